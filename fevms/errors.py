@@ -1,0 +1,9 @@
+"""The two ways in which fevms fails. Both are raised on every rank."""
+
+
+class InputError(ValueError):
+    """The request cannot be met as it stands; the message gives the remedy."""
+
+
+class SolverError(RuntimeError):
+    """A system was singular, an iteration did not converge, or a tolerance was not met."""

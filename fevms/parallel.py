@@ -1,0 +1,37 @@
+"""Collective control flow: what fails on one rank is raised on all, so that none is left waiting."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank the first error of any rank. The block itself must not communicate."""
+    own = None
+    try:
+        yield
+    except Exception as error:
+        own = error
+    for rank, failure in enumerate(comm.allgather(own) if comm.size > 1 else [own]):
+        if failure is not None:
+            raise own if own is not None and rank == comm.rank else failure
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 alone; every rank gets its result or its error."""
+    result = None
+    with failing_together(comm):
+        if comm.rank == 0:
+            result = work()
+    return cast(T, comm.bcast(result) if comm.size > 1 else result)
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether `condition` holds on some rank."""
+    return bool(comm.allreduce(int(bool(condition))))

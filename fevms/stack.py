@@ -1,0 +1,45 @@
+"""Loads MPI, PETSc and DOLFINx in the order that works, and checks that they suit fevms."""
+
+import functools
+import os
+
+_HOW_TO_GET_DOLFINX = (
+    "fevms needs DOLFINx 0.11 with petsc4py. On Linux x86-64, install fevms with its 'binary' extra: "
+    "pip install '.[binary]' in the checkout. Elsewhere use conda install -c conda-forge "
+    "fenics-dolfinx=0.11 petsc4py, or the official DOLFINx Docker image."
+)
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@functools.cache
+def load() -> None:
+    """Import the stack, or raise ImportError with the remedy."""
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        import numpy as np
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise ImportError(f"{_HOW_TO_GET_DOLFINX} ({error})") from error
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+        raise ImportError(f"{_HOW_TO_GET_DOLFINX} (found DOLFINx {dolfinx.__version__})")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ImportError(
+            f"fevms needs a PETSc with real double-precision scalars, and this one has "
+            f"{np.dtype(PETSc.ScalarType).name}. Install a real build; in the DOLFINx Docker image, "
+            "run: source dolfinx-real-mode"
+        )
+    if MPI.COMM_WORLD.size > 1:
+        _use_one_blas_thread()
+
+
+def _use_one_blas_thread() -> None:
+    """Keep ranks from competing for cores, unless the user chose a thread count."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    import threadpoolctl
+
+    # The call reaches the libraries that are loaded, the variables those that load later.
+    threadpoolctl.threadpool_limits(1)
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
