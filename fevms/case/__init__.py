@@ -1,0 +1,1 @@
+"""Case files: from a TOML statement of a problem to its results."""
