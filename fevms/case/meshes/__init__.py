@@ -1,0 +1,10 @@
+"""Coarse meshes with named parts, from built-in shapes and from mesh files."""
+
+from fevms import stack
+
+stack.load()
+
+from fevms.case.meshes.box import box_domain  # noqa: E402
+from fevms.case.meshes.domain import Domain  # noqa: E402
+
+__all__ = ["Domain", "box_domain"]

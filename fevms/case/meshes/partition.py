@@ -1,0 +1,51 @@
+"""Spreads cells over ranks by recursive bisection, which also copes with fewer cells than ranks."""
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+
+def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
+    """The part of each point in `centres`, shape (n, dim): compact blocks of n / parts, rounded."""
+    owners = np.zeros(len(centres), dtype=np.int32)
+    starts = -(-len(centres) * np.arange(parts + 1) // parts)
+
+    def split(members: NDArray[np.int64], first: int, end: int) -> None:
+        if end - first == 1 or len(members) == 0:
+            owners[members] = first
+            return
+        block = centres[members]
+        members = members[np.argsort(block[:, np.ptp(block, axis=0).argmax()], kind="stable")]
+        middle = (first + end) // 2
+        cut = starts[middle] - starts[first]
+        split(members[:cut], first, middle)
+        split(members[cut:], middle, end)
+
+    split(np.arange(len(centres)), 0, parts)
+    return owners
+
+
+def distribute(
+    comm: MPI.Comm,
+    cell_type: str,
+    degree: int,
+    cells: NDArray[np.int64],
+    points: NDArray[np.float64],
+    owners: NDArray[np.int32],
+) -> dolfinx.mesh.Mesh:
+    """A mesh from each rank's consecutive share of `cells` and `points`; cell i goes to `owners[i]`."""
+    element = basix.ufl.element(
+        "Lagrange", cell_type, degree, basix.LagrangeVariant.equispaced, shape=(points.shape[1],)
+    )
+
+    def partitioner(*_: object) -> object:
+        return dolfinx.graph.adjacencylist(owners.reshape(-1, 1))._cpp_object
+
+    return dolfinx.mesh.create_mesh(
+        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
+    )
