@@ -1,0 +1,161 @@
+"""Typed access to the values of a TOML document, with errors that name the key."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from fevms.case import limits
+from fevms.case.expression import Expression
+from fevms.case.expression_names import Scope
+from fevms.case.expression_tokens import NUMBER
+from fevms.case.spelling import shorten, suggest
+from fevms.errors import InputError
+
+KEYS: Mapping[str, tuple[str, ...]] = {
+    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file"),
+    "constants": (),
+    "equation": ("diffusion", "velocity", "reaction", "source", "exact"),
+    "boundary": ("on", "where", "dirichlet", "neumann", "robin"),
+    "coarse": ("degree", "projector"),
+    "fine": ("refine", "degree", "tolerance", "max_unknowns"),
+    "solver": ("method", "layers", "weight", "tolerance", "max_iterations", "petsc_options"),
+    "output": ("probes", "kernels"),
+}
+_PLAIN_NUMBER = re.compile(rf"\s*+[+-]?{NUMBER}\s*+")
+
+
+def canonical(name: str) -> str:
+    """A key or a word without regard to its letter case and to how its parts are joined."""
+    return re.sub(r"[\s_–−-]+", "_", name.strip().casefold())
+
+
+@dataclass
+class Context:
+    """What the values of one file share."""
+
+    scope: Scope = field(default_factory=Scope)
+    characters: int = 0
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A value as TOML gave it, and the key that leads to it."""
+
+    key: str
+    value: Any
+    context: Context
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.key}: {message}")
+
+    def mismatch(self, wanted: str) -> InputError:
+        """The error for a value of the wrong type or size."""
+        return self.error(f"{_describe(self.value)} does not fit here. Give {wanted}.")
+
+    def child(self, name: str, value: Any) -> Entry:
+        return Entry(f"{self.key}.{shorten(name)}".removeprefix("."), value, self.context)
+
+    def items(self) -> list[Entry]:
+        """The entries of a list, counted from 1. Any other value is a list of one."""
+        if not isinstance(self.value, list):
+            return [self]
+        return [Entry(f"{self.key}[{i}]", item, self.context) for i, item in enumerate(self.value, 1)]
+
+    def pairs(self) -> list[tuple[str, Entry]]:
+        """The entries of a table, with their names as typed."""
+        if not isinstance(self.value, dict):
+            if isinstance(self.value, list) and self.key in KEYS:
+                raise self.mismatch(f"one table, headed [{self.key}] with single brackets")
+            raise self.mismatch("a table of key = value")
+        return [(name, self.child(name, value)) for name, value in self.value.items()]
+
+    def table(self, known: Collection[str], prefixes: tuple[str, ...] = ()) -> dict[str, Entry]:
+        """The entries of a table by their canonical names, which are `known` or start with a prefix."""
+        entries: dict[str, Entry] = {}
+        for typed, entry in self.pairs():
+            name = canonical(typed)
+            if name not in known and not name.startswith(prefixes):
+                homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
+                remedy = f"Move it under {homes}." if homes else suggest(name, known)
+                raise entry.error(f"unknown {'table' if isinstance(entry.value, dict) else 'key'}. {remedy}")
+            if name in entries:
+                raise entry.error(f"this is {entries[name].key} again, spelt differently. Keep one of them.")
+            entries[name] = self.child(name, entry.value)
+        return entries
+
+    def text(self, wanted: str) -> str:
+        if not isinstance(self.value, str) or not self.value.strip():
+            raise self.mismatch(wanted)
+        return self.value.strip()
+
+    def choice(self, options: Collection[str]) -> str:
+        word = self.text(f"one of {', '.join(options)}, in quotes")
+        for option in options:
+            if canonical(option) == canonical(word):
+                return option
+        raise self.error(f"unknown value '{shorten(word)}'. {suggest(word, options)}")
+
+    def expression(self, wanted: str = "a number or an expression in quotes") -> Expression:
+        if not isinstance(self.value, str) or _PLAIN_NUMBER.fullmatch(self.value):
+            return Expression.number(self._literal(wanted))
+        self.context.characters += len(self.value)
+        if self.context.characters > limits.EXPRESSION_CHARACTERS:
+            raise self.error(too_much_text())
+        try:
+            return Expression.parse(self.value, self.context.scope)
+        except InputError as error:
+            raise self.error(str(error)) from None
+
+    def number(self, wanted: str = "a number") -> float:
+        """A number, or an expression without coordinates such as "2*pi"."""
+        value = self.expression(wanted).constant if isinstance(self.value, str) else self._literal(wanted)
+        if value is None:
+            raise self.mismatch(f"{wanted}, without x, y or z")
+        return value
+
+    def positive(self, below: float = math.inf) -> float:
+        wanted = "a number above 0" + (f" and below {below:g}" if math.isfinite(below) else "")
+        if not 0 < (value := self.number(wanted)) < below:
+            raise self.mismatch(wanted)
+        return value
+
+    def integer(self, lowest: int, highest: int) -> int:
+        wanted = f"a whole number from {lowest} to {highest:,}"
+        value = self.number(wanted)
+        if not (value.is_integer() and lowest <= value <= highest):
+            raise self.mismatch(wanted)
+        return int(value)
+
+    def _literal(self, wanted: str) -> float:
+        if isinstance(self.value, bool) or not isinstance(self.value, int | float | str):
+            raise self.mismatch(wanted)
+        try:
+            value = float(self.value.strip() if isinstance(self.value, str) else self.value)
+        except OverflowError:
+            value = math.inf
+        if not math.isfinite(value):
+            raise self.error(f"{_describe(self.value)} is not a finite number. Give {wanted}.")
+        return value
+
+
+def too_much_text() -> str:
+    return (
+        f"the expressions of the file have more than {limits.EXPRESSION_CHARACTERS:,} characters in all. "
+        "Shorten them; [constants] can hold parts that repeat."
+    )
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, list):
+        return f"a list of {len(value)}" if value else "an empty list"
+    if isinstance(value, dict):
+        return "a table" if value else "an empty table"
+    if isinstance(value, str):
+        return f'"{shorten(value)}"'
+    if isinstance(value, int) and abs(value) > 10**30:
+        return "an integer of more than 30 digits"
+    return str(value).lower()

@@ -1,0 +1,118 @@
+"""From the bytes of a case file, however an editor saved them, to its TOML document."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from fevms.case import limits
+from fevms.case.spelling import shorten
+from fevms.errors import InputError
+
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:[^\\"]|\\[\s\S]|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
+    r"""|"(?:[^\\"\n]|\\.)*+"?|'[^'\n]*+'?|#.*"""
+)
+# What a word processor or a web page puts in place of TOML's own punctuation.
+_TYPOGRAPHY = re.compile(
+    _STRING_OR_COMMENT.pattern + r"|[“„‘](?P<quoted>[^“”„‘’\"\n]*+)[”“’\"]|(?P<minus>[−–])"
+    r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])"
+)
+_MESH_PATH = re.compile(r'(\bfile[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
+_BOUNDARY_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*+boundary\b", re.IGNORECASE | re.MULTILINE)
+_LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH}}}")
+
+
+def load_document(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file. Errors do not name the file; the caller does."""
+    text = _mend(_decode(_read(path)))
+    _check_depth(text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(text, str(error)) from None
+    except ValueError:  # Python's own limit on the digits of an integer
+        raise InputError("a number has thousands of digits. Shorten it.") from None
+
+
+def _read(path: Path) -> bytes:
+    remedy = "Give the path of a TOML case file; 'fevms example' lists some to start from."
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"there is no such file. {remedy}") from None
+    except IsADirectoryError:
+        raise InputError(f"this is a directory. {remedy}") from None
+    except OSError as error:
+        raise InputError(f"the file cannot be read ({error.strerror}). Check its path and rights.") from None
+    if data.startswith((b"$MeshFormat", b"<?xml", b"<Xdmf")):
+        raise InputError('this looks like a mesh. Name it in a case file, as file = "..." under [mesh].')
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(
+            f"the file is larger than {limits.FILE_BYTES:,} bytes. Keep large meshes in a mesh file."
+        )
+    return data
+
+
+def _decode(data: bytes) -> str:
+    # TOML starts with an ASCII character as JSON does, so the same test finds UTF-16 and -32 without a mark.
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if not encoding.startswith("utf-8"):
+            raise InputError(f"this is not valid {encoding.upper()} text. Save it again as UTF-8.") from None
+        text = data.removeprefix(b"\xef\xbb\xbf").decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError("this is not a text file. Save the case as plain text in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _mend(text: str) -> str:
+    """Rewrite what TOML would refuse or misread though its meaning is plain. Lines keep their numbers."""
+
+    def plain(match: re.Match[str]) -> str:
+        if match.lastgroup == "quoted":
+            return f'"{match["quoted"]}"'
+        return {"minus": "-", "space": " "}.get(str(match.lastgroup), match[0])
+
+    text = _TYPOGRAPHY.sub(plain, text)
+    # In "meshes\new.msh" TOML would see a line break.
+    text = _MESH_PATH.sub(lambda m: m[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", m[2]), text)
+    # [[Boundary]] and [[boundary]] must form one list, in the order of the file.
+    return _BOUNDARY_HEADER.sub(lambda match: match[0].lower(), text)
+
+
+def _check_depth(text: str) -> None:
+    """tomllib recurses on brackets, and takes quadratic time over the parts of a dotted key."""
+    bare = _STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
+    found, depth = _LONG_DOTTED_KEY.search(bare), 0
+    for bracket in re.finditer(r"[][{}]", bare):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth > limits.TOML_DEPTH:
+            found = bracket
+            break
+    if found:
+        line = bare.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"line {line}: lists or tables are nested more than {limits.TOML_DEPTH} deep. Flatten them."
+        )
+
+
+def _syntax_error(text: str, report: str) -> InputError:
+    reason, _, place = report.rpartition(" (at ")
+    lines = text.split("\n")
+    found = re.match(r"line (\d+)", place)
+    number = int(found[1]) if found else text.rstrip().count("\n") + 1
+    line = lines[number - 1].strip()
+    if "twice" in reason or "overwrite" in reason:
+        remedy = "Give each key and table once; several boundary conditions each start with [[boundary]]."
+    elif not found or "Unclosed" in reason:
+        remedy = "Close every bracket and quote, and put commas between the entries of a list."
+    elif re.search(r"=\s*-?\d+,\d|[^\w.]\.\d|\d\.(?!\d)", line):
+        remedy = "Write numbers with a point and a digit on both sides of it, as in 0.5."
+    else:
+        remedy = 'Write key = value, with words and formulas in quotes, as in source = "2*x".'
+    return InputError(f"line {number}: not valid TOML ({shorten(reason, 100)}): {shorten(line)}. {remedy}")
