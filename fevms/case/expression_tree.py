@@ -92,14 +92,14 @@ def evaluate(node: Node, points: np.ndarray) -> Any:
 
 
 def _slack(a: Any, b: Any) -> Any:
+    if isinstance(a, float) and isinstance(b, float):  # Without coordinates, a tiny number is not zero.
+        return RELATIVE_SLACK * min(abs(a), abs(b))
     smaller = np.minimum(abs(a), abs(b))
-    if np.ndim(smaller) == 0:  # No coordinate is involved, and a tiny constant is not zero.
-        return RELATIVE_SLACK * smaller
     return np.where(smaller == 0, SLACK_AT_ZERO, RELATIVE_SLACK * smaller)
 
 
 def _close(a: Any, b: Any) -> Any:
-    return np.abs(a - b) <= _slack(a, b)
+    return abs(a - b) <= _slack(a, b)
 
 
 def _special(name: str, a: Any) -> Any:
@@ -120,9 +120,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     ">=": lambda a, b: 1.0 * (a >= b - _slack(a, b)),
     "==": lambda a, b: 1.0 * _close(a, b),
     "!=": lambda a, b: 1.0 - _close(a, b),
-    "and": lambda a, b: 1.0 * np.logical_and(a, b),
-    "or": lambda a, b: 1.0 * np.logical_or(a, b),
-    "not": lambda a: 1.0 * np.logical_not(a),
+    "and": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
+    "or": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
+    "not": lambda a: 1.0 * (a == 0),
     "where": np.where,
     "min": np.minimum,
     "max": np.maximum,

@@ -3,6 +3,7 @@
 FORMAT = 1
 
 FILE_BYTES = 1_000_000
+TOML_VALUES = 120_000
 TOML_DEPTH = 32
 
 # All expressions of a file together, since it is their sum that takes time to parse.

@@ -14,10 +14,10 @@ _STRING_OR_COMMENT = re.compile(
     r'''"""(?:[^\\"]|\\[\s\S]|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
     r"""|"(?:[^\\"\n]|\\.)*+"?|'[^'\n]*+'?|#.*"""
 )
-# What a word processor or a web page puts in place of TOML's own punctuation.
+# What a word processor or a web page puts in place of TOML's own punctuation, and keys such as ν.
 _TYPOGRAPHY = re.compile(
     _STRING_OR_COMMENT.pattern + r"|[“„‘](?P<quoted>[^“”„‘’\"\n]*+)[”“’\"]|(?P<minus>[−–])"
-    r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])"
+    r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?<![\w-])(?P<key>[\w-]++)(?=[ \t]*+=)"
 )
 _MESH_PATH = re.compile(r'(\bfile[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
 _BOUNDARY_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*+boundary\b", re.IGNORECASE | re.MULTILINE)
@@ -27,7 +27,7 @@ _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH
 def load_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file. Errors do not name the file; the caller does."""
     text = _mend(_decode(_read(path)))
-    _check_depth(text)
+    _check_bulk(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -74,8 +74,8 @@ def _mend(text: str) -> str:
     """Rewrite what TOML would refuse or misread though its meaning is plain. Lines keep their numbers."""
 
     def plain(match: re.Match[str]) -> str:
-        if match.lastgroup == "quoted":
-            return f'"{match["quoted"]}"'
+        if match.lastgroup == "quoted" or (match.lastgroup == "key" and not match[0].isascii()):
+            return f'"{match[match.lastgroup]}"'
         return {"minus": "-", "space": " "}.get(str(match.lastgroup), match[0])
 
     text = _TYPOGRAPHY.sub(plain, text)
@@ -85,9 +85,11 @@ def _mend(text: str) -> str:
     return _BOUNDARY_HEADER.sub(lambda match: match[0].lower(), text)
 
 
-def _check_depth(text: str) -> None:
-    """tomllib recurses on brackets, and takes quadratic time over the parts of a dotted key."""
+def _check_bulk(text: str) -> None:
+    """tomllib is slow, recurses on brackets, and takes quadratic time over the parts of a dotted key."""
     bare = _STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
+    if sum(bare.count(mark) for mark in ",=[") > limits.TOML_VALUES:
+        raise InputError(f"the file has more than {limits.TOML_VALUES:,} values. Shorten its longest lists.")
     found, depth = _LONG_DOTTED_KEY.search(bare), 0
     for bracket in re.finditer(r"[][{}]", bare):
         depth += 1 if bracket[0] in "[{" else -1
