@@ -1,0 +1,13 @@
+"""Pictures and files of DOLFINx functions. Matplotlib and PyVista load only when a picture is drawn."""
+
+from fevms import stack
+
+stack.load()
+
+from fevms.output.fields import plot_fields  # noqa: E402
+from fevms.output.lines import plot_lines  # noqa: E402
+from fevms.output.rendering import RenderError  # noqa: E402
+from fevms.output.surface import plot_surface  # noqa: E402
+from fevms.output.vtu import write_fields  # noqa: E402
+
+__all__ = ["RenderError", "plot_fields", "plot_lines", "plot_surface", "write_fields"]

@@ -1,0 +1,142 @@
+"""Finds out whether this machine can render, and opens PyVista plotters the way that works on it."""
+
+from __future__ import annotations
+
+import functools
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fevms.output.files import writing
+
+if TYPE_CHECKING:
+    import pyvista
+
+IMAGE_SUFFIXES = (".png", ".jpg", ".tif")
+
+_WINDOW_VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
+_WINDOWLESS = ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")
+_PROBE = """
+import vtkmodules.vtkRenderingOpenGL2
+from vtkmodules.vtkRenderingCore import vtkRenderer, vtkRenderWindow, vtkWindowToImageFilter
+
+window, renderer, image = vtkRenderWindow(), vtkRenderer(), vtkWindowToImageFilter()
+renderer.SetBackground(1, 0, 0)
+window.SetOffScreenRendering(True)
+window.SetSize(8, 8)
+window.AddRenderer(renderer)
+window.Render()
+image.SetInput(window)
+image.ReadFrontBufferOff()
+image.Update()
+if image.GetOutput().GetPointData().GetScalars().GetTuple3(0) == (255, 0, 0):
+    print(window.GetClassName())
+"""
+
+
+class RenderError(RuntimeError):
+    """This machine cannot draw the picture or open its window; the message gives the remedy."""
+
+
+def probe() -> str:
+    """The name of the VTK window class that renders here, or RenderError. Cached; not collective."""
+    window = _working_window(os.environ.get(_WINDOW_VARIABLE, ""), os.environ.get("DISPLAY", ""))
+    if not window:
+        raise RenderError(
+            "This machine cannot render pictures: VTK found no working OpenGL. On Debian or Ubuntu, run: "
+            "sudo apt-get install libegl1 libgl1 libgl1-mesa-dri"
+        )
+    return window
+
+
+@functools.cache
+def _working_window(chosen: str, display: str) -> str:
+    """Try in other processes, as VTK crashes where it finds no OpenGL. They never start MPI."""
+    candidates = [chosen] if chosen or display or sys.platform != "linux" else []
+    for candidate in candidates if chosen else [*candidates, *_WINDOWLESS]:
+        environment = {name: value for name, value in os.environ.items() if name != _WINDOW_VARIABLE}
+        try:
+            result = subprocess.run(
+                [sys.executable, "-P", "-c", _PROBE],
+                env=environment | ({_WINDOW_VARIABLE: candidate} if candidate else {}),
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=60,
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            continue
+        if result.returncode == 0 and result.stdout.strip().endswith("RenderWindow"):
+            return result.stdout.split()[-1]
+    return ""
+
+
+def render(
+    draw: Callable[[pyvista.Plotter], None],
+    *,
+    shape: tuple[int, int],
+    size: tuple[int, int],
+    path: Path | None,
+    show: bool,
+) -> pyvista.Plotter:
+    """Run `draw` on an off-screen plotter of `shape` panels and `size` pixels, then save and show it."""
+    window = probe()
+    import pyvista
+
+    def drawn(off_screen: bool) -> pyvista.Plotter:
+        theme = pyvista.themes.DocumentTheme()
+        theme.jupyter_backend = pyvista.global_theme.jupyter_backend
+        with _starting(window):
+            plotter = pyvista.Plotter(
+                shape=shape,
+                window_size=list(size),
+                off_screen=off_screen,
+                border=False,
+                lighting="none",
+                theme=theme,
+            )
+            if off_screen:
+                plotter.render_window.Initialize()
+        draw(plotter)
+        return plotter
+
+    plotter = drawn(off_screen=True)
+    if path is not None:
+        with writing(path):
+            plotter.screenshot(path.absolute())
+    if show and plotter.notebook:
+        plotter.show(auto_close=False)
+    elif show and window in _WINDOWLESS:
+        plotter.close()
+        raise RenderError(
+            "Cannot open a window: there is no display with OpenGL. Run on a desktop or through ssh -X. "
+            "Pictures can still be saved to files."
+        )
+    elif show:
+        # Closing a window ends its plotter, so the window gets one of its own.
+        drawn(off_screen=False).show(title="fevms")
+    return plotter
+
+
+@contextmanager
+def _starting(window: str) -> Iterator[None]:
+    """Steer VTK to the window class that works, and mute what drivers print while they look for a GPU."""
+    chosen = os.environ.get(_WINDOW_VARIABLE)
+    if window in _WINDOWLESS:
+        os.environ[_WINDOW_VARIABLE] = window
+    stderr = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(stderr, 2)
+        os.close(stderr)
+        os.environ.pop(_WINDOW_VARIABLE, None)
+        if chosen is not None:
+            os.environ[_WINDOW_VARIABLE] = chosen

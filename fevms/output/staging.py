@@ -1,0 +1,172 @@
+"""A run's results replace those of the run before, whole or not at all.
+
+Ranks write into a hidden folder inside the results folder. Publishing moves all old results out, then
+all new ones in, under a journal: while the journal exists, the moves can be undone.
+"""
+
+import fcntl
+import json
+import os
+import shutil
+import signal
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fevms.errors import InputError
+from fevms.output.files import unwritable
+from fevms.parallel import failing_together, on_root
+
+_MANIFEST = ".fevms-results.json"
+_WORK = ".fevms-staging"
+# First out and last in, so that a folder which has it is whole.
+_SEAL = "summary.json"
+
+
+@contextmanager
+def staged(directory: str | os.PathLike[str], comm: MPI.Comm) -> Iterator[Path]:
+    """Yield a folder for all ranks to write in; on success its files become `directory`'s. Collective.
+
+    Only files that an earlier run published are replaced or removed. A result that would overwrite any
+    other file raises InputError, as does a directory that cannot be written or that another run is using.
+    """
+    results = _Results(Path(directory))
+    with ExitStack() as cleanup:
+        folder = on_root(comm, lambda: results.begin(cleanup))
+        with failing_together(comm):
+            yield folder
+        on_root(comm, results.publish)
+        on_root(comm, cleanup.close)
+
+
+class _Results:
+    """Rank 0's handling of the results folder."""
+
+    def __init__(self, directory: Path) -> None:
+        self.given = directory
+        self.directory = Path(os.path.realpath(directory))
+        self.work = self.directory / _WORK
+        self.new, self.old, self.journal = self.work / "new", self.work / "old", self.work / "journal.json"
+
+    def begin(self, cleanup: ExitStack) -> Path:
+        try:
+            for folder in (*reversed(self.directory.parents), self.directory):
+                if not folder.exists():
+                    folder.mkdir(exist_ok=True)
+                    cleanup.callback(_remove_if_empty, folder)
+            self._lock(cleanup)
+            self._clear()
+            cleanup.callback(self._clear)
+            self.new.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise unwritable(self.given, error) from error
+        return self.new
+
+    def publish(self) -> None:
+        try:
+            listed = [*_read_names(self.directory / _MANIFEST), _MANIFEST]
+            previous = _sealed_last(name for name in listed if (self.directory / name).is_file())
+            _write_names(self.new / _MANIFEST, _files(self.new))
+            names = _files(self.new)
+            self._refuse_overwriting(names, set(previous))
+            with _signals_deferred():
+                _write_names(self.journal, names)
+                _move(reversed(previous), self.directory, self.old)
+                _move(names, self.new, self.directory)
+                self.journal.unlink()
+        except OSError as error:
+            raise unwritable(self.given, error) from error
+
+    def _lock(self, cleanup: ExitStack) -> None:
+        descriptor = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY)
+        cleanup.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to '{self.given}'. Wait for it, or choose another folder."
+            ) from None
+        except OSError:
+            pass  # Many network file systems have no locks.
+
+    def _refuse_overwriting(self, names: list[str], previous: set[str]) -> None:
+        for name in names:
+            if name not in previous and os.path.lexists(self.directory / name):
+                raise InputError(
+                    f"'{self.given / name}' is not the result of an earlier run, so it was not "
+                    "overwritten and nothing was saved. Move it, or choose another folder."
+                )
+
+    def _clear(self) -> None:
+        """Undo a publication that was cut short, and remove the hidden folder. Safe to repeat."""
+        with _signals_deferred():
+            if self.journal.exists():
+                arrived = [
+                    name
+                    for name in _read_names(self.journal)
+                    if not (self.new / name).exists() and (self.directory / name).is_file()
+                ]
+                _move(reversed(arrived), self.directory, self.new)
+                missing = [name for name in _files(self.old) if not os.path.lexists(self.directory / name)]
+                _move(missing, self.old, self.directory)
+                self.journal.unlink()
+            shutil.rmtree(self.work, ignore_errors=True)
+
+
+def _sealed_last(names: Iterable[str]) -> list[str]:
+    return sorted(set(names), key=lambda name: (name == _SEAL, name))
+
+
+def _files(folder: Path) -> list[str]:
+    return _sealed_last(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+
+
+def _move(names: Iterable[str], source: Path, target: Path) -> None:
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        os.replace(source / name, target / name)
+        for parent in Path(name).parents[:-1]:
+            _remove_if_empty(source / parent)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
+
+
+def _write_names(path: Path, names: list[str]) -> None:
+    draft = path.with_suffix(".draft")
+    draft.write_text(json.dumps(names, indent=1), encoding="utf-8")
+    os.replace(draft, path)
+
+
+def _read_names(path: Path) -> list[str]:
+    """The listed names that stay inside the folder. A missing or damaged list claims nothing."""
+    try:
+        names = json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, ValueError):
+        return []
+    if not isinstance(names, list):
+        return []
+    return [n for n in names if isinstance(n, str) and not os.path.isabs(n) and ".." not in Path(n).parts]
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Hold Ctrl-C and polite kills back until the block ends."""
+    caught: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) is not None:
+                handlers[number] = signal.signal(number, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for pending in caught:
+            signal.raise_signal(pending)

@@ -1,0 +1,224 @@
+"""What the pictures hold: their lines, surfaces and pixels against closed forms."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import matplotlib
+import numpy as np
+import pytest
+import pyvista
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from fevms import InputError
+from fevms.output import RenderError, curves, gathering, plot_fields, plot_lines, plot_surface
+
+COMM = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def path(tmp_path):
+    return COMM.bcast(tmp_path) / "picture.png"
+
+
+def interpolated(domain, element, formula):
+    field = fem.Function(fem.functionspace(domain, element))
+    field.interpolate(formula)
+    return field
+
+
+def stepped(domain, degree, formula):
+    """The formula for x > 1/2, and zero elsewhere."""
+    field = fem.Function(fem.functionspace(domain, ("DG", degree)))
+    field.interpolate(formula, mesh.locate_entities(domain, domain.topology.dim, lambda x: x[0] > 0.5 - 1e-9))
+    return field
+
+
+def drawn(plotter, name, panel=0):
+    return plotter.renderers[panel].actors[name].mapper.dataset
+
+
+def run(script, folder, *prefix, **variables):
+    environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
+    command = [*prefix, sys.executable, "-c", script]
+    return subprocess.run(
+        command, cwd=folder, env=environment | variables, capture_output=True, text=True, timeout=120
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", [2, 30_000])
+def test_lines_follow_the_function_and_break_at_its_jump(path, cells):
+    domain = mesh.create_unit_interval(COMM, cells)
+    settings = matplotlib.rcParams.copy()
+    lines = {"ū": stepped(domain, 8, lambda x: 1 + x[0] ** 8), "exact": lambda x: np.cos(x[0])}
+    figure = plot_lines(lines, coarse_mesh=domain, path=path)
+    assert imread(path).std() > 0
+    assert dict.items(matplotlib.rcParams) == dict.items(settings)
+    assert (figure is None) == (COMM.rank > 0)
+    if figure is not None:
+        field, exact = figure.axes[0].lines[:2]
+        x, y = field.get_data()
+        (jump,) = np.flatnonzero(np.isnan(y))
+        assert 100 < len(x) < curves._MOST_POINTS
+        np.testing.assert_allclose(x[[0, jump - 1, jump + 1, -1]], [0, 0.5, 0.5, 1], atol=1e-14)
+        np.testing.assert_allclose(y[:jump], 0)
+        np.testing.assert_allclose(y[jump + 1 :], 1 + x[jump + 1 :] ** 8)
+        np.testing.assert_allclose(exact.get_ydata(), np.cos(exact.get_xdata()))
+
+
+def test_the_legend_lies_above_the_data_in_a_given_panel():
+    figure = Figure(figsize=(8, 3))
+    ax = figure.subplots(1, 2)[1]
+    assert plot_lines({f"curve {i}": ([0, 1], [i, 5]) for i in range(5)}, ax=ax) is figure
+    figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert legend.y0 > ax.transData.transform((0, 5))[1]
+    assert ax.bbox.x0 < legend.x0 < legend.x1 < ax.bbox.x1
+
+
+@pytest.mark.parallel
+def test_pixels_have_the_colours_of_the_values(path):
+    domain = mesh.create_unit_square(COMM, 2, 1, mesh.CellType.quadrilateral)
+    theme = pyvista.global_theme.to_dict()
+    field = stepped(domain, 3, lambda x: 1 - 2 * x[1] ** 3)
+    plotter = plot_fields({"u′": field}, coarse_mesh=domain, signed=["u′"], path=path)
+    assert pyvista.global_theme.to_dict() == theme
+    assert (plotter is None) == (COMM.rank > 0)
+    if plotter is not None:
+        image = imread(path)
+        for x, y, value in [(0.49, 0.1, 0), (0.51, 0.1, 0.998), (0.8, 0.6, 0.568), (0.7, 0.95, -0.715)]:
+            plotter.renderer.SetWorldPoint(x, y, 0, 1)
+            plotter.renderer.WorldToDisplay()
+            column, row, _ = map(int, plotter.renderer.GetDisplayPoint())
+            colour = matplotlib.colormaps["RdBu_r"]((value + 1) / 2)
+            np.testing.assert_allclose(image[-1 - row, column, :3], colour[:3], atol=0.025)
+        assert set(drawn(plotter, "coarse mesh").points[:, 0].round(12)) == {0, 0.5, 1}
+        assert plotter.screenshot().shape[:2] == image.shape[:2]
+        plotter.close()
+
+
+@pytest.mark.parallel
+def test_a_dense_field_is_thinned_without_holes(monkeypatch):
+    monkeypatch.setattr(gathering, "_FINEST", 40)
+    monkeypatch.setattr(gathering, "_MOST_SIMPLICES", 3200)
+    domain = mesh.create_unit_square(COMM, 150, 150)
+    domain.geometry.x[:, 0] **= 3
+    field = interpolated(domain, ("P", 1), lambda x: x[0] + x[1])
+    plotter = plot_fields({"u": field}, coarse_mesh=domain)
+    if plotter is not None:
+        surface = drawn(plotter, "field")
+        assert surface.n_cells <= 3200
+        assert surface.area == pytest.approx(1)
+        np.testing.assert_allclose(surface["values"], surface.points.sum(axis=1), atol=1.01 / 40)
+        assert "coarse mesh" not in plotter.renderer.actors
+        plotter.close()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+def test_slices_meet_at_the_point(cell):
+    domain = mesh.create_unit_cube(COMM, 2, 1, 1, mesh.CellType[cell])
+    point = np.array([0.5, 0.3, 1.0])
+    field = interpolated(domain, ("P", 1, (3,)), lambda x: np.outer([3, 0, 4], x[0] + x[1] + x[2]))
+    plotter = plot_fields({"flux": field}, coarse_mesh=domain, point=point)
+    if plotter is not None:
+        surface = drawn(plotter, "field")
+        assert surface.area == pytest.approx(3)
+        assert np.abs(surface.points - point).min(axis=1).max() < 1e-8
+        np.testing.assert_allclose(surface["values"], 5 * surface.points.sum(axis=1), atol=1e-12)
+        plotter.close()
+
+
+def test_only_narrow_peaks_are_clipped_and_scales_can_be_shared():
+    domain = mesh.create_unit_square(COMM, 40, 40)
+    fields = {
+        "kernel": interpolated(domain, ("P", 1), lambda x: -np.log(np.hypot(x[0] - 0.5, x[1] - 0.5) + 1e-6)),
+        "x": interpolated(domain, ("P", 1), lambda x: x[0]),
+        "2y": interpolated(domain, ("P", 1), lambda x: 2 * x[1]),
+    }
+    plotter = plot_fields(fields, coarse_mesh=domain, signed=["kernel"], shared_scale=True, warp=True)
+    kernel, *others = (plotter.renderers[i].actors["field"].mapper.scalar_range for i in range(3))
+    # The disc that holds 2 % of the square has the radius √(0.02/π).
+    np.testing.assert_allclose(kernel, np.log(0.02 / np.pi) / 2 * np.array([1, -1]), rtol=0.03)
+    np.testing.assert_allclose(others, [[0, 2], [0, 2]], atol=1e-14)
+    surface = drawn(plotter, "field", 1)
+    assert np.corrcoef(surface.points[:, 2], surface.points[:, 0])[0, 1] == pytest.approx(1)
+    plotter.close()
+
+
+def test_a_surface_is_open_at_a_jump_and_diverges_with_its_sign():
+    x, s = np.array([0, 0.5, 0.5, 1]), np.array([0, 0.2, 1])
+    step = np.outer([0, 0, 1, 1], np.ones(3))
+    plotter = plot_surface(x, s, {"g": step, "g′": 3 * step - 1}, vertices=[0, 0.5, 1])
+    assert drawn(plotter, "field").area == pytest.approx(1)
+    assert [r.actors["field"].mapper.scalar_range for r in plotter.renderers] == [(0, 1), (-2, 2)]
+    plotter.close()
+
+
+@pytest.mark.parallel
+def test_bad_requests_are_refused_on_every_rank(path):
+    line = interpolated(mesh.create_unit_interval(COMM, 3), ("P", 1), lambda x: x[0])
+    plane = interpolated(mesh.create_unit_square(COMM, 2, 2), ("P", 1), lambda x: x[0])
+    for request, message in [
+        (lambda: plot_lines({"u": plane}), "plot_fields"),
+        (lambda: plot_lines({"f": np.sin}), "coarse_mesh"),
+        (lambda: plot_lines({"u": line, "pair": ([0, 1], [0])}), "equal length"),
+        (lambda: plot_fields({"u": line}), "plot_lines"),
+        (lambda: plot_fields({"u": plane}, signed=["v"]), "no field 'v'"),
+        (lambda: plot_fields({"u": plane}, point=[2, 0]), "outside"),
+        (lambda: plot_fields({"u": plane}, path=path.with_suffix(".txt")), "must end in"),
+        (lambda: plot_surface([0, 1], [0, 1], [1, 2]), "shape"),
+        (lambda: plot_surface([1, 0], [0, 1], np.eye(2)), "rising"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            request()
+
+
+@pytest.mark.parallel
+def test_a_crash_without_opengl_becomes_an_error_on_every_rank(monkeypatch):
+    monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "one that crashes")
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: subprocess.CompletedProcess([], -11, "", ""))
+    field = interpolated(mesh.create_unit_square(COMM, 2, 2), ("P", 1), lambda x: x[0])
+    with pytest.raises(RenderError, match="libegl1"):
+        plot_fields({"u": field})
+
+
+def test_without_a_display_pictures_are_saved_quietly_and_showing_fails_clearly(tmp_path):
+    script = """
+from fevms.output import RenderError, plot_lines, plot_surface
+for draw in (
+    lambda: plot_lines({"ū, u′, μ, τ": ([0, 1], [0, 1])}, path="lines.png", show=True),
+    lambda: plot_surface([0, 1], [0, 1], [[0, 1], [1, 0]], title="g′", path="surface.png", show=True),
+):
+    try:
+        draw()
+    except RenderError as error:
+        print(error)
+"""
+    result = run(script, tmp_path)
+    assert result.stderr == ""
+    assert result.stdout.count("Cannot open a window") == 2
+    assert sorted(os.listdir(tmp_path)) == ["lines.png", "surface.png"]
+
+
+@pytest.mark.skipif(not shutil.which("xvfb-run"), reason="needs a virtual screen")
+def test_show_opens_a_window_and_the_plotter_outlives_it(tmp_path):
+    script = """
+from fevms.output import plot_surface
+import pyvista
+
+def look(interactor):
+    window = interactor.interactor.GetRenderWindow()
+    print(window.GetClassName(), bool(window.GetMapped()))
+
+pyvista.RenderWindowInteractor.start = look
+print(plot_surface([0, 1], [0, 1], [[0, 1], [1, 0]], show=True).screenshot().std() > 0)
+"""
+    result = run(script, tmp_path, "xvfb-run", "-a", PYVISTA_OFF_SCREEN="false")
+    assert result.stdout.split() == ["vtkXOpenGLRenderWindow", "True", "True"], result.stderr
