@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx import la
+from dolfinx.mesh import Mesh, Topology
 from numpy.typing import NDArray
 
 from fevms.errors import InputError
@@ -62,7 +63,7 @@ class Domain:
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
         if members is None:
-            return np.unique(exterior_facet_indices(topology)).astype(np.int32)
+            return _exterior_facets(topology)
         facets = topology.connectivity(topology.dim, topology.dim - 1).array
         return np.unique(facets[members]).astype(np.int32)
 
@@ -104,3 +105,12 @@ class Domain:
         elif closest := difflib.get_close_matches(str(name).casefold(), names, n=1):
             message += f" Did you mean {names[closest[0]]!r}?"
         return f"{message} Its {kind}s are: {', '.join(choices)}."
+
+
+def _exterior_facets(topology: Topology) -> NDArray[np.int32]:
+    """Count each facet's cells over all ranks: in 1D, DOLFINx takes a cut between ranks for a boundary."""
+    facets = topology.index_map(topology.dim - 1)
+    neighbours = la.vector(facets)
+    neighbours.array[:] = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    neighbours.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(neighbours.array[: facets.size_local] == 1).astype(np.int32)
