@@ -6,5 +6,6 @@ stack.load()
 
 from fevms.case.meshes.box import box_domain  # noqa: E402
 from fevms.case.meshes.domain import Domain  # noqa: E402
+from fevms.case.meshes.files import read_mesh  # noqa: E402
 
-__all__ = ["Domain", "box_domain"]
+__all__ = ["Domain", "box_domain", "read_mesh"]
