@@ -68,16 +68,18 @@ def ticks(low: float, high: float, most: int, *, ends: bool = False) -> dict[flo
     found = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
     margin = 0.55 * span / most if ends else -1e-6 * span
     values = [value for value in found if low + margin <= value <= high - margin]
-    digits = 3 + max(0, int(np.log10(max(abs(low), abs(high)) / span) + 0.5))
+    size = max(abs(low), abs(high))
+    digits = 3 + max(0, int(np.log10(size / span) + 0.5))
     return {
-        value: label(0.0 if abs(value) < 1e-9 * span else value, digits)
+        value: label(0.0 if abs(value) < 1e-9 * span else value, digits, size)
         for value in ([low, *values, high] if ends else values)
     }
 
 
-def label(value: float, digits: int = 3) -> str:
+def label(value: float, digits: int, size: float) -> str:
+    """The value in the notation that suits numbers of this `size`, so that a scale has only one."""
     value = float(f"{value:.{digits}g}")
-    if value == 0 or 1e-3 <= abs(value) < 10 ** max(5, digits):
+    if value == 0 or 3e-3 <= size < 10 ** max(5, digits):
         text = np.format_float_positional(value + 0.0, trim="-")
     else:
         text = np.format_float_scientific(value, trim="-", exp_digits=1).replace("+", "")

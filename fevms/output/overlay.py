@@ -60,10 +60,12 @@ def add_colour_bar(renderer: pyvista.Renderer, scale: Scale, corners: np.ndarray
     bottom, top = bottom + under * (tip + line), top - over * (tip + line)
     if under:
         at = np.array([left, bottom - tip - line]) / panel
-        add_text(renderer, f"min {label(scale.least, 2)}", at, align=(0, 0), size=TEXT_SIZE - 2)
+        add_text(renderer, f"min {label(scale.least, 2, -scale.least)}", at, align=(0, 0), size=TEXT_SIZE - 2)
     if over:
         at = np.array([left, top + tip + line]) / panel
-        add_text(renderer, f"max {label(scale.greatest, 2)}", at, align=(0, 2), size=TEXT_SIZE - 2)
+        add_text(
+            renderer, f"max {label(scale.greatest, 2, scale.greatest)}", at, align=(0, 2), size=TEXT_SIZE - 2
+        )
 
     shares = np.concatenate([[0], np.linspace(0, 1, 128), [1]])
     heights = bottom + shares * (top - bottom)
@@ -90,7 +92,7 @@ def bar_width(scale: Scale) -> float:
     """The pixels that a colour bar's labels need, from the bar's right side."""
     widths = [12 + text_width(ticks(scale.low, scale.high, most).values()) for most in range(3, 11)]
     if scale.least < scale.low or scale.greatest > scale.high:
-        widths.append(text_width(f"max {label(value, 2)}" for value in (scale.least, scale.greatest)) - 30)
+        widths.append(text_width(f"max {label(v, 2, abs(v))}" for v in (scale.least, scale.greatest)) - 30)
     return max(widths)
 
 

@@ -180,7 +180,9 @@ class _View:
             for value, text in self.ticks[axis].items():
                 at = np.where(along, value * self.stretch[axis], corner)
                 segments.append([at, at + _TICK * step])
-                add_text(plotter.renderer, text, at + (_TICK + 5) * step, align=align)
+                # The lowest label of the upright axis makes way for the first of x.
+                crowded = axis == 2 and at[2] - lower[2] < 12 * self.pixel
+                add_text(plotter.renderer, text, at + (_TICK + 5) * step, align=(2, 0) if crowded else align)
             gap = (
                 48
                 if self.flat and axis == 0
