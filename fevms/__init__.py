@@ -1,6 +1,66 @@
 """Fine-scale Green's operators for the variational multiscale method, on DOLFINx."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from fevms.errors import InputError, SolverError
 
+if TYPE_CHECKING:
+    from fevms import bases, closed_form, output
+    from fevms.case.meshes import read_mesh
+    from fevms.green.green import FineScaleGreen
+    from fevms.projectors.inner_products import coarse_space
+    from fevms.projectors.projector import Projector
+    from fevms.scales.points import evaluate
+    from fevms.scales.scales import Scales
+    from fevms.vms.closure import Closure
+    from fevms.vms.galerkin import galerkin
+    from fevms.vms.solve import Solution, solve
+    from fevms.vms.stabilization import stabilization_parameter
+
 __version__ = "0.1.0"
-__all__ = ["InputError", "SolverError"]
+__all__ = [
+    "Closure",
+    "FineScaleGreen",
+    "InputError",
+    "Projector",
+    "Scales",
+    "Solution",
+    "SolverError",
+    "bases",
+    "closed_form",
+    "coarse_space",
+    "evaluate",
+    "galerkin",
+    "output",
+    "read_mesh",
+    "solve",
+    "stabilization_parameter",
+]
+
+# Names load on first use, so that `fevms --help` and the closed forms need no DOLFINx.
+_HOMES = {
+    "Closure": "vms.closure",
+    "FineScaleGreen": "green.green",
+    "Projector": "projectors.projector",
+    "Scales": "scales.scales",
+    "Solution": "vms.solve",
+    "coarse_space": "projectors.inner_products",
+    "evaluate": "scales.points",
+    "galerkin": "vms.galerkin",
+    "read_mesh": "case.meshes",
+    "solve": "vms.solve",
+    "stabilization_parameter": "vms.stabilization",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'fevms' has no attribute {name!r}")
+    if name not in _HOMES:
+        return importlib.import_module(f"fevms.{name}")
+    return getattr(importlib.import_module(f"fevms.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,74 @@
+"""Array tools: telling equal rows apart, and batches of small matrices of which many are the same."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import numpy.typing as npt
+
+type Array = npt.NDArray[np.float64]
+type Indices = npt.NDArray[np.integer]
+type Mask = npt.NDArray[np.bool_]
+
+_CACHE_ENTRIES = 2**17
+
+
+def classify(*tables: npt.NDArray) -> tuple[Indices, Indices]:
+    """Number the distinct rows of tables laid side by side, in order of appearance.
+
+    Returns:
+        The kind of each row, and the first row of each kind.
+    """
+    count = len(tables[0])
+    if count == 0:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    parts = [table.reshape(count, -1) for table in tables]
+    # Adding 0.0 makes the bits of -0.0 those of 0.0.
+    parts = [(part + 0.0).view(np.int64) if part.dtype.kind == "f" else part for part in parts]
+    rows = (parts[0] if len(parts) == 1 else np.hstack(parts)).astype(np.int64, copy=False).view(np.uint64)
+    weights = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64) * 2 + 1
+    _, first, kinds = np.unique((rows ^ (rows >> 32)) @ weights, return_index=True, return_inverse=True)
+    if len(first) < count and not np.array_equal(rows, rows[first[kinds]]):  # two rows share a hash
+        _, first, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[kinds.ravel()], first[order]
+
+
+def members(kinds: Indices) -> list[Indices]:
+    """For each kind 0, 1, ..., the positions that hold it."""
+    if len(kinds) == 0:
+        return []
+    return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+
+
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """The concatenation of arange(start, start + count) over all pairs."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def chunks(count: int, entries_each: int, budget: int = _CACHE_ENTRIES) -> Iterator[slice]:
+    """Slices of `count` items, each small enough for its temporaries to stay in cache."""
+    step = max(1, budget // max(1, entries_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def multiply(blocks: Array, kinds: Indices, x: Array, transpose: bool = False) -> Array:
+    """blocks[kinds[i]] @ x[i] for x of shape (items, size, columns)."""
+    blocks = blocks.swapaxes(1, 2) if transpose else blocks
+    if len(kinds) == 0 or (kinds != kinds[0]).any():
+        return blocks[kinds] @ x
+    shared = blocks[kinds[0]]
+    return (x[..., 0] @ shared.T)[..., None] if x.shape[2] == 1 else shared @ x
+
+
+def batches(blocks: Array, count: int, columns: int) -> Iterator[slice]:
+    """Chunks for `multiply`, which copies a block per item unless all items share one."""
+    _, height, width = blocks.shape
+    return chunks(count, (height + width) * columns + (height * width if len(blocks) > 1 else 0))
+
+
+def add_at(target: Array, rows: Indices, values: Array) -> None:
+    """target[rows] += values for a C-ordered 2D target, repeated rows included."""
+    columns = target.shape[1]
+    # ufunc.at is fast on flat arrays only.
+    flat = rows if columns == 1 else rows.astype(np.int64)[..., None] * columns + np.arange(columns)
+    np.add.at(target.reshape(-1), flat.ravel(), values.ravel())

@@ -1,0 +1,148 @@
+"""Which rank owns which entry of a vector, and the exchange of entries that other ranks need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import common, fem
+
+from fevms.algebra.arrays import Indices
+
+
+class Layout:
+    """Local slots for a distributed array: the owned entries, then copies of the `ghosts`.
+
+    Unlike a DOLFINx vector it carries any type and trailing shape, and duplicates no communicator.
+    Local arrays end in one spare zero slot, so that the index -1 can stand for "no entry".
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, ghosts: npt.ArrayLike = ()) -> None:
+        self.comm = comm
+        self.owned = int(owned)
+        self.ghosts = np.asarray(ghosts, dtype=np.int64)
+        self.local = self.owned + len(self.ghosts)
+        self.offsets = np.cumsum([0, *comm.allgather(self.owned)])
+        self.start = int(self.offsets[comm.rank])
+        self.size = int(self.offsets[-1])
+        self.owners = np.searchsorted(self.offsets, self.ghosts, side="right") - 1
+        self._by_owner = np.argsort(self.owners, kind="stable")
+        self._asked = np.bincount(self.owners, minlength=comm.size)
+        self._served = np.array(comm.alltoall(self._asked.tolist()))
+        self._exported = self._exchange(self.ghosts[self._by_owner], self._asked, self._served) - self.start
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, index_map: common.IndexMap, block_size: int = 1) -> Layout:
+        """The layout of a DOLFINx index map, with its blocks unrolled."""
+        ghosts = index_map.ghosts[:, None] * block_size + np.arange(block_size)
+        return cls(comm, index_map.size_local * block_size, ghosts.ravel())
+
+    @classmethod
+    def reaching(cls, comm: MPI.Comm, owned: int, indices: Indices) -> tuple[Layout, Indices]:
+        """The layout with the ghosts that these global indices need, and the indices' slots in it."""
+        start = comm.exscan(owned) or 0
+        remote = (indices < start) | (indices >= start + owned)
+        ghosts, positions = np.unique(indices[remote], return_inverse=True)
+        slots = indices - start
+        slots[remote] = owned + positions
+        return cls(comm, owned, ghosts), slots
+
+    @cached_property
+    def global_indices(self) -> Indices:
+        """The global index of each local slot; -1 for the spare one."""
+        return np.concatenate([self.start + np.arange(self.owned), self.ghosts, [-1]])
+
+    def with_ghosts(self, owned: npt.NDArray) -> npt.NDArray:
+        """A local array from the owned entries of all ranks."""
+        local = np.empty((self.local + 1, *owned.shape[1:]), owned.dtype)
+        local[: self.owned], local[-1] = owned, 0
+        self.update_ghosts(local)
+        return local
+
+    def update_ghosts(self, local: npt.NDArray) -> None:
+        """Overwrite the ghost slots with their owners' values."""
+        local[self.owned + self._by_owner] = self._exchange(local[self._exported], self._served, self._asked)
+
+    def accumulate(self, local: npt.NDArray, operation: np.ufunc = np.add) -> npt.NDArray:
+        """Fold the ghost slots into their owners', in place, and return the owned entries."""
+        received = self._exchange(local[self.owned + self._by_owner], self._asked, self._served)
+        operation.at(local, self._exported, received)
+        return local[: self.owned]
+
+    def count(self, slots: Indices) -> Indices:
+        """How often the entry of each local slot occurs in the `slots` of all ranks."""
+        return self.with_ghosts(self.accumulate(np.bincount(slots[slots >= 0], minlength=self.local + 1)))
+
+    def followed_by(self, other: Layout) -> tuple[Layout, Indices, Indices]:
+        """The layout of vectors [x; y], stacked on each rank, and where the slots of x and of y go."""
+        first_ghosts = self.ghosts + other.offsets[self.owners]
+        second_ghosts = other.ghosts + self.offsets[other.owners + 1]
+        joint = Layout(self.comm, self.owned + other.owned, np.concatenate([first_ghosts, second_ghosts]))
+        ends = np.cumsum([self.owned, other.owned, len(first_ghosts)])
+        x, y, x_ghosts, y_ghosts = np.split(np.arange(joint.local, dtype=np.int32), ends)
+        return joint, np.concatenate([x, x_ghosts, [-1]]), np.concatenate([y, y_ghosts, [-1]])
+
+    def _exchange(self, rows: npt.NDArray, sent: Indices, expected: Indices) -> npt.NDArray:
+        if self.comm.size == 1:
+            return rows
+        received = np.empty((expected.sum(), *rows.shape[1:]), rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [received, expected * width])
+        return received
+
+
+def fetch(comm: MPI.Comm, owned: npt.NDArray, wanted: Indices) -> npt.NDArray:
+    """The rows with global indices `wanted` of an array that is distributed in rank order."""
+    layout = Layout(comm, len(owned), wanted)
+    return layout.with_ghosts(owned)[layout.owned : -1]
+
+
+def look_up(comm: MPI.Comm, keys: Indices, values: Indices, wanted: Indices) -> Indices:
+    """The values of the `wanted` keys in a table that is spread over the ranks; -1 for a missing key."""
+
+    def sent_home(names: Indices, data: Indices) -> list[Indices]:
+        return comm.alltoall([data[names % comm.size == rank] for rank in range(comm.size)])
+
+    known, entries = np.concatenate(sent_home(keys, keys)), np.concatenate(sent_home(keys, values))
+    order = np.argsort(known)
+    known, entries = np.append(known[order], np.iinfo(np.int64).max), np.append(entries[order], -1)
+    questions = sent_home(wanted, wanted)
+    places = [np.searchsorted(known, asked) for asked in questions]
+    answers = comm.alltoall(
+        [np.where(known[i] == asked, entries[i], -1) for i, asked in zip(places, questions, strict=True)]
+    )
+    result = np.empty(len(wanted), np.int64)
+    result[np.argsort(wanted % comm.size, kind="stable")] = np.concatenate(answers)
+    return result
+
+
+@dataclass(frozen=True)
+class Dofs:
+    """The unknowns of a set of cells: `table[i]` holds the local slots of cell i, -1 for none."""
+
+    layout: Layout
+    table: Indices
+
+    @classmethod
+    def of(cls, space: fem.FunctionSpace, comm: MPI.Comm | None = None) -> Dofs:
+        """The unknowns of a space's owned cells, with blocks unrolled."""
+        dofmap, topology = space.dofmap, space.mesh.topology
+        layout = Layout.of(comm or space.mesh.comm, dofmap.index_map, dofmap.index_map_bs)
+        return cls(layout, cell_slots(space)[: topology.index_map(topology.dim).size_local])
+
+    def take(self, cells: Indices) -> Dofs:
+        """The unknowns of some of the cells."""
+        return Dofs(self.layout, self.table[cells])
+
+
+def cell_slots(space: fem.FunctionSpace) -> Indices:
+    """For each cell, owned or ghost, the positions of its unknowns in a Function's array."""
+    table, block = space.dofmap.list, space.dofmap.bs
+    if block == 1:
+        return table
+    unrolled = table[:, :, None] * block + np.arange(block, dtype=table.dtype)
+    return unrolled.reshape(len(table), table.shape[1] * block)

@@ -1,0 +1,114 @@
+"""Distributed sparse matrices, kept as a sum of small dense blocks or assembled in PETSc."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
+from fevms.algebra.layout import Dofs, Layout
+
+
+@dataclass(frozen=True)
+class CellMatrix:
+    """The sum over cells i of `blocks[kinds[i]]`, placed at the cell's rows and columns."""
+
+    rows: Dofs
+    columns: Dofs
+    kinds: Indices
+    blocks: Array
+
+    @property
+    def layouts(self) -> tuple[Layout, Layout]:
+        return self.rows.layout, self.columns.layout
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """The product of the matrix, or of its transpose, with x."""
+        source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
+        local = source.layout.with_ghosts(x)
+        result = np.zeros((target.layout.local + 1, x.shape[1]))
+        for cells in batches(self.blocks, len(self.kinds), x.shape[1]):
+            products = multiply(self.blocks, self.kinds[cells], local[source.table[cells]], transpose)
+            add_at(result, target.table[cells], products)
+        return target.layout.accumulate(result)
+
+    def assembled(self) -> PETSc.Mat:
+        """The same matrix in PETSc's sparse format."""
+        rows = self.rows.layout.global_indices[self.rows.table]
+        columns = self.columns.layout.global_indices[self.columns.table]
+        return from_blocks(*self.layouts, [(rows, columns, self.blocks[self.kinds])])
+
+
+@dataclass(frozen=True)
+class AssembledMatrix:
+    """A PETSc matrix that acts on arrays."""
+
+    matrix: PETSc.Mat
+    layouts: tuple[Layout, Layout]
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """The product of the matrix, or of its transpose, with x."""
+        source, target = self.matrix.createVecs()[:: -1 if transpose else 1]
+        product = self.matrix.multTranspose if transpose else self.matrix.mult
+        result = np.empty((target.getLocalSize(), x.shape[1]))
+        for column in range(x.shape[1]):
+            source.array_w[:] = x[:, column]
+            product(source, target)
+            result[:, column] = target.array_r
+        source.destroy()
+        target.destroy()
+        return result
+
+    def assembled(self) -> PETSc.Mat:
+        return self.matrix
+
+
+type Matrix = CellMatrix | AssembledMatrix
+
+
+def from_blocks(rows: Layout, columns: Layout, parts: Iterable[tuple[Indices, Indices, Array]]) -> PETSc.Mat:
+    """Sum dense blocks into a PETSc matrix.
+
+    Each part holds global rows (n, r), global columns (n, c) and values (n, r, c). Negative indices
+    are left out.
+    """
+    i, j, values = [np.zeros(0, PETSc.IntType)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
+    for row, column, block in parts:
+        kept = (block != 0) & (row >= 0)[:, :, None] & (column >= 0)[:, None, :]
+        i.append(np.broadcast_to(row.astype(PETSc.IntType)[:, :, None], kept.shape)[kept])
+        j.append(np.broadcast_to(column.astype(PETSc.IntType)[:, None, :], kept.shape)[kept])
+        values.append(np.broadcast_to(block, kept.shape)[kept])
+    return from_triplets(rows, columns, np.concatenate(i), np.concatenate(j), np.concatenate(values))
+
+
+def from_triplets(rows: Layout, columns: Layout, i: Indices, j: Indices, values: Array) -> PETSc.Mat:
+    """Sum entries with global indices, given on any rank, into a PETSc matrix."""
+    sizes = (rows.owned, rows.size), (columns.owned, columns.size)
+    matrix = PETSc.Mat().create(rows.comm)
+    matrix.setSizes(sizes)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
+    matrix.setValuesCOO(values)
+    # The matrix would keep its assembly plan, which is larger than the entries.
+    compact = PETSc.Mat().createAIJ(sizes, csr=matrix.getValuesCSR(), comm=rows.comm)
+    matrix.destroy()
+    return compact
+
+
+def triplets(matrix: PETSc.Mat) -> tuple[Indices, Indices, Array]:
+    """The global rows, global columns and values of this rank's entries."""
+    starts, columns, values = matrix.getValuesCSR()
+    return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, values
+
+
+def submatrix(matrix: PETSc.Mat, rows: Mask, columns: Mask) -> PETSc.Mat:
+    """The part of a matrix in the marked owned rows and columns."""
+    starts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
+    chosen = [
+        PETSc.IS().createGeneral((start + np.flatnonzero(mask)).astype(PETSc.IntType), comm=matrix.comm)
+        for start, mask in zip(starts, (rows, columns), strict=True)
+    ]
+    return matrix.createSubMatrix(*chosen)

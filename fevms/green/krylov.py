@@ -1,0 +1,63 @@
+"""G′ by a Krylov method, for problems too large to factorize.
+
+Let E be a right inverse of B, and Q = I − EB. Then w = G′r solves (QᵀAQ + (EB)ᵀA EB) w = Qᵀr. That
+operator is symmetric positive definite when A is, and close enough to A for A's own preconditioner.
+"""
+
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.algebra.inverse import sparse_inverse
+from fevms.algebra.layout import Layout
+from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
+from fevms.algebra.solvers import Settings, Solver, matrix_free
+from fevms.projectors.functionals import Functionals
+
+
+class ProjectedKrylov:
+    """Solves the same system as SaddlePoint."""
+
+    def __init__(self, matrix: Matrix, functionals: Functionals, settings: Settings) -> None:
+        self._matrix, self._constraints = matrix, functionals.matrix
+        nesting, boundary = functionals.nesting, functionals.boundary
+        self._free = free = ~boundary.fine
+        if nesting.nested:  # E = RC⁻¹
+            self._gram_inverse = functionals.gram_inverse
+            self._extend, self._restrict = nesting.transfer.prolong, nesting.transfer.restrict
+        else:  # E = Bᵀ(BBᵀ)⁻¹
+            rows = submatrix(functionals.matrix.assembled(), ~boundary.coarse, free)
+            gram = AssembledMatrix(rows.matMult(rows.copy().transpose()), functionals.gram.layouts)
+            too_small = "the fine space has too few unknowns for this projector. Refine it."
+            self._gram_inverse = sparse_inverse(gram, boundary.coarse, functionals.settings, too_small)
+            self._extend = lambda weights: self._constraints.apply(weights, transpose=True) * free[:, None]
+            self._restrict = lambda load: self._constraints.apply(load * free[:, None])
+        operator = matrix_free(Layout(nesting.comm, int(free.sum())), self._apply)
+        self._solver = Solver(submatrix(matrix.assembled(), free, free), settings, operator)
+
+    def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
+        """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
+        if moments is not None:
+            lift = self._lift(moments)
+            return lift + self.solve(load - self._matrix.apply(lift, transpose), None, transpose)
+        w = self._padded(self._solver.solve((load - self._coarse_load(load))[self._free], transpose))
+        return w - self._lift(self._constraints.apply(w))
+
+    def _apply(self, x: Array, transpose: bool) -> Array:
+        w = self._padded(x)
+        coarse = self._lift(self._constraints.apply(w))
+        of_fine, of_coarse = (self._matrix.apply(part, transpose) for part in (w - coarse, coarse))
+        return (of_fine + self._coarse_load(of_coarse - of_fine))[self._free]
+
+    def _lift(self, moments: Array) -> Array:
+        """E times moments."""
+        return self._extend(self._gram_inverse.solve(moments))
+
+    def _coarse_load(self, load: Array) -> Array:
+        """(EB)ᵀ times a load."""
+        weights = self._gram_inverse.solve(self._restrict(load), transpose=True)
+        return self._constraints.apply(weights, transpose=True)
+
+    def _padded(self, x: Array) -> Array:
+        w = np.zeros((len(self._free), x.shape[1]))
+        w[self._free] = x
+        return w

@@ -1,0 +1,32 @@
+"""The map from the reference cell into a mesh's cells, and its inverse."""
+
+import numpy as np
+from dolfinx import mesh
+
+from fevms.algebra.arrays import Array, Indices
+from fevms.scales.refinement import coordinate_element
+from fevms.scales.subdivision import clamp
+
+
+def push_forward(domain: mesh.Mesh, cells: Indices, reference: Array) -> tuple[Array, Array]:
+    """The position and the Jacobian at one reference point in each cell."""
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]][..., : domain.geometry.dim]
+    table = coordinate_element(domain).tabulate(1, np.ascontiguousarray(reference))[..., 0]
+    mapped = np.einsum("dpn,png->pgd", table, nodes - nodes[:, :1])
+    return nodes[:, 0] + mapped[..., 0], np.ascontiguousarray(mapped[..., 1:])
+
+
+def pull_back(domain: mesh.Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
+    """For each point, its reference coordinates in a cell and its distance from that cell.
+
+    Unlike DOLFINx's own, this accepts points outside the cell, and moves them onto its boundary.
+    """
+    reference = np.full((len(cells), domain.topology.dim), 0.25)
+    for _ in range(25):
+        position, jacobian = push_forward(domain, cells, reference)
+        step = (np.linalg.pinv(jacobian) @ (points - position)[..., None])[..., 0]
+        reference, previous = np.clip(reference + step, -0.25, 1.25), reference
+        if np.abs(reference - previous).max(initial=0) < 1e-9:
+            break
+    reference = clamp(domain.basix_cell(), reference)
+    return reference, np.linalg.norm(push_forward(domain, cells, reference)[0] - points, axis=1)

@@ -1,0 +1,153 @@
+"""What the rest of the library knows of a pair of scales."""
+
+from functools import cached_property
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+from fevms.algebra import assembly
+from fevms.algebra.arrays import Array, Mask
+from fevms.algebra.layout import Dofs, Layout
+from fevms.algebra.matrices import CellMatrix, Matrix
+from fevms.algebra.merging import Hierarchy
+from fevms.errors import InputError
+from fevms.parallel import anywhere
+from fevms.scales import elements
+from fevms.scales.hierarchy import cell_hierarchy
+from fevms.scales.points import PointMatrix, locate
+from fevms.scales.refinement import Refinement
+from fevms.scales.transfer import Transfer
+
+
+class Nesting:
+    """A coarse space and a fine one on a refinement of its mesh.
+
+    Attributes:
+        nested: False if the coarse space is discontinuous, and so not part of the continuous fine one.
+        holder: The space on the fine mesh that holds ū and u′: the fine space, broken if need be.
+        transfer: R, from the coarse space into `holder`.
+        dofs: The unknowns of the fine space.
+    """
+
+    def __init__(self, refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> None:
+        self.refinement, self.coarse, self.fine = refinement, coarse, fine
+        self.comm = coarse.mesh.comm
+        self.nested = not elements.is_discontinuous(coarse.ufl_element())
+        self.holder = fine if self.nested else self.broken
+        self.transfer = Transfer(refinement, coarse, self.holder)
+        self.dofs = self.transfer.fine if self.nested else Dofs.of(fine, self.comm)
+
+    @cached_property
+    def broken(self) -> fem.FunctionSpace:
+        """The fine space without continuity."""
+        return _broken(self.fine)
+
+    @cached_property
+    def broken_coarse(self) -> fem.FunctionSpace:
+        """The coarse space without continuity."""
+        return _broken(self.coarse) if self.nested else self.coarse
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return cell_hierarchy(self.refinement, self.fine.ufl_element())
+
+    @cached_property
+    def mass(self) -> CellMatrix:
+        """The fine space's mass matrix."""
+        return self.cell_matrix(ufl.inner(ufl.TrialFunction(self.fine), ufl.TestFunction(self.fine)) * ufl.dx)
+
+    def per_coarse_cell(self, values: Array) -> Array:
+        """Sum values of the owned fine cells over each owned coarse cell."""
+        refinement = self.refinement
+        return np.bincount(refinement.parent[: refinement.owned], values, refinement.owned_parents)
+
+    def cell_field(self, values: Array, name: str) -> fem.Function:
+        """The piecewise constant Function with one value per owned coarse cell."""
+        space = fem.functionspace(self.coarse.mesh, ("DG", 0))
+        owned = np.empty(len(values))
+        owned[space.dofmap.list[: len(values), 0]] = values
+        return assembly.to_function(space, owned, name)
+
+    def difference(self, total: Array, resolved: Array) -> Array:
+        """The coefficients of u′ = u − ū in `holder`, from fine and coarse ones."""
+        if not self.nested:
+            total, continuous = np.empty((self.transfer.fine.layout.owned, 1)), total
+            total[self.transfer.fine.table] = self.dofs.layout.with_ghosts(continuous)[self.dofs.table]
+        return total - self.transfer.prolong(resolved)
+
+    def coefficients(self, resolved: fem.Function) -> Array:
+        """The owned values of a coarse Function."""
+        if not isinstance(resolved, fem.Function) or resolved.function_space != self.coarse:
+            raise InputError("ū must be a Function in the coarse space, such as a projector returns")
+        return assembly.to_column(resolved)
+
+    def at_points(self, points: Array) -> PointMatrix:
+        """The fine basis at points, found by way of the coarse mesh."""
+        parents = np.unique(locate(self.coarse.mesh, points)[1])
+        return PointMatrix(self.fine, points, self.dofs, self.refinement.children_of(parents))
+
+    def load(self, form: ufl.Form | PETSc.Vec) -> Array:
+        """A linear form on the fine space, assembled."""
+        if isinstance(form, PETSc.Vec):
+            if anywhere(self.comm, form.getLocalSize() != self.dofs.layout.owned):
+                raise InputError("an assembled residual must have the layout of scales.fine")
+            return form.array_r[:, None].copy()
+        if isinstance(form, ufl.Form | ufl.ZeroBaseForm) and (form == 0 or form.empty()):
+            return np.zeros((self.dofs.layout.owned, 1))
+        self.require_form(form, 1)
+        return assembly.assemble_vector(form, self.dofs.layout)
+
+    def matrix(self, form: ufl.Form, cellwise: bool = True) -> Matrix:
+        """A bilinear form on the fine space: by cells if that is wanted and possible, else assembled."""
+        self.require_form(form, 2)
+        if cellwise and assembly.is_cellwise(form):
+            return self.cell_matrix(form)
+        return assembly.assemble_matrix(form, self.dofs.layout)
+
+    def cell_matrix(self, form: ufl.Form) -> CellMatrix:
+        """A bilinear form on the fine space, by cells."""
+        self.require_form(form, 2)
+        if not assembly.is_cellwise(form):
+            raise InputError(
+                "this needs a form with dx and ds integrals only, which splits into coarse cells"
+            )
+        return assembly.assemble_cells(form, self.dofs, self.refinement.congruence)
+
+    def require_form(self, form: ufl.Form, rank: int) -> None:
+        """Refuse anything but a linear or bilinear UFL form on the fine space."""
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
+            raise InputError(f"expected a {'bilinear' if rank == 2 else 'linear'} UFL form on scales.fine")
+        domain = self.fine.mesh
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        meshes = {*ufl.domain.extract_domains(form), *form.ufl_domains()}
+        if any(space != self.fine for space in spaces) or meshes != {domain.ufl_domain()}:
+            raise InputError(
+                "a form's arguments must be in scales.fine, and its coefficients and measures on "
+                "scales.fine.mesh. scales.to_fine carries them over from the coarse mesh."
+            )
+        if form.integrals_by_type("interior_facet") and self.comm.size > 1:
+            ghosts = domain.topology.index_map(domain.topology.dim).num_ghosts
+            if not anywhere(self.comm, ghosts) and self.comm.allreduce(int(self.refinement.owned > 0)) > 1:
+                raise InputError("under MPI, dS integrals need a coarse mesh with GhostMode.shared_facet")
+
+
+def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    element = space.ufl_element()
+    variant, shape = element.lagrange_variant, element.reference_value_shape or None
+    return fem.functionspace(
+        space.mesh,
+        basix.ufl.element("P", element.cell_type, element.degree, variant, discontinuous=True, shape=shape),
+    )
+
+
+def boundary_dofs(space: fem.FunctionSpace, layout: Layout) -> Mask:
+    """The owned unknowns on the boundary of the domain."""
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    nodes = fem.locate_dofs_topological(space, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    mask = np.zeros((layout.local // space.dofmap.bs, space.dofmap.bs), bool)
+    mask[nodes] = True
+    return mask.ravel()[: layout.owned]

@@ -1,0 +1,130 @@
+"""Values at points, and point sources: one sparse matrix and its transpose."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, geometry, mesh
+
+from fevms.algebra.arrays import Array, Indices, add_at
+from fevms.algebra.assembly import to_column
+from fevms.algebra.layout import Dofs
+from fevms.errors import InputError
+from fevms.scales.elements import parts
+from fevms.scales.geometry import pull_back, push_forward
+
+_REACH = 1e-9  # how far outside a point may lie, relative to the size of the domain
+
+
+def evaluate(function: fem.Function, points: npt.ArrayLike) -> Array:
+    """The values of a Function at points, on every rank. At a jump, the mean over the cells that meet.
+
+    Args:
+        points: Shape (n, dimension), the same on all ranks. In 1D a flat list will do.
+
+    Returns:
+        Shape (n,) for a scalar function, otherwise (n, components).
+    """
+    space = function.function_space
+    values = PointMatrix(space, as_points(points, space.mesh)).apply(to_column(function))[..., 0]
+    return values if function.ufl_shape else values[:, 0]
+
+
+def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
+    """Points as an array of shape (n, dimension)."""
+    dimension = domain.geometry.dim
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points must be lists of {dimension} numbers each") from error
+    if array.ndim < 2:
+        array = array.reshape(-1, dimension) if dimension == 1 or array.size == 0 else array.reshape(1, -1)
+    if array.ndim == 2 and array.shape[1] == 3 and not array[:, dimension:].any():
+        array = array[:, :dimension]  # DOLFINx pads its points with zeros
+    if array.shape[1:] != (dimension,) or not np.isfinite(array).all():
+        raise InputError(f"points must be lists of {dimension} finite numbers each, got shape {array.shape}")
+    return array
+
+
+def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tuple[Indices, Indices, Array]:
+    """Every pair of a point and an owned cell that holds it, with the reference coordinates.
+
+    Args:
+        among: The cells to search, if not all owned ones.
+    """
+    comm, top, x = domain.comm, domain.topology.dim, domain.geometry.x
+    if any(not np.array_equal(points, other) for other in comm.allgather(points)):
+        raise InputError("points must be the same on all ranks")
+    cells = np.arange(domain.topology.index_map(top).size_local) if among is None else among
+    cells = cells.astype(np.int32)
+    bounds = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    noise = 64 * np.finfo(float).eps * np.abs(bounds).max()
+    reach = _REACH * bounds.sum(axis=0).max() + noise
+    bulge = 0.3 * domain.h(top, cells).max(initial=0) if domain.geometry.cmaps[0].degree > 1 else 0
+    tree = geometry.bb_tree(domain, top, padding=reach + bulge, entities=cells)
+    near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
+    reference, distance = pull_back(domain, cells, points[which])
+
+    nearest = np.full(len(points), np.inf)
+    np.minimum.at(nearest, which, distance)
+    comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
+    if (outside := np.flatnonzero(nearest > reach)).size:
+        box = " × ".join(f"[{-low + 0:g}, {high:g}]" for high, low in bounds.T[: points.shape[1]])
+        raise InputError(
+            f"the point {points[outside[0]].tolist()} is outside the domain, whose bounding box is {box}. "
+            "Move it into a cell of the mesh."
+        )
+    held = distance <= nearest[which] + noise
+    return which[held], cells[held], reference[held]
+
+
+class PointMatrix:
+    """The values of a space's basis functions at points."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, points: Array, dofs: Dofs | None = None, among: Indices | None = None
+    ) -> None:
+        dofs = dofs or Dofs.of(space)
+        self._layout, self._count = dofs.layout, len(points)
+        self._which, cells, reference = locate(space.mesh, points, among)
+        self._slots = dofs.table[cells]
+        sharing = self._layout.comm.allreduce(np.bincount(self._which, minlength=len(points)))
+        self._values = _basis_values(space, cells, reference) / sharing[self._which, None, None]
+
+    def apply(self, x: Array) -> Array:
+        """Shape (points, components, columns), on every rank."""
+        result = np.zeros((self._count, self._values.shape[2], x.shape[1]))
+        np.add.at(result, self._which, self._values.swapaxes(1, 2) @ self._layout.with_ghosts(x)[self._slots])
+        self._layout.comm.Allreduce(MPI.IN_PLACE, result)
+        return result
+
+    def sources(self, component: int, points: slice) -> Array:
+        """One column per point in the slice: the load of a unit source in one component."""
+        count = points.stop - points.start
+        chosen = (points.start <= self._which) & (self._which < points.stop)
+        local = np.zeros((self._layout.local + 1, count))
+        entries = self._slots[chosen].astype(np.int64) * count + (self._which[chosen, None] - points.start)
+        add_at(local.reshape(-1, 1), entries, self._values[chosen, :, component])
+        return self._layout.accumulate(local)
+
+
+def _basis_values(space: fem.FunctionSpace, cells: Indices, reference: Array) -> Array:
+    """Shape (points, a cell's unknowns, components)."""
+    element = space.ufl_element()
+    values = np.zeros((len(cells), element.dim, element.reference_value_size))
+    if len(cells) == 0:
+        return values
+    for part in parts(element):
+        table = part.element.tabulate(0, reference)[0]
+        if part.element.map_type != basix.MapType.identity:
+            jacobian = push_forward(space.mesh, cells, reference)[1]
+            table = part.element.push_forward(
+                table, jacobian, np.linalg.det(jacobian), np.linalg.inv(jacobian)
+            )
+        if part.is_oriented:
+            table = part.orientations(space.mesh.topology.get_cell_permutation_info()[cells]) @ table
+        values[:, part.dofs[:, None], part.values] = table
+    return values

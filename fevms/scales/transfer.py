@@ -1,0 +1,172 @@
+"""R, the coarse basis written in a fine space, and the products with it."""
+
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fevms.algebra.arrays import Array, Indices, chunks, classify
+from fevms.algebra.layout import Dofs
+from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
+from fevms.errors import InputError
+from fevms.parallel import anywhere
+from fevms.scales import subdivision
+from fevms.scales.elements import Part, parts
+from fevms.scales.geometry import push_forward
+from fevms.scales.refinement import Refinement
+
+
+class Transfer:
+    """R for a coarse space and a space on the fine mesh that contains it.
+
+    Attributes:
+        coarse, fine: The unknowns of the two spaces' owned cells.
+        cellwise: For each fine cell, its parent's basis in its own. Unknowns that cells share are
+            repeated, so this is R only after division by the number of those cells.
+    """
+
+    def __init__(self, refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> None:
+        self.refinement = refinement
+        self.coarse, self.fine = Dofs.of(coarse), Dofs.of(fine, coarse.mesh.comm)
+        by_child = self.coarse.take(refinement.parent[: refinement.owned])
+        self.cellwise = CellMatrix(self.fine, by_child, *_blocks(refinement, coarse, fine))
+        self._sharing = self.fine.layout.count(self.fine.table)[: self.fine.layout.owned, None]
+
+    def prolong(self, coefficients: Array) -> Array:
+        """R times coarse coefficients."""
+        return self.cellwise.apply(coefficients) / self._sharing
+
+    def restrict(self, load: Array) -> Array:
+        """Rᵀ times a fine load."""
+        return self.cellwise.apply(load / self._sharing, transpose=True)
+
+    def magnitudes(self) -> CellMatrix:
+        """`cellwise` without its signs: it tells which unknowns depend on which."""
+        local = self.cellwise
+        return CellMatrix(local.rows, local.columns, local.kinds, np.abs(local.blocks))
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """R in PETSc's sparse format."""
+        matrix = self.cellwise.assembled()
+        scale = matrix.createVecLeft()
+        scale.array_w[:] = 1 / self._sharing[:, 0]
+        matrix.diagonalScale(scale)
+        return matrix
+
+    def tested(self, matrix: Matrix) -> Matrix:
+        """Rᵀ times a matrix."""
+        if isinstance(matrix, CellMatrix):
+            return self.tested_cellwise(matrix)
+        return AssembledMatrix(
+            self.matrix.transposeMatMult(matrix.matrix), (self.coarse.layout, matrix.layouts[1])
+        )
+
+    def tested_cellwise(self, matrix: CellMatrix) -> CellMatrix:
+        """Rᵀ times a matrix of blocks on the fine cells."""
+        local = self.cellwise
+        product = _products(local.kinds, local.blocks.swapaxes(1, 2), matrix.kinds, matrix.blocks)
+        return CellMatrix(local.columns, matrix.columns, *product)
+
+    def on_coarse(self, matrix: Matrix) -> Matrix:
+        """A matrix with coarse rows, times R."""
+        if isinstance(matrix, CellMatrix):
+            return self.on_coarse_cells(matrix)
+        return AssembledMatrix(matrix.matrix.matMult(self.matrix), (matrix.layouts[0], self.coarse.layout))
+
+    def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
+        """A matrix with coarse rows times R, as one block per coarse cell."""
+        kinds, blocks = _products(matrix.kinds, matrix.blocks, self.cellwise.kinds, self.cellwise.blocks)
+        starts = self.refinement.first_child[: self.refinement.owned_parents + 1]
+        counts = np.diff(starts)
+        family = np.full((len(counts), counts.max(initial=0)), -1)
+        family[np.arange(family.shape[1]) < counts[:, None]] = kinds
+        parent_kinds, distinct = classify(family)
+        sums = np.empty((len(distinct), *blocks.shape[1:]))
+        for part in chunks(len(distinct), family.shape[1] * int(np.prod(blocks.shape[1:]))):
+            sizes = counts[distinct[part]]
+            terms = blocks[kinds[self.refinement.children_of(distinct[part])]]
+            sums[part] = np.add.reduceat(terms, np.cumsum(sizes) - sizes)
+        return CellMatrix(matrix.rows.take(starts[:-1]), self.coarse, parent_kinds, sums)
+
+
+def multiply_kinds(left: CellMatrix, right: CellMatrix) -> CellMatrix:
+    """The cell-by-cell product of two matrices on the same cells."""
+    return CellMatrix(
+        left.rows, right.columns, *_products(left.kinds, left.blocks, right.kinds, right.blocks)
+    )
+
+
+def _products(left_kinds: Indices, left: Array, right_kinds: Indices, right: Array) -> tuple[Indices, Array]:
+    kinds, first = classify(left_kinds, right_kinds)
+    blocks = np.empty((len(first), left.shape[1], right.shape[2]))
+    for part in chunks(len(first), left.shape[2] * max(left.shape[1], right.shape[2])):
+        blocks[part] = left[left_kinds[first[part]]] @ right[right_kinds[first[part]]]
+    return kinds, blocks
+
+
+def _blocks(
+    refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
+) -> tuple[Indices, Array]:
+    """The kind of each owned fine cell, and for each kind the parent's basis in the child's."""
+    child, parent = refinement.child[: refinement.owned], refinement.parent[: refinement.owned]
+    pairs = list(zip(parts(coarse.ufl_element()), parts(fine.ufl_element()), strict=True))
+    keys = {"child": child}
+    if any(source.is_oriented or target.is_oriented for source, target in pairs):
+        for space in (coarse, fine):
+            space.mesh.topology.create_entity_permutations()
+        keys["coarse"] = coarse.mesh.topology.get_cell_permutation_info()[parent]
+        keys["fine"] = fine.mesh.topology.get_cell_permutation_info()[: refinement.owned]
+    if any(source.element.map_type != target.element.map_type for source, target in pairs):
+        keys["volume"] = _constant_determinants(refinement)[parent]
+    kinds, first = classify(*keys.values())
+
+    blocks = np.zeros((len(first), fine.ufl_element().dim, coarse.ufl_element().dim))
+    for source, target in pairs if len(first) else ():
+        sorts, which = np.unique(child[first], return_inverse=True)
+        block = _reference_blocks(refinement.children[sorts], source, target)[which]
+        if source.element.map_type != target.element.map_type:
+            block /= keys["volume"][first, None, None]
+        if source.is_oriented:
+            block = block @ source.orientations(keys["coarse"][first]).swapaxes(1, 2)
+        if target.is_oriented:
+            block = np.linalg.solve(target.orientations(keys["fine"][first]).swapaxes(1, 2), block)
+        blocks[:, target.dofs[:, None], source.dofs] = block
+    return kinds, blocks
+
+
+def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
+    """The target's degrees of freedom, on each child, of the source's basis functions."""
+    element, count = target.element, len(children)
+    points = subdivision.map_points(children, element.points)
+    values = source.element.tabulate(0, points.reshape(-1, points.shape[2]))[0]
+    values = values.reshape(count, -1, element.value_size)
+    if element.map_type != basix.MapType.identity:
+        jacobian = np.ascontiguousarray(subdivision.jacobians(children))
+        values = element.pull_back(values, jacobian, np.linalg.det(jacobian), np.linalg.inv(jacobian))
+    values = values.reshape(count, -1, source.element.dim, element.value_size).transpose(0, 3, 1, 2)
+    blocks = values.reshape(count, -1, source.element.dim)
+    if not element.interpolation_is_identity:
+        blocks = element.interpolation_matrix @ blocks
+    # Round-off would fill the zeros that make R sparse.
+    return np.where(np.abs(blocks) < 2e-14 * np.abs(blocks).max(), 0, blocks)
+
+
+def _constant_determinants(refinement: Refinement) -> Array:
+    """det J of each owned coarse cell, for a basis that is scaled by its inverse."""
+    cells = np.arange(refinement.owned_parents)
+    samples = basix.create_lattice(refinement.cell, 3, basix.LatticeType.equispaced, True)
+    jacobians = push_forward(
+        refinement.coarse, cells.repeat(len(samples)), np.tile(samples, (len(cells), 1))
+    )[1]
+    determinants = np.linalg.det(jacobians).reshape(-1, len(samples))
+    if anywhere(
+        refinement.coarse.comm, (np.ptp(determinants, axis=1) > 1e-10 * np.abs(determinants[:, 0])).any()
+    ):
+        raise InputError(
+            "the fine space does not contain the coarse one: a basis scaled by 1/J is not polynomial on "
+            "these cells. Use parallelograms, or a DG space."
+        )
+    return determinants[:, 0]

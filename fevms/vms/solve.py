@@ -1,0 +1,110 @@
+"""Solves a problem for its resolved and unresolved scales."""
+
+from dataclasses import dataclass
+
+import ufl
+from dolfinx import fem
+
+from fevms.algebra.assembly import to_column, to_function
+from fevms.algebra.solvers import Options
+from fevms.errors import InputError
+from fevms.green.operator import Operator, functionals_of
+from fevms.projectors.projector import Projector
+from fevms.vms.iterative import FixedPoint
+
+_SETTINGS = {
+    "direct": (),
+    "gmres": ("tolerance", "max_iterations"),
+    "relaxation": ("tolerance", "max_iterations", "weight"),
+    "local": ("layers",),
+}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The two scales of a solution.
+
+    Attributes:
+        resolved: ū = Pu, in the coarse space.
+        unresolved: u′, on the fine mesh; discontinuous if ū is.
+        total: ū + u′, in the fine space.
+        residuals: For "gmres" and "relaxation", the relative residual before the first step and after each.
+        truncation: For "local", the estimated relative L² distance of ū from Pu.
+    """
+
+    resolved: fem.Function
+    unresolved: fem.Function
+    total: fem.Function
+    residuals: tuple[float, ...] = ()
+    truncation: float | None = None
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps that an iterative method took."""
+        return max(len(self.residuals) - 1, 0)
+
+
+def solve(
+    a: ufl.Form,
+    L: ufl.Form,
+    projector: Projector,
+    *,
+    method: str = "direct",
+    layers: int | None = None,
+    weight: float | None = None,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Solution:
+    """Solve a(u, v) = L(v) with the projector's Dirichlet conditions, and split u into ū + u′.
+
+    Args:
+        method: "direct" solves on the fine space and projects. "gmres" and "relaxation" iterate with
+            the G′ of the operator without its advection. "local" uses a `Closure`.
+        layers: For "local", the patch size; 2 by default.
+        weight: For "relaxation"; by default it is estimated from the operator.
+        tolerance: The relative residual at which an iteration stops; 1e-10 by default.
+        max_iterations: The number of steps after which an iteration fails.
+        petsc_options: For every PETSc solver that the method uses.
+        petsc_options_prefix: Their prefix in PETSc's options database.
+    """
+    if method not in _SETTINGS:
+        raise InputError(f"unknown method {method!r}. Choose from {', '.join(_SETTINGS)}.")
+    given = {"layers": layers, "weight": weight, "tolerance": tolerance, "max_iterations": max_iterations}
+    for name, value in given.items():
+        if value is not None and name not in _SETTINGS[method]:
+            raise InputError(f'{name} has no meaning for method="{method}"')
+    functionals = functionals_of(projector)
+    nesting, petsc = functionals.nesting, (petsc_options, petsc_options_prefix)
+    if method == "local":
+        return _solve_locally(a, L, projector, 2 if layers is None else layers, *petsc)
+
+    load = nesting.load(L)
+    residuals: tuple[float, ...] = ()
+    if method == "direct":
+        total = Operator(a, projector, *petsc).solution(load)
+    else:
+        iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
+        total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
+    resolved = functionals.project(total)
+    return Solution(
+        to_function(nesting.coarse, resolved, "resolved"),
+        to_function(nesting.holder, nesting.difference(total, resolved), "unresolved"),
+        to_function(nesting.fine, total, "total"),
+        residuals,
+    )
+
+
+def _solve_locally(
+    a: ufl.Form, L: ufl.Form, projector: Projector, layers: int, options: Options | None, prefix: str | None
+) -> Solution:
+    from fevms.vms.closure import Closure  # it loads SciPy, which other methods need not wait for
+
+    nesting = functionals_of(projector).nesting
+    closure = Closure(a, projector, layers=layers, petsc_options=options, petsc_options_prefix=prefix)
+    resolved = closure.solve(L)
+    unresolved = closure.fine_scales(L, resolved)
+    total = to_column(unresolved) + nesting.transfer.prolong(to_column(resolved))
+    truncation = closure.truncation(L, resolved, unresolved)
+    return Solution(resolved, unresolved, to_function(nesting.fine, total, "total"), truncation=truncation)
