@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A system was singular, an iteration did not converge, or a tolerance was not met."""
+
+
+class SingularError(SolverError):
+    """A system has no unique solution."""

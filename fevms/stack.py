@@ -1,7 +1,13 @@
 """Loads MPI, PETSc and DOLFINx in the order that works, and checks that they suit fevms."""
 
+from __future__ import annotations
+
 import functools
 import os
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _HOW_TO_GET_DOLFINX = (
     "fevms needs DOLFINx 0.11 with petsc4py. On Linux x86-64, install fevms with its 'binary' extra: "
@@ -11,12 +17,20 @@ _HOW_TO_GET_DOLFINX = (
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
+def world() -> MPI.Comm:
+    """All ranks, without loading the rest of the stack."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(f"{_HOW_TO_GET_DOLFINX} ({error})") from error
+    return MPI.COMM_WORLD
+
+
 @functools.cache
 def load() -> None:
     """Import the stack, or raise ImportError with the remedy."""
+    ranks = world().size
     try:
-        from mpi4py import MPI
-
         import dolfinx
         import numpy as np
         from petsc4py import PETSc
@@ -30,7 +44,7 @@ def load() -> None:
             f"{np.dtype(PETSc.ScalarType).name}. Install a real build; in the DOLFINx Docker image, "
             "run: source dolfinx-real-mode"
         )
-    if MPI.COMM_WORLD.size > 1:
+    if ranks > 1:
         _use_one_blas_thread()
 
 

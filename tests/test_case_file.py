@@ -11,7 +11,7 @@ import pytest
 
 from fevms.case import limits
 from fevms.case.model import Coarse, Fine, MeshFile, Output, Shape, Solver
-from fevms.case.read import check_dimension, read_case
+from fevms.case.reading.case import check_dimension, read_case
 from fevms.errors import InputError
 
 PLATE = """\
@@ -307,5 +307,5 @@ def test_the_example_in_the_manual(read):
 
 
 def test_reading_does_not_load_the_finite_element_stack():
-    code = "import sys, fevms.case.read; print({'dolfinx', 'ufl', 'mpi4py', 'scipy'} & set(sys.modules))"
+    code = "import sys, fevms.case.reading.case; print({'dolfinx', 'ufl', 'mpi4py', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

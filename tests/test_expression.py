@@ -14,8 +14,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from fevms.case import limits
-from fevms.case.expression import Expression
-from fevms.case.expression_names import FUNCTIONS
+from fevms.case.expressions.expression import Expression
+from fevms.case.expressions.names import FUNCTIONS
 from fevms.errors import InputError
 
 X, Y, Z = 0.3, -0.7, 2.0

@@ -14,7 +14,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.merging import Hierarchy
 from fevms.algebra.solvers import Settings, Solver
-from fevms.errors import SolverError
+from fevms.errors import SingularError, SolverError
 
 # Errors in a trial solution of size 1.
 _TRUSTED_ERROR = 1e-9
@@ -46,12 +46,10 @@ def sparse_inverse(matrix: Matrix, fixed: Mask, settings: Settings, singular: st
     """
     try:
         inverse = _SparseInverse(matrix, fixed, settings)
-    except SolverError as error:
-        if "singular" in str(error):
-            raise SolverError(singular) from error
-        raise
+    except SingularError as error:
+        raise SingularError(singular) from error
     if settings.direct and not _trial_error(inverse, matrix, fixed) <= SINGULAR_ERROR:
-        raise SolverError(singular)
+        raise SingularError(singular)
     return inverse
 
 

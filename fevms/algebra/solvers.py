@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.layout import Layout
-from fevms.errors import InputError, SolverError
+from fevms.errors import InputError, SingularError, SolverError
 
 type Options = Mapping[str, object]
 
@@ -85,7 +85,7 @@ class Solver:
         if self._ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR:
             if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
                 raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
-            raise SolverError("the matrix is singular: its factorization broke down")
+            raise SingularError("the matrix is singular: its factorization broke down")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """Solve for each column of b."""

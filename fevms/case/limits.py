@@ -26,3 +26,8 @@ ITERATIONS = 10**9
 
 PROBES = 20_000
 KERNELS = 1_000
+
+# Element matrices, and the time to compile them, grow with its square.
+CELL_UNKNOWNS = 1_000
+# Where the search for a tolerance stops, unless fine.max_unknowns says otherwise.
+SEARCH_UNKNOWNS = 5_000_000

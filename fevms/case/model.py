@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from fevms.case.expression import Expression
+from fevms.case.expressions.expression import Expression
 from fevms.errors import InputError
 
 type Point = tuple[float, ...]

@@ -117,7 +117,8 @@ class Values:
             return np.einsum("cptg,cpt->cpg", np.linalg.pinv(jacobians), values)
         if self._map == basix.MapType.contravariantPiola:
             values = np.einsum("cpgt,cpt->cpg", jacobians, values)
-        return values / _determinants(jacobians)[..., None]
+            return values / _determinants(jacobians)[..., None]
+        return values / np.abs(_determinants(jacobians))[..., None]
 
     def scalar(self, cells: np.ndarray) -> np.ndarray:
         """The value of a scalar or the magnitude of a vector, shape (cells, points)."""

@@ -82,7 +82,7 @@ class Projector:
         nesting, functionals = self._nesting, self._functionals
         field = self._on_fine_mesh(u)
         if self._name == "mixed" and field.ufl_shape == ():
-            field = _interpolated(nesting.fine, ufl.as_vector([*ufl.grad(field), field]))
+            field = interpolated(nesting.fine, ufl.as_vector([*ufl.grad(field), field]))
         if field.ufl_shape != nesting.fine.value_shape:
             raise InputError(f"cannot project a field of shape {field.ufl_shape} into this coarse space")
         if isinstance(field, fem.Function) and field.function_space == nesting.fine:
@@ -166,16 +166,16 @@ class Projector:
             variant, shape = basix.LagrangeVariant.gl_centroid, element.reference_value_shape or None
             inner_nodes = basix.ufl.element("DG", element.cell_type, element.degree, variant, shape=shape)
             space = fem.functionspace(fine.mesh, inner_nodes)
-        return _interpolated(space, field)
+        return interpolated(space, field)
 
     def _boundary_values(self, field: ufl.core.expr.Expr) -> Array:
         nesting = self._nesting
         if not nesting.comm.allreduce(int(self._functionals.boundary.coarse.any())):
             return np.zeros((nesting.dofs.layout.owned, 1))
-        return to_column(_interpolated(nesting.fine, field))
+        return to_column(interpolated(nesting.fine, field))
 
 
-def _interpolated(space: fem.FunctionSpace, field: Field) -> fem.Function:
+def interpolated(space: fem.FunctionSpace, field: Field) -> fem.Function:
     function = fem.Function(space)
     if not isinstance(field, ufl.core.expr.Expr):
         with failing_together(space.mesh.comm):
@@ -187,7 +187,7 @@ def _interpolated(space: fem.FunctionSpace, field: Field) -> fem.Function:
             components = [field[i] for i in range(start, stop)]
             part, slots = space.sub(index).collapse()
             value = ufl.as_vector(components) if element.reference_value_shape else components[0]
-            function.x.array[np.ravel(slots)] = _interpolated(part, value).x.array
+            function.x.array[np.ravel(slots)] = interpolated(part, value).x.array
             start = stop
     else:
         # The factor ties an expression without a mesh to this one.

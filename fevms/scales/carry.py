@@ -77,9 +77,9 @@ def _function(nesting: Nesting, function: fem.Function) -> fem.Function:
 
 def _condition(nesting: Nesting, condition: fem.DirichletBC) -> fem.DirichletBC:
     """The condition that prescribes, on the fine space, what the coarse one prescribes on the boundary."""
-    if nesting.fine.contains(condition.function_space):
+    if nesting.fine._cpp_object.contains(condition.function_space):
         return condition
-    if not nesting.coarse.contains(condition.function_space) or not nesting.nested:
+    if not nesting.coarse._cpp_object.contains(condition.function_space) or not nesting.nested:
         raise InputError("a Dirichlet condition must be on scales.fine, or on a continuous coarse space")
     transfer, layout = nesting.transfer, nesting.dofs.layout
     fixed, reach = fixed_by([condition], transfer.coarse.layout), transfer.magnitudes()

@@ -32,6 +32,17 @@ class Part:
         """Whether its basis depends on a cell's orientation in a way that the dofmap does not absorb."""
         return not self.element.dof_transformations_are_permutations
 
+    def piola(self, jacobians: Array) -> Array:
+        """The matrices that take reference values to physical ones. Basix lacks the L² map."""
+        if self.element.map_type == basix.MapType.covariantPiola:
+            return np.linalg.inv(jacobians).swapaxes(1, 2)
+        determinants = np.linalg.det(jacobians)[:, None, None]
+        if self.element.map_type == basix.MapType.contravariantPiola:
+            return jacobians / determinants
+        if self.element.map_type == basix.MapType.L2Piola:
+            return 1 / np.abs(determinants)
+        raise InputError(f"elements with the map {self.element.map_type.name} are not supported")
+
     def orientations(self, cell_info: Indices) -> Array:
         """The matrices T that turn the reference basis into each cell's."""
         distinct, which = np.unique(cell_info, return_inverse=True)

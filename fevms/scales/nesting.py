@@ -128,10 +128,16 @@ class Nesting:
                 "a form's arguments must be in scales.fine, and its coefficients and measures on "
                 "scales.fine.mesh. scales.to_fine carries them over from the coarse mesh."
             )
-        if form.integrals_by_type("interior_facet") and self.comm.size > 1:
-            ghosts = domain.topology.index_map(domain.topology.dim).num_ghosts
-            if not anywhere(self.comm, ghosts) and self.comm.allreduce(int(self.refinement.owned > 0)) > 1:
-                raise InputError("under MPI, dS integrals need a coarse mesh with GhostMode.shared_facet")
+        if form.integrals_by_type("interior_facet") and cut_without_ghosts(domain):
+            raise InputError("under MPI, dS integrals need a coarse mesh with GhostMode.shared_facet")
+
+
+def cut_without_ghosts(domain: mesh.Mesh) -> bool:
+    """Whether a mesh lies on several ranks, none of which sees its neighbours' cells."""
+    cells = domain.topology.index_map(domain.topology.dim)
+    return domain.comm.allreduce(int(cells.size_local > 0)) > 1 and not anywhere(
+        domain.comm, cells.num_ghosts
+    )
 
 
 def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:

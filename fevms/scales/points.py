@@ -120,10 +120,7 @@ def _basis_values(space: fem.FunctionSpace, cells: Indices, reference: Array) ->
     for part in parts(element):
         table = part.element.tabulate(0, reference)[0]
         if part.element.map_type != basix.MapType.identity:
-            jacobian = push_forward(space.mesh, cells, reference)[1]
-            table = part.element.push_forward(
-                table, jacobian, np.linalg.det(jacobian), np.linalg.inv(jacobian)
-            )
+            table = table @ part.piola(push_forward(space.mesh, cells, reference)[1]).swapaxes(1, 2)
         if part.is_oriented:
             table = part.orientations(space.mesh.topology.get_cell_permutation_info()[cells]) @ table
         values[:, part.dofs[:, None], part.values] = table

@@ -14,7 +14,7 @@ from fevms.errors import InputError
 from fevms.scales import elements
 from fevms.scales.carry import carry
 from fevms.scales.grading import Grading
-from fevms.scales.nesting import Nesting
+from fevms.scales.nesting import Nesting, cut_without_ghosts
 from fevms.scales.refinement import Refinement
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -48,6 +48,11 @@ class Scales:
         if domain.topology.cell_name() not in _CELLS or domain.geometry.x.dtype != np.float64:
             raise InputError(
                 f"the mesh must have float64 coordinates and one of these cells: {', '.join(_CELLS)}"
+            )
+        if domain.topology.dim == 1 and cut_without_ghosts(domain):
+            raise InputError(
+                "under MPI, a 1D mesh needs GhostMode.shared_facet: "
+                "without ghosts, DOLFINx takes the cuts between ranks for boundaries"
             )
         least = max(elements.degree_of(element), 0 if element.is_mixed else 1)
         degree = least if degree is None else degree

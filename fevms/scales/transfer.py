@@ -120,7 +120,7 @@ def _blocks(
         keys["coarse"] = coarse.mesh.topology.get_cell_permutation_info()[parent]
         keys["fine"] = fine.mesh.topology.get_cell_permutation_info()[: refinement.owned]
     if any(source.element.map_type != target.element.map_type for source, target in pairs):
-        keys["volume"] = _constant_determinants(refinement)[parent]
+        keys["scale"] = _constant_scales(refinement, pairs[0][0])[parent]
     kinds, first = classify(*keys.values())
 
     blocks = np.zeros((len(first), fine.ufl_element().dim, coarse.ufl_element().dim))
@@ -128,7 +128,7 @@ def _blocks(
         sorts, which = np.unique(child[first], return_inverse=True)
         block = _reference_blocks(refinement.children[sorts], source, target)[which]
         if source.element.map_type != target.element.map_type:
-            block /= keys["volume"][first, None, None]
+            block *= keys["scale"][first, None, None]
         if source.is_oriented:
             block = block @ source.orientations(keys["coarse"][first]).swapaxes(1, 2)
         if target.is_oriented:
@@ -144,8 +144,7 @@ def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
     values = source.element.tabulate(0, points.reshape(-1, points.shape[2]))[0]
     values = values.reshape(count, -1, element.value_size)
     if element.map_type != basix.MapType.identity:
-        jacobian = np.ascontiguousarray(subdivision.jacobians(children))
-        values = element.pull_back(values, jacobian, np.linalg.det(jacobian), np.linalg.inv(jacobian))
+        values = values @ np.linalg.inv(target.piola(subdivision.jacobians(children))).swapaxes(1, 2)
     values = values.reshape(count, -1, source.element.dim, element.value_size).transpose(0, 3, 1, 2)
     blocks = values.reshape(count, -1, source.element.dim)
     if not element.interpolation_is_identity:
@@ -154,19 +153,17 @@ def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
     return np.where(np.abs(blocks) < 2e-14 * np.abs(blocks).max(), 0, blocks)
 
 
-def _constant_determinants(refinement: Refinement) -> Array:
-    """det J of each owned coarse cell, for a basis that is scaled by its inverse."""
+def _constant_scales(refinement: Refinement, part: Part) -> Array:
+    """The factor 1/J of a scalar basis on each owned coarse cell."""
     cells = np.arange(refinement.owned_parents)
     samples = basix.create_lattice(refinement.cell, 3, basix.LatticeType.equispaced, True)
     jacobians = push_forward(
         refinement.coarse, cells.repeat(len(samples)), np.tile(samples, (len(cells), 1))
     )[1]
-    determinants = np.linalg.det(jacobians).reshape(-1, len(samples))
-    if anywhere(
-        refinement.coarse.comm, (np.ptp(determinants, axis=1) > 1e-10 * np.abs(determinants[:, 0])).any()
-    ):
+    scales = part.piola(jacobians).reshape(-1, len(samples))
+    if anywhere(refinement.coarse.comm, (np.ptp(scales, axis=1) > 1e-10 * np.abs(scales[:, 0])).any()):
         raise InputError(
             "the fine space does not contain the coarse one: a basis scaled by 1/J is not polynomial on "
             "these cells. Use parallelograms, or a DG space."
         )
-    return determinants[:, 0]
+    return scales[:, 0]

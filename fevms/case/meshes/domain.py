@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import la
-from dolfinx.mesh import Mesh, Topology
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from fevms.errors import InputError
@@ -35,7 +34,7 @@ class Domain:
     """A distributed mesh and its named parts. Lookups are collective.
 
     Attributes:
-        mesh: The DOLFINx mesh, without ghost cells.
+        mesh: The DOLFINx mesh. Only in 1D does it have ghost cells.
         notices: What a user should know about how the mesh was read.
     """
 
@@ -48,10 +47,8 @@ class Domain:
     def cells(self, name: str | int) -> NDArray[np.int32]:
         """This rank's cells in a region, sorted. "all" is every cell unless a region has that name."""
         members = self._members(REGION, name)
-        if members is None:
-            topology = self.mesh.topology
-            return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        return np.unique(members).astype(np.int32)
+        owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        return (np.arange(owned) if members is None else np.unique(members[members < owned])).astype(np.int32)
 
     def facets(self, name: str | int) -> NDArray[np.int32]:
         """This rank's owned and ghost facets in a group, sorted; they may lie inside the domain.
@@ -63,7 +60,7 @@ class Domain:
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
         if members is None:
-            return _exterior_facets(topology)
+            return exterior_facet_indices(topology)
         facets = topology.connectivity(topology.dim, topology.dim - 1).array
         return np.unique(facets[members]).astype(np.int32)
 
@@ -105,12 +102,3 @@ class Domain:
         elif closest := difflib.get_close_matches(str(name).casefold(), names, n=1):
             message += f" Did you mean {names[closest[0]]!r}?"
         return f"{message} Its {kind}s are: {', '.join(choices)}."
-
-
-def _exterior_facets(topology: Topology) -> NDArray[np.int32]:
-    """Count each facet's cells over all ranks: in 1D, DOLFINx takes a cut between ranks for a boundary."""
-    facets = topology.index_map(topology.dim - 1)
-    neighbours = la.vector(facets)
-    neighbours.array[:] = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    neighbours.scatter_reverse(la.InsertMode.add)
-    return np.flatnonzero(neighbours.array[: facets.size_local] == 1).astype(np.int32)

@@ -43,9 +43,28 @@ def distribute(
         "Lagrange", cell_type, degree, basix.LagrangeVariant.equispaced, shape=(points.shape[1],)
     )
 
+    destinations = dolfinx.graph.adjacencylist(owners.reshape(-1, 1))
+    if cell_type == "interval" and comm.size > 1:
+        destinations = _with_ghosts(comm, cells[:, :2], owners)
+
     def partitioner(*_: object) -> object:
-        return dolfinx.graph.adjacencylist(owners.reshape(-1, 1))._cpp_object
+        return destinations._cpp_object
 
     return dolfinx.mesh.create_mesh(
         comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
     )
+
+
+def _with_ghosts(
+    comm: MPI.Comm, ends: NDArray[np.int64], owners: NDArray[np.int32]
+) -> dolfinx.graph.AdjacencyList:
+    """Each interval's owner, then its neighbours'. Without ghosts, DOLFINx takes a cut in 1D for a boundary."""
+    all_ends, all_owners = np.concatenate(comm.allgather(ends)), np.concatenate(comm.allgather(owners))
+    owner_sums = np.bincount(all_ends.ravel(), all_owners.repeat(2)).astype(np.int32)
+    shared = np.bincount(all_ends.ravel())[ends] == 2
+    ranks = np.column_stack([owners, np.where(shared, owner_sums[ends] - owners[:, None], owners[:, None])])
+    distinct = np.ones(ranks.shape, bool)
+    distinct[:, 1:] = ranks[:, 1:] != ranks[:, :1]
+    distinct[:, 2] &= ranks[:, 2] != ranks[:, 1]
+    offsets = np.cumsum([0, *distinct.sum(axis=1)], dtype=np.int32)
+    return dolfinx.graph.adjacencylist(ranks[distinct], offsets)

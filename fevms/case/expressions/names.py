@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from fevms.case.expression_tree import COORDINATES, Node, coordinate, number
+from fevms.case.expressions.tree import COORDINATES, Node, coordinate, number
 from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fevms.case import expression_tree
-from fevms.case.expression_names import Scope
-from fevms.case.expression_parser import parse
+from fevms.case.expressions import tree as trees
+from fevms.case.expressions.names import Scope
+from fevms.case.expressions.parser import parse
 from fevms.case.spelling import shorten
 from fevms.errors import InputError
 
@@ -24,7 +24,7 @@ class Expression:
     """A parsed formula. Two are equal when their trees are, however they were spelt."""
 
     text: str = field(compare=False)
-    tree: expression_tree.Node = field(repr=False)
+    tree: trees.Node = field(repr=False)
 
     @classmethod
     def parse(cls, text: str, scope: Scope | None = None) -> Expression:
@@ -33,7 +33,7 @@ class Expression:
 
     @classmethod
     def number(cls, value: float) -> Expression:
-        return cls(repr(float(value)).removesuffix(".0"), expression_tree.number(float(value)))
+        return cls(repr(float(value)).removesuffix(".0"), trees.number(float(value)))
 
     @property
     def constant(self) -> float | None:
@@ -50,7 +50,7 @@ class Expression:
         points = np.asarray(points, dtype=np.float64)
         self._require(points.shape[1])
         with np.errstate(all="ignore"):
-            return np.full(len(points), expression_tree.evaluate(self.tree, points), dtype=np.float64)
+            return np.full(len(points), trees.evaluate(self.tree, points), dtype=np.float64)
 
     def to_ufl(self, mesh: Mesh) -> ufl.core.expr.Expr:
         """The formula on `mesh`, with every number in a Constant, so that changing one compiles nothing.
@@ -58,7 +58,7 @@ class Expression:
         Exponents are Constants too, and UFL cannot tell the degree of a polynomial from them: a form
         should state its quadrature degree.
         """
-        from fevms.case.expression_ufl import to_ufl
+        from fevms.case.expressions.to_ufl import to_ufl
 
         self._require(mesh.geometry.dim)
         return to_ufl(self.tree, mesh)
@@ -69,7 +69,7 @@ class Expression:
 
     def missing_coordinate(self, dim: int) -> str:
         """Why the formula cannot be used in a space of too low a dimension."""
-        names = expression_tree.COORDINATES
+        names = trees.COORDINATES
         return (
             f'"{shorten(self.text)}" uses {names[self.dimension - 1]}, but the mesh is {dim}D. '
             f"Use only {' and '.join(names[:dim])}."

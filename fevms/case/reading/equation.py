@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from fevms.case import limits
-from fevms.case.expression import Expression
+from fevms.case.expressions.expression import Expression
 from fevms.case.model import Equation, Field, Tensor
+from fevms.case.reading.tables import KEYS, Entry
 from fevms.case.spelling import shorten
-from fevms.case.tables import KEYS, Entry
 
 _ZERO = Expression.number(0)
 

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fevms.case import limits
-from fevms.case.expression import Expression
+from fevms.case.expressions.expression import Expression
 from fevms.case.model import Case, Field, Shape, Tensor
-from fevms.case.read_boundary import read_boundaries
-from fevms.case.read_constants import define_constants
-from fevms.case.read_equation import read_equation
-from fevms.case.read_mesh import read_mesh
-from fevms.case.read_settings import read_coarse, read_fine, read_output, read_solver
+from fevms.case.reading.boundary import read_boundaries
+from fevms.case.reading.constants import define_constants
+from fevms.case.reading.equation import read_equation
+from fevms.case.reading.mesh import read_mesh
+from fevms.case.reading.settings import read_coarse, read_fine, read_output, read_solver
+from fevms.case.reading.tables import KEYS, Context, Entry, canonical
+from fevms.case.reading.text import load_document
 from fevms.case.spelling import shorten
-from fevms.case.tables import KEYS, Context, Entry, canonical
-from fevms.case.text import load_document
 from fevms.errors import InputError
 
 

@@ -1,9 +1,9 @@
 """The [[boundary]] tables. Their names are matched with the parts of the mesh later."""
 
 from fevms.case import limits
-from fevms.case.expression import Expression
+from fevms.case.expressions.expression import Expression
 from fevms.case.model import Boundary, BoundaryKind
-from fevms.case.tables import KEYS, Entry
+from fevms.case.reading.tables import KEYS, Entry
 
 _KINDS: tuple[BoundaryKind, ...] = ("dirichlet", "neumann", "robin")
 

@@ -5,10 +5,10 @@ import itertools
 import re
 
 from fevms.case import limits
-from fevms.case.expression_names import Scope, is_reserved
-from fevms.case.expression_tokens import NAME, tokenize
+from fevms.case.expressions.names import Scope, is_reserved
+from fevms.case.expressions.tokens import NAME, tokenize
+from fevms.case.reading.tables import Entry, too_much_text
 from fevms.case.spelling import shorten
-from fevms.case.tables import Entry, too_much_text
 from fevms.errors import InputError
 
 

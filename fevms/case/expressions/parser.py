@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from fevms.case import limits
-from fevms.case.expression_names import FUNCTIONS, Scope, function_named
-from fevms.case.expression_tokens import Token, located, tokenize
-from fevms.case.expression_tree import Node, apply, chain, negate, number, too_deep
+from fevms.case.expressions.names import FUNCTIONS, Scope, function_named
+from fevms.case.expressions.tokens import Token, located, tokenize
+from fevms.case.expressions.tree import Node, apply, chain, negate, number, too_deep
 from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 

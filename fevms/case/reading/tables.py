@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fevms.case import limits
-from fevms.case.expression import Expression
-from fevms.case.expression_names import Scope
-from fevms.case.expression_tokens import NUMBER
+from fevms.case.expressions.expression import Expression
+from fevms.case.expressions.names import Scope
+from fevms.case.expressions.tokens import NUMBER
 from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 

@@ -4,7 +4,7 @@ import re
 
 from fevms.case import limits
 from fevms.case.model import Coarse, Fine, Output, Point, Solver
-from fevms.case.tables import KEYS, Entry, canonical
+from fevms.case.reading.tables import KEYS, Entry, canonical
 
 _PROJECTORS = ("h10", "l2", "l2-nodal", "energy", "mixed", "quasi")
 _DISCONTINUOUS = ("l2", "mixed")

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fevms.case.expression_tree import RELATIVE_SLACK, SLACK_AT_ZERO, Node
+from fevms.case.expressions.tree import RELATIVE_SLACK, SLACK_AT_ZERO, Node
 
 
 def to_ufl(tree: Node, mesh: Mesh) -> ufl.core.expr.Expr:

@@ -9,8 +9,8 @@ import numpy as np
 
 from fevms.case import limits
 from fevms.case.model import MeshFile, Shape
+from fevms.case.reading.tables import KEYS, Entry
 from fevms.case.spelling import shorten, suggest
-from fevms.case.tables import KEYS, Entry
 
 _DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 # The first of each is the default.

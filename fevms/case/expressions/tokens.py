@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from fevms.case.expression_names import KEYWORDS
+from fevms.case.expressions.names import KEYWORDS
 from fevms.case.spelling import shorten
 from fevms.errors import InputError
 

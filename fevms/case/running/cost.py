@@ -1,0 +1,122 @@
+"""Estimates the size of a fine space and the memory of a run, before anything large exists."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from fevms.case import limits
+from fevms.case.model import Case, Shape
+from fevms.errors import InputError
+from fevms.memory import require_memory, usable_memory
+
+# A symmetric 3D problem with more unknowns than this goes to algebraic multigrid.
+_MULTIGRID_FROM = 300_000
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
+_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+_SIMPLICES = ("triangle", "tetrahedron")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A case on `cells` fine cells of one degree."""
+
+    case: Case
+    cell_type: str
+    cells: float
+    degree: int
+
+    @classmethod
+    def of_shape(cls, case: Case, shape: Shape, refine: int, degree: int) -> Cost:
+        cells = math.prod(len(axis) - 1 for axis in shape.axes) * _per_box(shape.cell_type)
+        return cls(case, shape.cell_type, cells * 2.0 ** (len(shape.axes) * refine), degree)
+
+    @property
+    def unknowns(self) -> float:
+        """About the number of fine unknowns."""
+        if self._mixed:
+            return 0.9 * self.cells * self._per_cell
+        return self.cells * self.degree**self._dimension / _per_box(self.cell_type)
+
+    def fine_options(self) -> dict[str, str]:
+        """The PETSc options of the fine solver: the user's, unless multigrid is called for."""
+        solver, equation = self.case.solver, self.case.equation
+        velocity = [
+            entry
+            for _, tensor in (equation.velocity.pieces if equation.velocity else ())
+            for entry in tensor.entries
+        ]
+        definite = (
+            all(entry.constant == 0 for entry in velocity)
+            and all((tensor.entries[0].constant or 0) >= 0 for _, tensor in equation.reaction.pieces)
+            and all(
+                t.entries == t.entries[0::3] + t.entries[1::3] + t.entries[2::3]
+                for _, t in equation.diffusion.pieces
+            )
+        )
+        chosen_by_user = {"ksp_type", "pc_type"} & set(solver.petsc_options)
+        suits = self._dimension == 3 and definite and solver.method == "direct" and not self._mixed
+        use_multigrid = suits and self.unknowns > _MULTIGRID_FROM and not chosen_by_user
+        return (_MULTIGRID if use_multigrid else {}) | solver.petsc_options
+
+    def memory(self) -> float:
+        """About the peak, in bytes over all ranks. The factors are fitted to runs, and err on the high side."""
+        unknowns, entries = self.unknowns, self.cells * self._per_cell**2
+        common = 250 * unknowns + 250 * self.cells
+        if self.fine_options().get("pc_type", "lu") not in ("lu", "cholesky"):
+            return common + (50 if self.cell_type in _SIMPLICES else 40) * entries
+        if self.case.solver.method == "local" and not self.case.output.kernels:
+            return (
+                common
+                + 80 * entries
+                + 100 * (2 * self.case.solver.layers + 2) ** self._dimension * unknowns**0.9
+            )
+        fill = {1: 5 * unknowns, 2: 5 * unknowns * math.log2(unknowns + 2), 3: 25 * unknowns ** (4 / 3)}
+        factorizations = 2 if self.case.output.kernels or self._mixed else 1
+        return common + factorizations * (16 * entries + 12 * fill[self._dimension])
+
+    def require_affordable(self, comm: MPI.Comm) -> None:
+        """Refuse a fine space that is too large, with the file and the key."""
+        if self._per_cell > limits.CELL_UNKNOWNS:
+            raise self.case.error(
+                "fine.degree" if self.case.fine.tolerance is None else "coarse.degree",
+                f"degree {self.degree} puts {self._per_cell} unknowns on each {self.cell_type}, above the limit of "
+                f"{limits.CELL_UNKNOWNS}. Lower it.",
+            )
+        try:
+            what = f"a fine space of about {self.unknowns:.2g} unknowns"
+            require_memory(comm, self.memory(), what, "Lower refine or degree, or use fewer cells.")
+        except InputError as error:
+            raise self.case.error("fine", str(error)) from None
+
+    def obstacle(self, comm: MPI.Comm) -> str | None:
+        """What keeps the search for a tolerance from trying this space, if anything does."""
+        most = self.case.fine.max_unknowns or limits.SEARCH_UNKNOWNS
+        size = f"about {self.unknowns:,.0f} unknowns"
+        if self.unknowns > most:
+            return f"{size}, above fine.max_unknowns = {most:,}"
+        if self.memory() > (usable := usable_memory(comm)):
+            return f"{size} and {self.memory() / 1e9:.3g} GB of memory, of which {usable / 1e9:.3g} GB can be used"
+        return None
+
+    @property
+    def _dimension(self) -> int:
+        return _DIMENSIONS[self.cell_type]
+
+    @property
+    def _mixed(self) -> bool:
+        return self.case.coarse.projector == "mixed"
+
+    @property
+    def _per_cell(self) -> int:
+        d, p = self._dimension, self.degree
+        if self.cell_type in _SIMPLICES:
+            scalar = math.comb(p + d, d)
+            return scalar + self._mixed * (d * scalar + math.comb(p + d - 1, d - 1))
+        return (p + 1) ** d + self._mixed * d * (p + 2) * (p + 1) ** (d - 1)
+
+
+def _per_box(cell_type: str) -> int:
+    return math.factorial(_DIMENSIONS[cell_type]) if cell_type in _SIMPLICES else 1
