@@ -8,7 +8,7 @@ from fevms.algebra.arrays import Array, add_at, batches, classify, multiply
 from fevms.algebra.elimination import Elimination
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.merging import Level
-from fevms.errors import InputError, SolverError
+from fevms.errors import InputError, SingularError
 from fevms.green.saddle import cellwise_system
 from fevms.parallel import failing_together
 from fevms.projectors.functionals import Functionals
@@ -26,6 +26,7 @@ class CondensedCells:
         unknowns: Shape (cells, ports): global numbers; -1 for padding and for fixed unknowns.
         sharing: Shape (cells, ports): how many coarse cells have the unknown.
         is_multiplier: Shape (cells, ports).
+        cell_of_copy: The cell of each copy but the spare one.
     """
 
     def __init__(self, matrix: CellMatrix, functionals: Functionals) -> None:
@@ -44,6 +45,7 @@ class CondensedCells:
         multiplier = layout.with_ghosts(np.arange(layout.owned) >= len(boundary.fine))[slot_of]
         sharing = layout.count(slot_of)[slot_of]
         self._copies, self._count = copies[:, : matrix.blocks.shape[1]], len(slot_of)
+        self.cell_of_copy = parent[first // slots.shape[1], 0]
         self._sharing = np.maximum(sharing, 1)[:, None]
 
         levels = [Level.of_cells(copies)]
@@ -53,7 +55,7 @@ class CondensedCells:
             try:
                 self._elimination = Elimination(levels[1:], system.kinds, system.blocks)
             except np.linalg.LinAlgError as error:
-                raise SolverError("the operator is singular inside a coarse cell") from error
+                raise SingularError("the operator is singular inside a coarse cell") from error
         self._collect_ports(
             parent[levels[-1].leaf, 0],
             max(nesting.comm.allgather(levels[-1].table.shape[1] * bool(len(slots)))),

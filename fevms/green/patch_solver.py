@@ -1,6 +1,7 @@
 """Solves the saddle-point system of one patch, whose functionals may be zero or dependent."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -12,18 +13,47 @@ from fevms.algebra.inverse import SINGULAR_ERROR
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import from_blocks
 from fevms.algebra.solvers import Settings, Solver
-from fevms.errors import SolverError
+from fevms.errors import SingularError
 
-_LARGEST_DENSE = 900
+LARGEST_DENSE = 900
 # Both are relative, and apply to BA⁻¹Bᵀ, in which round-off in B is squared.
 _ZERO_FUNCTIONAL = 1e-20
 _DEPENDENT_FUNCTIONAL = 1e-11
 
-_SINGULAR = "the operator is singular on a patch. Check that the problem has a unique solution."
+type _Inverse = Callable[[Array, bool], Array]
+
+
+@dataclass(frozen=True)
+class PatchFactors:
+    """A patch's matrix [[A, U], [L, D]] over its fine unknowns and its independent multipliers."""
+
+    places: Indices
+    size: int
+    kept: Indices  # the unknowns that are independent multipliers
+    inverse: _Inverse  # of A
+    upper: Array  # A⁻¹U
+    lower: Array  # L
+    schur_inverse: Array  # of D − LA⁻¹U
+
+    def solve(self, cells: Indices, loads: Array, transpose: bool) -> Array:
+        """The solutions at all ports, (problems, cells, ports, columns), for loads on one cell each."""
+        x = np.zeros((self.size + 1, len(cells), loads.shape[2]))
+        x[self.places[cells], np.arange(len(cells))[:, None]] = loads
+        flat, n = x.reshape(self.size + 1, -1), len(self.upper)
+        if transpose:
+            multipliers = self.schur_inverse.T @ (flat[self.kept] - self.upper.T @ flat[:n])
+            flat[:n] = self.inverse(flat[:n] - self.lower.T @ multipliers, True)
+        else:
+            free = self.inverse(flat[:n], False)
+            multipliers = self.schur_inverse @ (flat[self.kept] - self.lower @ free)
+            flat[:n] = free - self.upper @ multipliers
+        flat[n:] = 0
+        flat[self.kept] = multipliers
+        return x[self.places].transpose(2, 0, 1, 3)
 
 
 class PatchSolver:
-    """For all patches of one pattern.
+    """Factorizes the patches of one pattern.
 
     Args:
         places: Shape (cells, ports): each port's unknown in the patch; those past the last are zero.
@@ -34,71 +64,75 @@ class PatchSolver:
         self._settings = settings
         self._size, self._fine = len(is_multiplier), int((~is_multiplier).sum())
         fine_first = np.append(np.argsort(np.argsort(is_multiplier, kind="stable")), self._size)
-        self._places = fine_first[np.minimum(places, self._size)]
-        self._trial = np.cos(np.arange(self._fine))[:, None] + 2
-        if self._fine <= _LARGEST_DENSE:
-            self._entries = (self._places[:, :, None] + self._places[:, None, :] * (self._size + 1)).ravel()
+        self._places = places = fine_first[np.minimum(places, self._size)]
+        self._trial = np.cos(np.arange(self._fine)) + 2
+        self._trial_at_ports = np.append(self._trial, 0)[np.minimum(places, self._fine), None]
+        if self._fine <= LARGEST_DENSE:
+            self._entries = self._dense_entries()
 
-    def factorize(self, blocks: Array) -> Callable[[Indices, Array], Array]:
-        """The solver for a patch of cells with these matrices.
+    def factorize(self, blocks: Array) -> PatchFactors:
+        """The factors of a patch whose cells have these matrices."""
+        n = self._fine
+        image = blocks @ self._trial_at_ports
+        mirrored = blocks.swapaxes(1, 2) @ self._trial_at_ports
+        symmetric = np.abs(image - mirrored).max() <= 1e-14 * np.abs(image).max()
+        inverse, columns, rows = (
+            self._dense(blocks, symmetric) if n <= LARGEST_DENSE else self._sparse(blocks)
+        )
+        load = np.bincount(self._places.ravel(), image.ravel())[:n]
+        solved = inverse(np.column_stack([load, columns]), False)
+        if not np.abs(solved[:, 0] - self._trial).max(initial=0) <= SINGULAR_ERROR:
+            raise SingularError(
+                "the operator is singular on a patch. Check that the problem has a unique solution."
+            )
+        kept, schur_inverse = _independent(rows[:, n:] - rows[:, :n] @ solved[:, 1:])
+        return PatchFactors(
+            self._places, self._size, n + kept, inverse, solved[:, 1 + kept], rows[kept, :n], schur_inverse
+        )
 
-        It takes, for each of some problems, the loaded cell's position and the load on its ports, and
-        returns the solutions at all ports.
-        """
-        n, size = self._fine, self._size
-        inverse, image, columns, rows = self._dense(blocks) if n <= _LARGEST_DENSE else self._sparse(blocks)
-        solved = inverse(np.hstack([image, columns]))
-        if not np.abs(solved[:, :1] - self._trial).max(initial=0) <= SINGULAR_ERROR:
-            raise SolverError(_SINGULAR)
-        responses = solved[:, 1:]
-        schur = rows[:, n:] - rows[:, :n] @ responses
-        kept, factors = _independent(schur)
-
-        def solve(cells: Indices, loads: Array) -> Array:
-            x = np.zeros((size + 1, len(cells), loads.shape[2]))
-            x[self._places[cells], np.arange(len(cells))[:, None]] = loads
-            flat = x.reshape(size + 1, -1)
-            flat[:n] = inverse(flat[:n])
-            multipliers = factors @ (flat[n:size][kept] - rows[kept, :n] @ flat[:n])
-            flat[:n] -= responses[:, kept] @ multipliers
-            flat[n:] = 0
-            flat[n + kept] = multipliers
-            return np.moveaxis(x[self._places], 2, 0)
-
-        return solve
-
-    def _dense(self, blocks: Array) -> tuple[Callable[[Array], Array], Array, Array, Array]:
-        """The inverse of the fine block, its product with the trial vector, and the multipliers' parts."""
+    def _dense_entries(self) -> Indices:
+        """Where each entry of the blocks goes: A by columns, as LAPACK wants it, then the whole border."""
         n, side = self._fine, self._size + 1
-        matrix = np.bincount(self._entries, blocks.ravel(), side * side).reshape(side, side).T
-        if n == 0:
-            return np.copy, self._trial, matrix[:0, :-1], matrix[:-1, :-1]
-        factors, pivots, _ = lapack.dgetrf(matrix[:n, :n])
-        image = matrix[:n, :n] @ self._trial
-        return lambda b: lapack.dgetrs(factors, pivots, b)[0], image, matrix[:n, n:-1], matrix[n:-1, :-1]
+        i, j = self._places[:, :, None], self._places[:, None, :]
+        border = n * n + np.where(i >= n, (i - n) * side + j, (side - n + j - n) * side + i)
+        return np.where((i < n) & (j < n), i + j * n, border).ravel()
 
-    def _sparse(self, blocks: Array) -> tuple[Callable[[Array], Array], Array, Array, Array]:
+    def _dense(self, blocks: Array, symmetric: bool) -> tuple[_Inverse, Array, Array]:
+        """The inverse of A, then U, then [L, D]."""
+        n, side = self._fine, self._size + 1
+        entries = np.bincount(self._entries, blocks.ravel(), n * n + 2 * (side - n) * side)
+        matrix, (rows, columns) = entries[: n * n].reshape(n, n).T, entries[n * n :].reshape(2, -1, side)
+        borders = columns[:-1, :n].T, rows[:-1, :-1]
+        if n == 0:
+            return lambda b, _: b.copy(), *borders
+        if symmetric:
+            triangle, indefinite = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+            if indefinite:
+                return self._dense(blocks, symmetric=False)
+            return lambda b, _: lapack.dpotrs(triangle, b, lower=True)[0], *borders
+        factors, pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
+        return lambda b, transpose: lapack.dgetrs(factors, pivots, b, trans=transpose)[0], *borders
+
+    def _sparse(self, blocks: Array) -> tuple[_Inverse, Array, Array]:
         n, size, places = self._fine, self._size, self._places
         layout, fine = Layout(MPI.COMM_SELF, n), np.where(places < n, places, -1)
-        matrix = from_blocks(layout, layout, [(fine, fine, blocks)])
-        image = np.zeros((size + 1, 1))
-        np.add.at(image, places, blocks @ np.append(self._trial, 0)[fine][..., None])
+        solver = Solver(from_blocks(layout, layout, [(fine, fine, blocks)]), self._settings)
         cell, port = np.nonzero((n <= places) & (places < size))
         borders = np.zeros((2, size - n, size + 1))
         for border, entries in zip(borders, (blocks[cell, :, port], blocks[cell, port]), strict=True):
             np.add.at(border, (places[cell, port, None] - n, places[cell]), entries)
-        return Solver(matrix, self._settings).solve, image[:n], borders[0, :, :n].T, borders[1, :, :size]
+        return solver.solve, borders[0, :, :n].T, borders[1, :, :size]
 
 
 def _independent(schur: Array) -> tuple[Indices, Array]:
     """A largest independent set of the functionals, and the inverse of their part of −BA⁻¹Bᵀ."""
-    sizes = np.abs(np.diag(schur))
+    sizes = np.abs(schur.diagonal())
     kept = np.flatnonzero(sizes > _ZERO_FUNCTIONAL * sizes.max(initial=0))
     if len(kept) == 0:
         return kept, np.zeros((0, 0))
     scale = sizes[kept] ** -0.5
-    scaled = schur[np.ix_(kept, kept)] * scale * scale[:, None]
+    scaled = schur[kept][:, kept] * scale * scale[:, None]
     triangle, order, *_ = lapack.dgeqp3(scaled)
-    pivots = np.abs(np.diag(triangle))
+    pivots = np.abs(triangle.diagonal())
     chosen = order[pivots > _DEPENDENT_FUNCTIONAL * pivots[0]] - 1
-    return kept[chosen], np.linalg.inv(scaled[np.ix_(chosen, chosen)]) * scale[chosen] * scale[chosen, None]
+    return kept[chosen], np.linalg.inv(scaled[chosen][:, chosen]) * scale[chosen] * scale[chosen, None]

@@ -1,6 +1,7 @@
 """Fine-scale problems on patches of coarse cells: each rank solves those around its own cells."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -13,10 +14,26 @@ from fevms.algebra.matrices import from_blocks
 from fevms.algebra.merging import Level, Pattern
 from fevms.algebra.solvers import Settings
 from fevms.green.cells import CondensedCells
-from fevms.green.patch_solver import PatchSolver
+from fevms.green.patch_solver import PatchFactors, PatchSolver
+from fevms.parallel import failing_together
 from fevms.scales.vertices import cell_entities
 
-_RESULT_ENTRIES = 2**22
+
+@dataclass(frozen=True)
+class Batch:
+    """Patches that share one factorization."""
+
+    centres: Indices
+    slots: Indices  # the place of each centre among its patch's members
+    factors: PatchFactors
+
+    def solve(self, loads: Array, transpose: bool = False) -> Array:
+        """From loads on all cells' ports, (cells, ports, columns), each patch's response to its centre's.
+
+        Returns:
+            The values at the members' ports, shape (centres, members, ports, columns).
+        """
+        return self.factors.solve(self.slots, loads[self.centres], transpose)
 
 
 class Patches:
@@ -59,27 +76,24 @@ class Patches:
             quorum = np.where(self._is_multiplier, 1, sharing.ravel()[first])
             self._patterns = cast(tuple, level.patterns_of(self.members, quorum))[0]
 
-    def solve(self, loads: Array, transpose: bool = False) -> Iterator[tuple[Indices, Array]]:
-        """Solve each patch's problem for a load on the ports of its centre. Nothing here communicates.
+    def for_each(self, *visitors: Callable[[Batch], None]) -> None:
+        """Factorize each distinct patch once, and hand it to the visitors, which must not communicate."""
+        with failing_together(self.layout.comm):
+            for batch in self._batches():
+                for visit in visitors:
+                    visit(batch)
 
-        Args:
-            loads: Shape (owned cells, ports, columns).
-
-        Yields:
-            Centres, and the solutions at the ports of their `members`: (centres, cells, ports, columns).
-        """
-        blocks = self._blocks.swapaxes(1, 2) if transpose else self._blocks
+    def _batches(self) -> Iterator[Batch]:
         for pattern in self._patterns:
             solver = PatchSolver(
                 np.array(pattern.places), self._is_multiplier[pattern.inner[0]], self._settings
             )
             kinds = self._kinds[pattern.parts]
-            slot = (pattern.parts == pattern.groups[:, None]).argmax(axis=1)
+            slots = (pattern.parts == pattern.groups[:, None]).argmax(axis=1)
             for alike in members(classify(kinds)[0]):
-                solve = solver.factorize(blocks[kinds[alike[0]]])
-                for part in chunks(len(alike), kinds.shape[1] * loads[0].size, _RESULT_ENTRIES):
-                    centres = pattern.groups[alike[part]]
-                    yield centres, solve(slot[alike[part]], loads[centres])
+                factors = solver.factorize(self._blocks[kinds[alike[0]]])
+                for part in chunks(len(alike), factors.places.size):
+                    yield Batch(pattern.groups[alike[part]], slots[alike[part]], factors)
 
 
 def _neighbourhoods(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Indices, Indices]:
@@ -104,7 +118,7 @@ def _neighbourhoods(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Indices
 
 
 def _positions(coarse: mesh.Mesh, layout: Layout) -> Indices:
-    """The cells' centres on a fine grid. Sorted by them, patches that are translates list their cells alike."""
+    """The cells' centres on a fine grid. Sorted by them, translated patches list their cells alike."""
     nodes = coarse.geometry.x[coarse.geometry.dofmaps[0][: layout.owned]]
     step = 1e-3 * min(layout.comm.allgather(np.ptp(nodes, axis=1).max(axis=1).min(initial=np.inf)))
     # An irrational shift keeps the centres of a regular mesh away from the grid's lines.

@@ -69,6 +69,12 @@ class Boundary:
             raise InputError("the Dirichlet data are not finite everywhere")
         return values
 
+    def split(self) -> tuple[Array, Array]:
+        """The coarse interpolant of the data, and what it misses at the fixed fine unknowns."""
+        values = self.values()
+        interpolant = self.interpolate(values)
+        return interpolant, (values - self._nesting.transfer.prolong(interpolant)) * self.fine[:, None]
+
     def _interpolation(self) -> Callable[[Array], Array]:
         nesting = self._nesting
         coarse = nesting.transfer.coarse

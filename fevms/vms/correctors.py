@@ -11,8 +11,7 @@ from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import CellMatrix, from_blocks
 from fevms.green.cells import CondensedCells
-from fevms.green.patches import Patches
-from fevms.parallel import failing_together
+from fevms.green.patches import Batch, Patches
 from fevms.scales.transfer import multiply_kinds
 
 
@@ -28,28 +27,35 @@ class Pieces:
     values: Array  # (pieces, ports)
 
 
-def corrected(cells: CondensedCells, patches: Patches, matrix: CellMatrix, fixed: Mask) -> Pieces:
-    """Solve for the correctors q_T of the basis functions of every owned cell T, and subtract them."""
-    transfer, layout = cells.nesting.transfer, patches.layout
-    coarse = transfer.coarse
-    adjoint = CellMatrix(matrix.columns, matrix.rows, matrix.kinds, matrix.blocks.swapaxes(1, 2))
-    loads = cells.condense(cells.summed(multiply_kinds(adjoint, transfer.cellwise)), transpose=True)
+class Correctors:
+    """Collects the correctors q_T of the basis functions of every owned cell T, and subtracts them."""
 
-    wanted = (patches.members >= 0)[:, :, None] & ~coarse.layout.with_ghosts(fixed)[coarse.table][:, None, :]
-    keys = coarse.table[:, None, :].astype(np.int64) * layout.local + patches.members[:, :, None]
-    pairs, numbers = np.unique(keys[wanted], return_inverse=True)
-    piece = np.full(keys.shape, len(pairs))
-    piece[wanted] = numbers
-    values = np.zeros((len(pairs) + 1, loads.shape[1]))
-    own = piece[patches.members == np.arange(layout.owned)[:, None]]
-    add_at(values, own, cells.values_at_ports(transfer.cellwise).swapaxes(1, 2))
-    with failing_together(layout.comm):
-        for centres, correctors in patches.solve(loads, transpose=True):
-            # No piece occurs twice in one patch, so whole rows can be added.
-            for centre, corrector in zip(centres, correctors, strict=True):
-                values[piece[centre, : len(corrector)]] -= corrector.swapaxes(1, 2)
-    dofs, holders = np.divmod(pairs, max(layout.local, 1))
-    return Pieces(coarse.layout.global_indices[dofs], layout.global_indices[holders], values[:-1])
+    def __init__(self, cells: CondensedCells, patches: Patches, matrix: CellMatrix, fixed: Mask) -> None:
+        transfer, layout = cells.nesting.transfer, patches.layout
+        coarse = transfer.coarse
+        adjoint = CellMatrix(matrix.columns, matrix.rows, matrix.kinds, matrix.blocks.swapaxes(1, 2))
+        self._loads = cells.condense(cells.summed(multiply_kinds(adjoint, transfer.cellwise)), transpose=True)
+
+        # One piece for each free coarse unknown and each cell that its correctors reach; the last is spare.
+        wanted = (patches.members >= 0)[:, :, None] & ~coarse.layout.with_ghosts(fixed)[coarse.table][
+            :, None, :
+        ]
+        keys = coarse.table[:, None, :].astype(np.int64) * layout.local + patches.members[:, :, None]
+        pairs, numbers = np.unique(keys[wanted], return_inverse=True)
+        self._piece = np.full(keys.shape, len(pairs))
+        self._piece[wanted] = numbers
+        self._values = np.zeros((len(pairs) + 1, self._loads.shape[1]))
+        own = self._piece[patches.members == np.arange(layout.owned)[:, None]]
+        add_at(self._values, own, cells.values_at_ports(transfer.cellwise).swapaxes(1, 2))
+        dofs, holders = np.divmod(pairs, max(layout.local, 1))
+        self.pieces = Pieces(
+            coarse.layout.global_indices[dofs], layout.global_indices[holders], self._values[:-1]
+        )
+
+    def collect(self, batch: Batch) -> None:
+        """Solve on some patches. `pieces` is complete once all are collected."""
+        correctors = batch.solve(self._loads, transpose=True).swapaxes(2, 3)
+        add_at(self._values, self._piece[batch.centres, : correctors.shape[1]], -correctors)
 
 
 class TestFunctions:

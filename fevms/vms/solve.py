@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
-from fevms.algebra.assembly import to_column, to_function
+from fevms.algebra.assembly import to_function
 from fevms.algebra.solvers import Options
 from fevms.errors import InputError
 from fevms.green.operator import Operator, functionals_of
@@ -77,34 +77,26 @@ def solve(
             raise InputError(f'{name} has no meaning for method="{method}"')
     functionals = functionals_of(projector)
     nesting, petsc = functionals.nesting, (petsc_options, petsc_options_prefix)
-    if method == "local":
-        return _solve_locally(a, L, projector, 2 if layers is None else layers, *petsc)
-
     load = nesting.load(L)
     residuals: tuple[float, ...] = ()
-    if method == "direct":
-        total = Operator(a, projector, *petsc).solution(load)
+    truncation = None
+    if method == "local":
+        from fevms.vms.localized import Localized  # it loads SciPy, which other methods need not wait for
+
+        resolved, total, truncation = Localized(
+            a, projector, 2 if layers is None else layers, *petsc
+        ).solve_once(load)
     else:
-        iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
-        total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
-    resolved = functionals.project(total)
+        if method == "direct":
+            total = Operator(a, projector, *petsc).solution(load)
+        else:
+            iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
+            total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
+        resolved = functionals.project(total)
     return Solution(
         to_function(nesting.coarse, resolved, "resolved"),
         to_function(nesting.holder, nesting.difference(total, resolved), "unresolved"),
         to_function(nesting.fine, total, "total"),
         residuals,
+        truncation,
     )
-
-
-def _solve_locally(
-    a: ufl.Form, L: ufl.Form, projector: Projector, layers: int, options: Options | None, prefix: str | None
-) -> Solution:
-    from fevms.vms.closure import Closure  # it loads SciPy, which other methods need not wait for
-
-    nesting = functionals_of(projector).nesting
-    closure = Closure(a, projector, layers=layers, petsc_options=options, petsc_options_prefix=prefix)
-    resolved = closure.solve(L)
-    unresolved = closure.fine_scales(L, resolved)
-    total = to_column(unresolved) + nesting.transfer.prolong(to_column(resolved))
-    truncation = closure.truncation(L, resolved, unresolved)
-    return Solution(resolved, unresolved, to_function(nesting.fine, total, "total"), truncation=truncation)

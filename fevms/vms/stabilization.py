@@ -14,14 +14,14 @@ from fevms.errors import InputError
 from fevms.green.cells import CondensedCells
 from fevms.green.dense import COLUMN_BUDGET
 from fevms.green.operator import Operator, functionals_of
-from fevms.green.patches import Patches
-from fevms.parallel import anywhere, failing_together
+from fevms.green.patches import Batch, Patches
+from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.projector import Projector
 from fevms.scales.nesting import Nesting
 from fevms.scales.subdivision import map_points
 from fevms.scales.transfer import multiply_kinds
-from fevms.vms.closure import require_layers
+from fevms.vms.localized import require_layers
 
 
 def stabilization_parameter(
@@ -112,8 +112,10 @@ def _on_patches(cells: CondensedCells, patches: Patches, loads: CellMatrix) -> A
     copies = cells.summed(loads)
     at_ports = cells.condense(copies)
     solved = np.empty_like(at_ports)
-    with failing_together(patches.layout.comm):
-        for centres, solutions in patches.solve(at_ports):
-            solved[centres] = solutions[patches.members[centres, : solutions.shape[1]] == centres[:, None]]
+
+    def collect(batch: Batch) -> None:
+        solved[batch.centres] = batch.solve(at_ports)[np.arange(len(batch.slots)), batch.slots]
+
+    patches.for_each(collect)
     products = cells.expand(copies, solved) * loads.blocks[loads.kinds]
     return cells.nesting.per_coarse_cell(products.sum(axis=(1, 2)))

@@ -1,0 +1,59 @@
+"""Timers and tables for the benchmarks."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+REPEATS = int(os.environ.get("REPEATS", "3"))
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    megabytes: float  # the peak of the largest process
+    output: str
+
+
+def under_mpi(ranks, command):
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return command if ranks == 1 else [launcher, "-n", str(ranks), *command]
+
+
+def run_once(command):
+    start = time.perf_counter()
+    with subprocess.Popen([str(part) for part in command], stdout=subprocess.PIPE, text=True) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"failed: {command}")
+    return Measured(time.perf_counter() - start, usage.ru_maxrss / 1024, output)
+
+
+def in_turn(*commands, repeats=REPEATS):
+    """The median of each command's runs. They alternate, so that a busy machine slows all alike."""
+    rounds = [[run_once(command) for command in commands] for _ in range(repeats)]
+    return [
+        Measured(median(r.seconds for r in runs), median(r.megabytes for r in runs), runs[-1].output)
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def timed(work, repeats=REPEATS):
+    """The median time of a call, and its last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return median(times), result
+
+
+def print_table(title, header, rows):
+    print(f"\n## {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(row) + " |", flush=True)

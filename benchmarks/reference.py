@@ -1,0 +1,39 @@
+"""The scales of the in-process benchmarks, and the tuned fine LU that they are compared with."""
+
+from mpi4py import MPI
+
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from problems import TUNED_LU
+
+import fevms
+
+
+def square(cells, degree):
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
+    return fevms.Scales(fem.functionspace(domain, ("Lagrange", degree)), refine=3)
+
+
+def wall_dofs(space):
+    space.mesh.topology.create_connectivity(1, 2)
+    return fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(space.mesh.topology))
+
+
+def assembled(a):
+    space = a.arguments()[0].ufl_function_space()
+    matrix = petsc.assemble_matrix(fem.form(a), bcs=[fem.dirichletbc(0.0, wall_dofs(space), space)])
+    matrix.assemble()
+    return matrix
+
+
+def tuned_lu(matrix):
+    options = PETSc.Options("tuned_")
+    for name, value in TUNED_LU.items():
+        options[name] = value
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOptionsPrefix("tuned_")
+    solver.setOperators(matrix)
+    solver.setFromOptions()
+    solver.setUp()
+    return solver
