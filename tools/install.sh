@@ -68,9 +68,12 @@ find_python() {
 borrow_stack() {
     local packages launcher
     packages=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" -c 'import site
+    # The mpi4py wheel looks for MPI under the running prefix, which will no longer be the one that has it.
+    "$1" -c 'import glob, site, sys
 for folder in site.getsitepackages():
-    print(f"import site; site.addsitedir({folder!a})")' >"$packages/borrowed-stack.pth"
+    print(f"import site; site.addsitedir({folder!a})")
+for library in glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.??")[:1]:
+    print(f"import os; os.environ.setdefault(\"MPI4PY_LIBMPI\", {library!a})")' >"$packages/borrowed-stack.pth"
     launcher=$("$1" -c 'import os, sys; print(os.path.dirname(sys.executable))')/mpiexec
     if [[ -x $launcher ]]; then
         # Not a link: a launcher looks for its helpers beside the path it was called by.
