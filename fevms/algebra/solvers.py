@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -29,11 +29,16 @@ class Settings:
     options: Options = field(default_factory=dict)
     prefix: str = "fevms_"
     dimension: int = 2
+    preferred: Options = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: Options | None, prefix: str | None, dimension: int) -> Settings:
         cleaned = {name.lstrip("-"): value for name, value in (options or {}).items()}
         return cls(cleaned, prefix or cls.prefix, dimension)
+
+    def preferring(self, options: Options) -> Settings:
+        """The same settings with other defaults."""
+        return replace(self, preferred=options)
 
     def get(self, name: str, default: str) -> str:
         """An option as given here, else in PETSc's database, else the default."""
@@ -52,7 +57,7 @@ class Settings:
         chosen |= {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 40}
         if self.dimension < 3:
             chosen["mat_mumps_icntl_7"] = 2  # AMF: over twice as fast as the default in 2D
-        return chosen
+        return {**chosen, **self.preferred}
 
 
 class Solver:
@@ -157,7 +162,7 @@ def _in_database(settings: Settings, overrides: Options) -> Iterator[None]:
         database[name] = value
     try:
         yield
-        if ignored := [name for name in settings.options if not database.used(name)]:
+        if ignored := [name for name in settings.options if not database.used(settings.prefix + name)]:
             warnings.warn(f"PETSc did not use these options: {', '.join(ignored)}", stacklevel=2)
     except PETSc.Error as error:
         reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
