@@ -4,7 +4,8 @@ set -euo pipefail
 cd -P "$(dirname "${BASH_SOURCE[0]}")/.."
 
 python=$PWD/.venv/bin/python
-url=git+$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')
+# Older pips refuse a named requirement whose URL has no host.
+url=git+file://localhost$("$python" -c 'import os, urllib.parse; print(urllib.parse.quote(os.getcwd()))')
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 # A clean copy, so that leftovers of an earlier build cannot stand in for a file that the wheel lacks.
