@@ -3,6 +3,9 @@
 from functools import cached_property
 from pathlib import Path
 
+from mpi4py import MPI
+
+import numpy as np
 from dolfinx import fem
 
 from fevms.case.running.attempt import Attempt, scalar_part
@@ -11,6 +14,7 @@ from fevms.output import RenderError, plot_fields, plot_lines, write_fields
 from fevms.projectors.projector import interpolated
 
 _MOST_KERNELS_DRAWN = 6
+_WILD = 2.5
 
 
 class Results:
@@ -71,7 +75,12 @@ class Results:
             error.x.array[:] = attempt.total.x.array - self._exact.x.array
             fields |= {"exact": self._exact, "ū + u′ − exact": error}
             signed.append("ū + u′ − exact")
-        plot_fields(fields, coarse_mesh=mesh, signed=signed, **_target(folder, "solution"))
+        # One colour means one value, except in a solution so wild that it would flatten the others.
+        limit = _WILD * _largest(attempt.total)
+        alike = [name for name, field in fields.items() if name not in signed and _largest(field) <= limit]
+        plot_fields(
+            fields, coarse_mesh=mesh, signed=signed, shared_scale=alike, **_target(folder, "solution")
+        )
         plot_fields({"RMS of u′ on each cell": self._missed}, coarse_mesh=mesh, **_target(folder, "missed"))
         if kernels := self._kernels:
             panels = {label: kernel for label, (kernel, _) in kernels.items()}
@@ -90,10 +99,7 @@ class Results:
         pairs = zip(
             self._attempt.kernels[:_MOST_KERNELS_DRAWN], self._problem.case.output.kernels, strict=False
         )
-        return {
-            f"g′(·, s), s = {', '.join(f'{x:g}' for x in source)}": (kernel, source)
-            for kernel, source in pairs
-        }
+        return {f"g′(·, s), s = {_point(source)}": (kernel, source) for kernel, source in pairs}
 
     @cached_property
     def _unresolved(self) -> fem.Function:
@@ -119,6 +125,15 @@ class Results:
         flux = pair.sub(0).collapse()
         flux.x.array[:] *= self._attempt.survey.diffusion
         return flux
+
+
+def _largest(field: fem.Function) -> float:
+    return field.function_space.mesh.comm.allreduce(np.abs(field.x.array).max(initial=0), MPI.MAX)
+
+
+def _point(source: tuple[float, ...]) -> str:
+    text = ", ".join(f"{x:g}" for x in source)
+    return f"({text})" if len(source) > 1 else text
 
 
 def _target(folder: Path | None, name: str) -> dict:

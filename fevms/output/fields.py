@@ -30,7 +30,7 @@ def plot_fields(
     *,
     coarse_mesh: Mesh | None = None,
     signed: Collection[str] = (),
-    shared_scale: bool = False,
+    shared_scale: bool | Collection[str] = False,
     warp: bool = False,
     point: ArrayLike | Mapping[str, ArrayLike] | None = None,
     path: str | os.PathLike[str] | None = None,
@@ -41,7 +41,8 @@ def plot_fields(
     Args:
         coarse_mesh: Its edges are drawn over the fields.
         signed: Names of the fields that get a diverging map centred on zero, with narrow peaks clipped.
-        shared_scale: Give the signed fields one colour scale, and the others one.
+        shared_scale: Give the signed fields one colour scale, and the others one. Names in place of
+            True limit that to those fields.
         warp: Draw 2D fields as surfaces.
         point: A point to mark, or one for each name. The three slices of a 3D field meet there.
     """
@@ -57,8 +58,9 @@ def plot_fields(
     if warp and dim != 2:
         raise InputError("Only 2D fields can be drawn as surfaces. Leave warp out.")
     signed = [signed] if isinstance(signed, str) else signed
+    sharing = list(fields if shared_scale is True else shared_scale or ())
     given = point if isinstance(point, Mapping) else dict.fromkeys(fields if point is not None else (), point)
-    for name in (*signed, *given):
+    for name in (*signed, *sharing, *given):
         if name not in fields:
             raise InputError(f"There is no field '{name}'. The fields are: {', '.join(fields)}.")
     boxes = np.array([sampling.bounds(mesh) for mesh in meshes])
@@ -83,8 +85,8 @@ def plot_fields(
 
             panels = []
             for name, sheet in sheets.items():
-                peers = [sheets[other] for other in fields if (other in signed) == (name in signed)]
-                scale = scale_of(peers if shared_scale else [sheet], signed=name in signed)
+                peers = [sheets[other] for other in sharing if (other in signed) == (name in signed)]
+                scale = scale_of(peers if name in sharing else [sheet], signed=name in signed)
                 title = f"{name} (magnitude)" if fields[name].ufl_shape else name
                 panel = Panel(title, sheet.triangles, edges[name], box, ("x", "y", "z"), scale)
                 panel.point = points.get(name)

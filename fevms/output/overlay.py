@@ -58,14 +58,14 @@ def add_colour_bar(renderer: pyvista.Renderer, scale: Scale, corners: np.ndarray
     middle, tip, line = (left + right) / 2, right - left, 1.3 * TEXT_SIZE
     under, over = scale.least < scale.low, scale.greatest > scale.high
     bottom, top = bottom + under * (tip + line), top - over * (tip + line)
+    # The extremes are written in the notation of the ticks.
+    size = max(-scale.low, scale.high)
     if under:
         at = np.array([left, bottom - tip - line]) / panel
-        add_text(renderer, f"min {label(scale.least, 2, -scale.least)}", at, align=(0, 0), size=TEXT_SIZE - 2)
+        add_text(renderer, f"min {label(scale.least, 2, size)}", at, align=(0, 0), size=TEXT_SIZE - 2)
     if over:
         at = np.array([left, top + tip + line]) / panel
-        add_text(
-            renderer, f"max {label(scale.greatest, 2, scale.greatest)}", at, align=(0, 2), size=TEXT_SIZE - 2
-        )
+        add_text(renderer, f"max {label(scale.greatest, 2, size)}", at, align=(0, 2), size=TEXT_SIZE - 2)
 
     shares = np.concatenate([[0], np.linspace(0, 1, 128), [1]])
     heights = bottom + shares * (top - bottom)
@@ -90,9 +90,10 @@ def add_colour_bar(renderer: pyvista.Renderer, scale: Scale, corners: np.ndarray
 
 def bar_width(scale: Scale) -> float:
     """The pixels that a colour bar's labels need, from the bar's right side."""
-    widths = [12 + text_width(ticks(scale.low, scale.high, most).values()) for most in range(3, 11)]
+    widths = [24 + text_width(ticks(scale.low, scale.high, most).values()) for most in range(3, 11)]
     if scale.least < scale.low or scale.greatest > scale.high:
-        widths.append(text_width(f"max {label(v, 2, abs(v))}" for v in (scale.least, scale.greatest)) - 30)
+        size = max(-scale.low, scale.high)
+        widths.append(text_width(f"max {label(v, 2, size)}" for v in (scale.least, scale.greatest)) - 30)
     return max(widths)
 
 
