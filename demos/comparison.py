@@ -6,15 +6,15 @@ from reporting import distance
 import fevms
 
 
-def compare(report, a, L, velocity, source, projector, resolved):
+def compare(report, a, L, projector, resolved, *, tau, velocity, source):
     """Print how far each coarse solution is from Pu and from u, and return them and u by title.
 
-    SUPG adds (τ c·∇v, c·∇u − f) on each cell. The diffusion drops out of its residual for degree 1.
+    SUPG adds (τ c·∇v, c·∇u − f) on each cell. The diffusion is left out of this residual, as is usual
+    for degree 1.
     """
     scales = projector.scales
     u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
-    tau = scales.to_fine(fevms.stabilization_parameter(a, projector))
-    upwind = tau * ufl.dot(velocity, ufl.grad(v))
+    upwind = scales.to_fine(tau) * ufl.dot(velocity, ufl.grad(v))
     a_supg = a + upwind * ufl.dot(velocity, ufl.grad(u)) * ufl.dx
     L_supg = L + upwind * source * ufl.dx
     plain, supg = fevms.galerkin(a, L, projector), fevms.galerkin(a_supg, L_supg, projector)

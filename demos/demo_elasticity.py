@@ -62,11 +62,9 @@ unresolved = fevms.FineScaleGreen(a, projector).fine_scales(L, resolved)
 total = scales.to_fine(resolved)
 total.x.array[:] += unresolved.x.array
 
-report.value("resolved: relative L2 distance from Pu", distance(scales, resolved, projector(exact)))
-report.value(
-    "Galerkin: relative L2 distance from Pu",
-    distance(scales, fevms.galerkin(a, L, projector), projector(exact)),
-)
+projected = projector(exact)
+for name, field in (("resolved", resolved), ("Galerkin", fevms.galerkin(a, L, projector))):
+    report.value(f"{name}: relative L2 distance from Pu", distance(scales, field, projected))
 report.value("resolved + u': relative L2 distance from exact u", distance(scales, total, exact))
 tip = np.array([LENGTH, 0])
 for name, field in (("resolved", resolved), ("resolved + u'", total)):
@@ -76,3 +74,8 @@ for name, field in (("resolved", resolved), ("resolved + u'", total)):
 
 fields = {"ū": resolved, "u′": unresolved, "ū + u′": total, "exact u": exact}
 report.fields("displacement", fields, coarse_mesh=beam, shared_scale=True)
+x = np.linspace(0, LENGTH, 161)
+axis = np.column_stack([x, 0 * x])
+curves = {"exact": (x, displacement(axis.T)[1])}
+curves |= {name: (x, fevms.evaluate(fields[name], axis)[:, 1]) for name in ("ū + u′", "ū", "u′")}
+report.lines("deflection", {"deflection of the axis": curves}, columns=1, ylabel="u₂")

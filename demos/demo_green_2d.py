@@ -21,8 +21,8 @@ from fevms import closed_form
 
 SOURCES = [(0.275, 0.224), (0.551, 0.448), (0.724, 0.724)]
 CELLS, P = 2, 2
-REFINE, FINE_DEGREE = 4, 3
-AWAY = 0.2  # errors are taken at least this far from the source
+REFINE, FINE_DEGREE = 3, 3
+AWAY = 0.25  # errors are taken at least this far from the source
 
 report = Report("green_2d", __doc__)
 square = mesh.create_unit_square(MPI.COMM_WORLD, CELLS, CELLS, mesh.CellType.quadrilateral)

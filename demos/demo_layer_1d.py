@@ -10,7 +10,8 @@ Move the advection to the right. With the G and G′ of −ν d²/dx², and r = 
 
 With the exact u_x this reconstructs u′ at once. With u = ū + u′ it is a fixed-point problem. Relaxation
 converges only for weights below 2/(1 + λ²), where λ = c/(2πν), and then slowly. GMRES on the same map
-takes a few dozen steps. Both end at ū = Pu, which the plain Galerkin solution is far from.
+takes a few dozen steps. Neither count depends on the coarse space. Both end at ū = Pu,
+which the plain Galerkin solution is far from.
 """
 
 from mpi4py import MPI
@@ -26,8 +27,8 @@ from fevms import closed_form
 DIFFUSION, VELOCITY = 0.01, 1.0
 RECONSTRUCTED = ((2, 3), (4, 3))  # (p, cells)
 ITERATED = ((2, 3), (4, 2))
-TOLERANCE = 1e-9
-REFINE, FINE_DEGREE = 5, 8
+TOLERANCE = 1e-7
+REFINE, FINE_DEGREE = 4, 8
 
 report = Report("layer_1d", __doc__, serial=True)
 constants = {"diffusion": DIFFUSION, "velocity": VELOCITY}

@@ -1,7 +1,7 @@
 """How far g′ reaches for each projector, and what cutting it off costs.
 
 The Green's function of −Δ spans the domain. Its fine-scale part g′(·, s) decays exponentially if the
-projector's functionals are local averages, as for "l2", "l2-nodal" and "quasi". For "h10" and "mixed",
+fine scales have zero local averages, as they do for "l2", "l2-nodal" and "quasi". For "h10" and "mixed",
 g′ is the error of a Galerkin solution, which falls only as a power of the distance. With constant
 diffusion "energy" is the same projector as "h10".
 
@@ -25,6 +25,7 @@ DEGREES = {"h10": 1, "energy": 1, "mixed": 0, "l2": 0, "l2-nodal": 1, "quasi": 1
 DIFFUSION, VELOCITY = 0.01, (1.0, 0.5)
 CLOSURES = ("h10", "l2-nodal", "quasi")
 LAYERS = (1, 2, 3)
+FLOOR = 1e-7  # of the logarithmic colour scale
 
 report = Report("localization", __doc__)
 square = mesh.create_unit_square(MPI.COMM_WORLD, CELLS, CELLS, mesh.CellType.quadrilateral)
@@ -58,7 +59,7 @@ for name, degree in DEGREES.items():
     report.value(f"{name}: largest |g'| on ring {rings[-1]} / on ring 1", decay[name][-1] / decay[name][0])
 whole = fevms.closed_form.rectangle_green(points, SOURCE)
 
-# The closure against the exact Pu. No layers at all is the plain Galerkin method.
+# The closure against the exact Pu.
 scales = fevms.Scales(fevms.coarse_space(square, "quasi", 1), refine=REFINE)
 a = operator(scales.fine, DIFFUSION, VELOCITY)
 L = fem.Constant(scales.fine.mesh, 1.0) * ufl.TestFunction(scales.fine) * ufl.dx
@@ -82,5 +83,8 @@ with report.figure("decay", 1, 2) as (left, right):
         right.semilogy(["Galerkin", *map(str, LAYERS)], values, STYLES[name], label=name, markersize=5)
     right.set(title="closure for advection–diffusion", xlabel="layers", ylabel="‖ū − Pu‖ / ‖Pu‖")
     right.legend(frameon=False)
-panels = {f"g′ for {name}": kernel for name, kernel in kernels.items()}
-report.fields("kernels", panels, coarse_mesh=square, signed=list(panels), shared_scale=True, point=SOURCE)
+
+for kernel in kernels.values():
+    kernel.x.array[:] = np.log10(np.abs(kernel.x.array).clip(min=FLOOR))
+panels = {f"log₁₀|g′| for {name}": kernel for name, kernel in kernels.items()}
+report.fields("kernels", panels, coarse_mesh=square, shared_scale=True, point=SOURCE)

@@ -5,8 +5,9 @@ a cylinder of radius R, with (x, y) measured from its centre, the flow of unit s
 
     c = ∇(x + R²x/(x² + y²)).
 
-The thermal layer is thinner than a cell. SUPG takes τ from the mean of g′ on each cell. The multiscale
-ū comes from a closure, whose G′ is cut off at patches of cells, so it is near Pu but not equal to it.
+The thermal layer is thinner than a cell. SUPG takes τ from the cell means of the H¹₀ projector's g′.
+ū is the L² projection Pu of the fine solution, so no coarse solution with these boundary values is
+closer to u in L². G′ then recovers the layer and the narrow wake from the residual of ū.
 
 In the coordinates of potential and stream function the cylinder is a plate of length 4R. The heat that
 the flow carries off, ∫c·∇u dx, therefore tends to 8√(νR/π) as ν/R → 0.
@@ -20,14 +21,14 @@ import numpy as np
 import ufl
 from comparison import compare
 from dolfinx import fem
-from reporting import Report, integral
+from reporting import Report, distance, integral
 
 import fevms
 
 MESH = Path(__file__).parent / "meshes" / "obstacle.msh"
 CENTRE, RADIUS, BOX_AREA = (0.8, 0.5), 0.2, 3.0  # as in obstacle.geo
-DIFFUSION = 0.002
-PROJECTOR, LAYERS = "h10", 3
+DIFFUSION = 0.004
+PROJECTOR = "l2-nodal"
 REFINE, FINE_DEGREE = 3, 2
 
 report = Report("obstacle", __doc__)
@@ -40,8 +41,8 @@ conditions = [
     fem.dirichletbc(value, fem.locate_dofs_topological(coarse, 1, domain.facets(name)), coarse)
     for name, value in (("inlet", 0.0), ("obstacle", 1.0))
 ]
-projector = fevms.Projector(scales, PROJECTOR, bcs=scales.to_fine(conditions))
-
+bcs = scales.to_fine(conditions)
+projector = fevms.Projector(scales, PROJECTOR, bcs=bcs)
 fine_mesh = scales.fine.mesh
 
 
@@ -57,8 +58,13 @@ u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
 a = (nu * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(c, ufl.grad(u)) * v) * ufl.dx
 L = f * v * ufl.dx
 
-resolved = fevms.Closure(a, projector, layers=LAYERS).solve(L)
-fields = compare(report, a, L, c, f, projector, resolved)
+resolved = fevms.solve(a, L, projector).resolved
+tau = fevms.stabilization_parameter(a, fevms.Projector(scales, "h10", bcs=bcs))
+fields = compare(report, a, L, projector, resolved, tau=tau, velocity=c, source=f)
+
+total = scales.to_fine(resolved)
+total.x.array[:] += fevms.FineScaleGreen(a, projector).fine_scales(L, resolved).x.array
+report.value("resolved + u': relative L2 distance from fine u", distance(scales, total, fields["fine u"]))
 
 heat = integral(ufl.dot(c, ufl.grad(fields["fine u"])), fine_mesh)
 report.error("fine u: heat / thin-layer limit - 1", heat / (8 * np.sqrt(DIFFUSION * RADIUS / np.pi)), 1)

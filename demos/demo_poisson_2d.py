@@ -20,7 +20,7 @@ import fevms
 
 CELLS = 2
 P_VALUES = (1, 4)
-REFINE, FINE_DEGREE = 4, 3
+REFINE, FINE_DEGREE = 3, 3
 
 report = Report("poisson_2d", __doc__)
 square = mesh.create_unit_square(MPI.COMM_WORLD, CELLS, CELLS, mesh.CellType.quadrilateral)

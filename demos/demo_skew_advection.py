@@ -44,7 +44,8 @@ a = (nu * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(c, ufl.grad(u)) * v) * u
 L = f * v * ufl.dx
 
 solution = fevms.solve(a, L, projector, method="gmres")
-fields = compare(report, a, L, c, f, projector, solution.resolved)
+tau = fevms.stabilization_parameter(a, projector)
+fields = compare(report, a, L, projector, solution.resolved, tau=tau, velocity=c, source=f)
 
 points = grid_points(111)
 exact = np.multiply(*factors(points.T))

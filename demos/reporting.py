@@ -51,6 +51,8 @@ class Report:
     def figure(self, name, rows=1, columns=1):
         """A flat array of Matplotlib axes, saved at the end of the block."""
         figure = Figure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
+        # Legends are fitted before the layout runs, so start near its result.
+        figure.subplotpars.update(left=0.03, right=1, bottom=0.08, top=0.96, wspace=0.1)
         yield figure.subplots(rows, columns, squeeze=False).ravel()
         if self.root:
             figure.savefig(self.folder / f"{name}.png", dpi=130)
