@@ -29,6 +29,6 @@ def require_memory(comm: MPI.Comm, needed: float, what: str, remedy: str) -> Non
     """Raise InputError if `needed` bytes, over all ranks, are more than the job may use."""
     if needed > (usable := usable_memory(comm)):
         raise InputError(
-            f"{what} would need about {needed / 1e9:.3g} GB of memory, and {usable / 1e9:.3g} GB can be used. "
-            f"{remedy}"
+            f"{what} would need about {needed / 1e9:.3g} GB of memory, "
+            f"and {usable / 1e9:.3g} GB can be used. {remedy}"
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import numpy.typing as npt
 
-type Array = npt.NDArray[np.float64]
+type Array = npt.NDArray[np.floating]
 type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
 

@@ -45,7 +45,7 @@ def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
     """A bilinear form's matrix, assembled by DOLFINx."""
     matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form), kind="aij")
     matrix.assemble()
-    require_finite(np.array(matrix.norm(dolfinx.fem.petsc.PETSc.NormType.INFINITY)), layout.comm)
+    require_finite(np.array(matrix.norm(dolfinx.fem.petsc.PETSc.NormType.FROBENIUS)), layout.comm)
     return AssembledMatrix(matrix, (layout, layout))
 
 
@@ -97,7 +97,8 @@ type _Integral = tuple[fem.IntegralType, int, Indices, Indices]
 
 def _integrals(compiled: fem.Form) -> list[_Integral]:
     """The type, kernel address, entities and active coefficients of each compiled integral."""
-    ufcx, found = compiled.ufcx_form, []
+    ufcx = compiled.ufcx_form
+    found: list[_Integral] = []
     for integral_type in _CELLWISE_TYPES:
         start, stop = (ufcx.form_integral_offsets[integral_type.value + end] for end in (0, 1))
         for index in range(stop - start):

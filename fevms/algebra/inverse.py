@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 from mpi4py import MPI
@@ -17,8 +18,10 @@ from fevms.algebra.solvers import Settings, Solver
 from fevms.errors import SingularError, SolverError
 
 # Errors in a trial solution of size 1.
-_TRUSTED_ERROR = 1e-9
+_ERROR_TO_REFINE = 1e-10
 SINGULAR_ERROR = 1e-5
+
+_STRICT_PIVOTING = {"mat_mumps_cntl_1": 0.9}
 
 
 class Inverse(Protocol):
@@ -27,10 +30,85 @@ class Inverse(Protocol):
     def solve(self, b: Array, transpose: bool = False) -> Array: ...
 
 
-class _SparseInverse:
-    def __init__(self, matrix: Matrix, fixed: Mask, settings: Settings) -> None:
-        self._free = np.flatnonzero(~fixed)
-        self._solver = Solver(submatrix(matrix.assembled(), ~fixed, ~fixed), settings)
+@dataclass(frozen=True)
+class System:
+    """A square matrix, with masks of its owned unknowns.
+
+    Attributes:
+        fixed: Those that are left out.
+        auxiliary: Multipliers and fluxes, which have units of their own; None if there are none.
+    """
+
+    matrix: Matrix
+    fixed: Mask
+    auxiliary: Mask | None = None
+
+    def invert(self, settings: Settings, singular: str, hierarchy: Hierarchy | None = None) -> Inverse:
+        """Set up a solver; a factorization is returned only once it has solved a trial problem.
+
+        Args:
+            singular: What to tell the user if the matrix is singular.
+            hierarchy: Allows the nested elimination, for a matrix on the fine cells.
+        """
+        if not settings.direct:
+            return _Sparse(self, settings)
+        routes: list[Callable[[], Inverse | None]] = [
+            lambda: self._condensed(settings, hierarchy),
+            lambda: _Sparse(self, settings),
+            lambda: _Sparse(self, settings.preferring(_STRICT_PIVOTING)),
+        ]
+        for route in routes:
+            try:
+                with np.errstate(all="ignore"):
+                    inverse = route()
+                    if inverse is not None and (checked := self._checked(inverse)) is not None:
+                        return checked
+            except (np.linalg.LinAlgError, SingularError):
+                continue
+        raise SingularError(singular)
+
+    def _condensed(self, settings: Settings, hierarchy: Hierarchy | None) -> Inverse | None:
+        if hierarchy is None or not isinstance(self.matrix, CellMatrix):
+            return None
+        multipliers = np.zeros_like(self.fixed) if self.auxiliary is None else self.auxiliary
+        levels = condensed.plan(self.matrix.rows, self.fixed, multipliers, hierarchy)
+        return (
+            None if levels is None else condensed.CondensedSolver(self.matrix, self.fixed, levels, settings)
+        )
+
+    def _checked(self, inverse: Inverse) -> Inverse | None:
+        """The inverse, with a step of iterative refinement if that helps; None if it is of no use."""
+        error = self._trial_error(inverse)
+        if error <= _ERROR_TO_REFINE:
+            return inverse
+        if error > SINGULAR_ERROR:
+            return None
+        refined = _Refined(inverse, self.matrix)
+        return refined if self._trial_error(refined) < error / 3 else inverse
+
+    def _trial_error(self, inverse: Inverse) -> float:
+        """The largest error in recovering a random solution.
+
+        A factorization of a singular matrix seldom meets an exact zero, and its residuals are small. It
+        cannot recover the part of a solution that lies in the null space.
+        """
+        comm = self.matrix.layouts[0].comm
+        wanted = np.random.default_rng(comm.rank).uniform(0, 1, (len(self.fixed), 1))
+        wanted[self.fixed] = 0
+        try:
+            errors = np.abs(inverse.solve(self.matrix.apply(wanted)) - wanted)
+        except SolverError:
+            return np.inf
+        error = (errors if self.auxiliary is None else errors[~self.auxiliary]).max(initial=0)
+        return float(comm.allreduce(error if np.isfinite(errors.sum()) else np.inf, MPI.MAX))
+
+
+class _Sparse:
+    """The general route: PETSc on the assembled matrix."""
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self._free = np.flatnonzero(~system.fixed)
+        self._solver = Solver(submatrix(system.matrix.assembled(), ~system.fixed, ~system.fixed), settings)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         x = np.zeros(b.shape)
@@ -38,49 +116,16 @@ class _SparseInverse:
         return x
 
 
-def sparse_inverse(matrix: Matrix, fixed: Mask, settings: Settings, singular: str) -> Inverse:
-    """The general route: PETSc on the assembled matrix.
+@dataclass(frozen=True)
+class _Refined:
+    inverse: Inverse
+    matrix: Matrix
 
-    Args:
-        singular: What to tell the user if the matrix is singular.
-    """
-    try:
-        inverse = _SparseInverse(matrix, fixed, settings)
-    except SingularError as error:
-        raise SingularError(singular) from error
-    if settings.direct and not _trial_error(inverse, matrix, fixed) <= SINGULAR_ERROR:
-        raise SingularError(singular)
-    return inverse
-
-
-def condensed_inverse(
-    matrix: CellMatrix, fixed: Mask, multipliers: Mask, hierarchy: Hierarchy, settings: Settings
-) -> Inverse | None:
-    """The fast route, or None where it does not pay or, lacking global pivoting, is not accurate."""
-    levels = condensed.plan(matrix.rows, fixed, multipliers, hierarchy)
-    if levels is None:
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            inverse = condensed.CondensedSolver(matrix, fixed, levels, settings)
-            return inverse if _trial_error(inverse, matrix, fixed) <= _TRUSTED_ERROR else None
-    except (np.linalg.LinAlgError, SolverError):
-        return None
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        x = self.inverse.solve(b, transpose)
+        return x + self.inverse.solve(b - self.matrix.apply(x, transpose), transpose)
 
 
 def solve_with_values(inverse: Inverse, apply: Callable[[Array], Array], b: Array, values: Array) -> Array:
     """Solve with the fixed unknowns set to `values`, which is zero at the free ones."""
     return values + inverse.solve(b - apply(values))
-
-
-def _trial_error(inverse: Inverse, matrix: Matrix, fixed: Mask) -> float:
-    """The largest error in recovering a random solution.
-
-    A factorization of a singular matrix seldom meets an exact zero, and its residuals are small. It
-    cannot recover the part of a solution that lies in the null space.
-    """
-    comm = matrix.layouts[0].comm
-    wanted = np.random.default_rng(comm.rank).uniform(0, 1, (len(fixed), 1))
-    wanted[fixed] = 0
-    error = np.abs(inverse.solve(matrix.apply(wanted)) - wanted).max(initial=0)
-    return float(comm.allreduce(error if np.isfinite(error) else np.inf, MPI.MAX))

@@ -44,7 +44,7 @@ class Layout:
     @classmethod
     def reaching(cls, comm: MPI.Comm, owned: int, indices: Indices) -> tuple[Layout, Indices]:
         """The layout with the ghosts that these global indices need, and the indices' slots in it."""
-        start = comm.exscan(owned) or 0
+        start = offset(comm, owned)
         remote = (indices < start) | (indices >= start + owned)
         ghosts, positions = np.unique(indices[remote], return_inverse=True)
         slots = indices - start
@@ -93,6 +93,11 @@ class Layout:
         width = int(np.prod(rows.shape[1:]))
         self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [received, expected * width])
         return received
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of all lower ranks."""
+    return int(sum(comm.allgather(count)[: comm.rank]))
 
 
 def fetch(comm: MPI.Comm, owned: npt.NDArray, wanted: Indices) -> npt.NDArray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -51,19 +52,21 @@ class AssembledMatrix:
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
         """The product of the matrix, or of its transpose, with x."""
-        source, target = self.matrix.createVecs()[:: -1 if transpose else 1]
+        source, target = self._vectors[:: -1 if transpose else 1]
         product = self.matrix.multTranspose if transpose else self.matrix.mult
         result = np.empty((target.getLocalSize(), x.shape[1]))
         for column in range(x.shape[1]):
             source.array_w[:] = x[:, column]
             product(source, target)
             result[:, column] = target.array_r
-        source.destroy()
-        target.destroy()
         return result
 
     def assembled(self) -> PETSc.Mat:
         return self.matrix
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.matrix.createVecs()
 
 
 type Matrix = CellMatrix | AssembledMatrix

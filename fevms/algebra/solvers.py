@@ -87,9 +87,11 @@ class Solver:
                 self._ksp.setUpOnBlocks()
             if not self._short_of_workspace():
                 break
-        if self._ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR:
-            if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-                raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
+        failure = self._ksp.pc.getFailedReason()
+        # Zero pivots are put off, so they use up any workspace.
+        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and not self._short_of_workspace():
+            raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
+        if failure != PETSc.PC.FailedReason.NOERROR:
             raise SingularError("the matrix is singular: its factorization broke down")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:

@@ -65,7 +65,8 @@ def _mpi() -> str:
     launcher = shutil.which("mpiexec")
     if beside and launcher != beside:
         launcher = f"{beside} (not first on the PATH: activate its environment)"
-    return f"{vendor} {'.'.join(map(str, version))}, {MPI.COMM_WORLD.size} rank(s) here, launcher {launcher or 'not found'}"
+    library = f"{vendor} {'.'.join(map(str, version))}"
+    return f"{library}, {MPI.COMM_WORLD.size} rank(s) here, launcher {launcher or 'not found'}"
 
 
 def _compiler() -> str:

@@ -16,7 +16,9 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
     comm = stack.world()
     case = on_root(comm, lambda: read_case(path))  # before DOLFINx loads, so that a typo is reported at once
     stack.load()
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would print a crash report
+    # PETSc would answer both with a crash report.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     from fevms.case.running.run import run
     from fevms.case.running.summary import summarize
     from fevms.cli.results import Results

@@ -4,10 +4,12 @@ Let E be a right inverse of B, and Q = I − EB. Then w = G′r solves (QᵀAQ +
 operator is symmetric positive definite when A is, and close enough to A for A's own preconditioner.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import sparse_inverse
+from fevms.algebra.inverse import System
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
 from fevms.algebra.solvers import Settings, Solver, matrix_free
@@ -21,6 +23,7 @@ class ProjectedKrylov:
         self._matrix, self._constraints = matrix, functionals.matrix
         nesting, boundary = functionals.nesting, functionals.boundary
         self._free = free = ~boundary.fine
+        self._extend: Callable[[Array], Array]
         if nesting.nested:  # E = RC⁻¹
             self._gram_inverse = functionals.gram_inverse
             self._extend, self._restrict = nesting.transfer.prolong, nesting.transfer.restrict
@@ -28,7 +31,7 @@ class ProjectedKrylov:
             rows = submatrix(functionals.matrix.assembled(), ~boundary.coarse, free)
             gram = AssembledMatrix(rows.matMult(rows.copy().transpose()), functionals.gram.layouts)
             too_small = "the fine space has too few unknowns for this projector. Refine it."
-            self._gram_inverse = sparse_inverse(gram, boundary.coarse, functionals.settings, too_small)
+            self._gram_inverse = System(gram, boundary.coarse).invert(functionals.settings, too_small)
             self._extend = lambda weights: self._constraints.apply(weights, transpose=True) * free[:, None]
             self._restrict = lambda load: self._constraints.apply(load * free[:, None])
         operator = matrix_free(Layout(nesting.comm, int(free.sum())), self._apply)

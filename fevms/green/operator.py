@@ -2,11 +2,10 @@
 
 from functools import cached_property
 
-import numpy as np
 import ufl
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, condensed_inverse, solve_with_values, sparse_inverse
+from fevms.algebra.inverse import Inverse, System, solve_with_values
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.solvers import Options, Settings
 from fevms.errors import InputError
@@ -14,6 +13,7 @@ from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.projector import Projector
+from fevms.scales.nesting import flux_dofs
 
 # Below this many unknowns, one call of PETSc's solver beats the levels of the elimination.
 CONDENSE_FROM = 5000
@@ -60,15 +60,14 @@ class Operator:
             total = known + self.constrained.solve(load - self.matrix.apply(known), moments)
             return self.nesting.difference(total, resolved)
         coarse = self.nesting.transfer.prolong(resolved)
-        missed = np.where(self.boundary.fine[:, None], known - coarse, 0)
+        missed = (known - coarse) * self.boundary.fine[:, None]
         residual = load - self.matrix.apply(coarse + missed)
         return missed + self.constrained.solve(residual, -constraints.apply(missed))
 
     @cached_property
     def inverse(self) -> Inverse:
         """G."""
-        fixed = self.boundary.fine
-        return self._invert(self.matrix, fixed, np.zeros_like(fixed), _SINGULAR)
+        return self._invert(self._system, _SINGULAR)
 
     @cached_property
     def constrained(self) -> SaddlePoint | ProjectedKrylov:
@@ -76,14 +75,16 @@ class Operator:
         if not self.settings.direct:
             return ProjectedKrylov(self.matrix, self.functionals, self.settings)
         return SaddlePoint(
-            self.matrix, self.functionals, lambda *system: self._invert(*system, _SINGULAR_ON_FINE_SCALES)
+            self._system, self.functionals, lambda system: self._invert(system, _SINGULAR_ON_FINE_SCALES)
         )
 
-    def _invert(self, matrix: Matrix, fixed: np.ndarray, multipliers: np.ndarray, singular: str) -> Inverse:
-        fast = None
-        if isinstance(matrix, CellMatrix):
-            fast = condensed_inverse(matrix, fixed, multipliers, self.nesting.hierarchy, self.settings)
-        return fast or sparse_inverse(matrix, fixed, self.settings, singular)
+    @property
+    def _system(self) -> System:
+        return System(self.matrix, self.boundary.fine, flux_dofs(self.nesting.fine, self.nesting.dofs))
+
+    def _invert(self, system: System, singular: str) -> Inverse:
+        by_cells = isinstance(system.matrix, CellMatrix)
+        return system.invert(self.settings, singular, self.nesting.hierarchy if by_cells else None)
 
 
 def functionals_of(projector: Projector) -> Functionals:

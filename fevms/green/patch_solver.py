@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg import lapack
 
-from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.algebra.arrays import Array, Indices, Mask, chunks
 from fevms.algebra.inverse import SINGULAR_ERROR
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import from_blocks
@@ -16,8 +16,8 @@ from fevms.algebra.solvers import Settings, Solver
 from fevms.errors import SingularError
 
 LARGEST_DENSE = 900
-# Both are relative, and apply to BA⁻¹Bᵀ, in which round-off in B is squared.
-_ZERO_FUNCTIONAL = 1e-20
+# Both apply to BA⁻¹Bᵀ, in which round-off in B is squared.
+_ZERO_FUNCTIONAL = 1e-14
 _DEPENDENT_FUNCTIONAL = 1e-11
 
 type _Inverse = Callable[[Array, bool], Array]
@@ -33,7 +33,7 @@ class PatchFactors:
     inverse: _Inverse  # of A
     upper: Array  # A⁻¹U
     lower: Array  # L
-    schur_inverse: Array  # of D − LA⁻¹U
+    schur_inverse: _Inverse  # of D − LA⁻¹U
 
     def solve(self, cells: Indices, loads: Array, transpose: bool) -> Array:
         """The solutions at all ports, (problems, cells, ports, columns), for loads on one cell each."""
@@ -41,11 +41,11 @@ class PatchFactors:
         x[self.places[cells], np.arange(len(cells))[:, None]] = loads
         flat, n = x.reshape(self.size + 1, -1), len(self.upper)
         if transpose:
-            multipliers = self.schur_inverse.T @ (flat[self.kept] - self.upper.T @ flat[:n])
+            multipliers = self.schur_inverse(flat[self.kept] - self.upper.T @ flat[:n], True)
             flat[:n] = self.inverse(flat[:n] - self.lower.T @ multipliers, True)
         else:
             free = self.inverse(flat[:n], False)
-            multipliers = self.schur_inverse @ (flat[self.kept] - self.lower @ free)
+            multipliers = self.schur_inverse(flat[self.kept] - self.lower @ free, False)
             flat[:n] = free - self.upper @ multipliers
         flat[n:] = 0
         flat[self.kept] = multipliers
@@ -70,8 +70,8 @@ class PatchSolver:
         if self._fine <= LARGEST_DENSE:
             self._entries = self._dense_entries()
 
-    def factorize(self, blocks: Array) -> PatchFactors:
-        """The factors of a patch whose cells have these matrices."""
+    def factorize(self, blocks: Array, strengths: Array) -> PatchFactors:
+        """The factors of a patch whose cells have these matrices and these `functional_strengths`."""
         n = self._fine
         image = blocks @ self._trial_at_ports
         mirrored = blocks.swapaxes(1, 2) @ self._trial_at_ports
@@ -85,7 +85,8 @@ class PatchSolver:
             raise SingularError(
                 "the operator is singular on a patch. Check that the problem has a unique solution."
             )
-        kept, schur_inverse = _independent(rows[:, n:] - rows[:, :n] @ solved[:, 1:])
+        whole = np.bincount(self._places.ravel(), strengths.ravel())[n : self._size]
+        kept, schur_inverse = _independent(rows[:, n:] - rows[:, :n] @ solved[:, 1:], whole)
         return PatchFactors(
             self._places, self._size, n + kept, inverse, solved[:, 1 + kept], rows[kept, :n], schur_inverse
         )
@@ -103,15 +104,12 @@ class PatchSolver:
         entries = np.bincount(self._entries, blocks.ravel(), n * n + 2 * (side - n) * side)
         matrix, (rows, columns) = entries[: n * n].reshape(n, n).T, entries[n * n :].reshape(2, -1, side)
         borders = columns[:-1, :n].T, rows[:-1, :-1]
-        if n == 0:
-            return lambda b, _: b.copy(), *borders
-        if symmetric:
+        if symmetric and n:
             triangle, indefinite = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
             if indefinite:
                 return self._dense(blocks, symmetric=False)
             return lambda b, _: lapack.dpotrs(triangle, b, lower=True)[0], *borders
-        factors, pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
-        return lambda b, transpose: lapack.dgetrs(factors, pivots, b, trans=transpose)[0], *borders
+        return _lu(matrix), *borders
 
     def _sparse(self, blocks: Array) -> tuple[_Inverse, Array, Array]:
         n, size, places = self._fine, self._size, self._places
@@ -124,15 +122,34 @@ class PatchSolver:
         return solver.solve, borders[0, :, :n].T, borders[1, :, :size]
 
 
-def _independent(schur: Array) -> tuple[Indices, Array]:
+def functional_strengths(blocks: Array, is_multiplier: Mask) -> Array:
+    """What each port's functional adds to BA⁻¹Bᵀ, roughly, if none of it is cut off; (blocks, ports)."""
+    strengths = np.empty(blocks.shape[:2])
+    for part in chunks(len(blocks), blocks.shape[1] ** 2):
+        fine = ~is_multiplier[part, None, :]
+        reach = np.abs(blocks[part] * fine).max(axis=2)
+        stiffness = np.maximum((reach * fine[:, 0]).max(axis=1, keepdims=True), np.finfo(float).tiny ** 0.5)
+        strengths[part] = reach**2 / stiffness + np.abs(blocks[part].diagonal(axis1=1, axis2=2))
+    return strengths
+
+
+def _independent(schur: Array, whole: Array) -> tuple[Indices, _Inverse]:
     """A largest independent set of the functionals, and the inverse of their part of −BA⁻¹Bᵀ."""
     sizes = np.abs(schur.diagonal())
-    kept = np.flatnonzero(sizes > _ZERO_FUNCTIONAL * sizes.max(initial=0))
-    if len(kept) == 0:
-        return kept, np.zeros((0, 0))
-    scale = sizes[kept] ** -0.5
-    scaled = schur[kept][:, kept] * scale * scale[:, None]
-    triangle, order, *_ = lapack.dgeqp3(scaled)
-    pivots = np.abs(triangle.diagonal())
-    chosen = order[pivots > _DEPENDENT_FUNCTIONAL * pivots[0]] - 1
-    return kept[chosen], np.linalg.inv(scaled[chosen][:, chosen]) * scale[chosen] * scale[chosen, None]
+    kept = np.flatnonzero(sizes > _ZERO_FUNCTIONAL * whole)
+    scale = sizes[kept, None] ** -0.5
+    scaled = schur[kept][:, kept] * scale * scale.T
+    if len(kept):
+        triangle, order, *_ = lapack.dgeqp3(scaled)
+        pivots = np.abs(triangle.diagonal())
+        chosen = order[pivots > _DEPENDENT_FUNCTIONAL * pivots[0]] - 1
+        kept, scale, scaled = kept[chosen], scale[chosen], scaled[chosen][:, chosen]
+    inverse = _lu(scaled)
+    return kept, lambda b, transpose: scale * inverse(scale * b, transpose)
+
+
+def _lu(matrix: Array) -> _Inverse:
+    if matrix.size == 0:
+        return lambda b, _: b.copy()
+    factors, pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
+    return lambda b, transpose: lapack.dgetrs(factors, pivots, b, trans=transpose)[0]

@@ -9,12 +9,12 @@ from dolfinx import mesh
 from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array, Indices, chunks, classify, members
-from fevms.algebra.layout import Layout, fetch
+from fevms.algebra.layout import Layout, fetch, offset
 from fevms.algebra.matrices import from_blocks
 from fevms.algebra.merging import Level, Pattern
 from fevms.algebra.solvers import Settings
 from fevms.green.cells import CondensedCells
-from fevms.green.patch_solver import PatchFactors, PatchSolver
+from fevms.green.patch_solver import PatchFactors, PatchSolver, functional_strengths
 from fevms.parallel import failing_together
 from fevms.scales.vertices import cell_entities
 
@@ -57,7 +57,7 @@ class Patches:
         in_order = np.lexsort((*_positions(coarse, self.layout)[slots].T, centres))
         self.members[centres, np.arange(len(slots)) - starts[centres]] = slots[in_order]
 
-        kinds = self.layout.with_ghosts(cells.kinds + (comm.exscan(len(cells.blocks)) or 0))[:-1]
+        kinds = self.layout.with_ghosts(cells.kinds + offset(comm, len(cells.blocks)))[:-1]
         needed, kinds = np.unique(kinds, return_inverse=True)
         blocks = fetch(comm, cells.blocks, needed)
         same, distinct = classify(blocks)  # other ranks have their own numbers for equal cells
@@ -69,6 +69,9 @@ class Patches:
         )
         _, first, numbers = np.unique(unknowns, return_index=True, return_inverse=True)
         self._is_multiplier = multiplier.ravel()[first]
+        self._strengths = functional_strengths(
+            self._blocks, multiplier[np.unique(self._kinds, return_index=True)[1]]
+        )
         self._patterns: list[Pattern] = []
         if owned:
             table = np.where(unknowns < 0, -1, numbers.reshape(unknowns.shape)).astype(np.int32)
@@ -91,7 +94,7 @@ class Patches:
             kinds = self._kinds[pattern.parts]
             slots = (pattern.parts == pattern.groups[:, None]).argmax(axis=1)
             for alike in members(classify(kinds)[0]):
-                factors = solver.factorize(self._blocks[kinds[alike[0]]])
+                factors = solver.factorize(self._blocks[kinds[alike[0]]], self._strengths[kinds[alike[0]]])
                 for part in chunks(len(alike), factors.places.size):
                     yield Batch(pattern.groups[alike[part]], slots[alike[part]], factors)
 

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array, Mask, chunks, classify
-from fevms.algebra.inverse import Inverse
+from fevms.algebra.arrays import Array, chunks, classify
+from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
 from fevms.projectors.functionals import Functionals
@@ -18,22 +18,24 @@ class SaddlePoint:
     """Solves Aw + Bᵀλ = load with Bw = moments.
 
     Args:
-        invert: Makes the solver, given the system, its fixed unknowns and its multipliers.
+        invert: Makes the solver of a system.
     """
 
     def __init__(
-        self, matrix: Matrix, functionals: Functionals, invert: Callable[[Matrix, Mask, Mask], Inverse]
+        self, operator: System, functionals: Functionals, invert: Callable[[System], Inverse]
     ) -> None:
-        boundary, constraints = functionals.boundary, functionals.matrix
+        matrix, constraints = operator.matrix, functionals.matrix
         system: Matrix
         if isinstance(matrix, CellMatrix) and isinstance(constraints, CellMatrix):
             self._scale = _power_of_two(_largest(matrix), _largest(constraints))
             system = cellwise_system(matrix, constraints, self._scale)
         else:
             system, self._scale = _assembled_system(matrix, constraints)
-        fixed = np.concatenate([boundary.fine, boundary.coarse])
+        fixed = np.concatenate([operator.fixed, functionals.boundary.coarse])
+        auxiliary = np.ones_like(fixed)
+        auxiliary[: len(operator.fixed)] = False if operator.auxiliary is None else operator.auxiliary
         self._size = len(fixed)
-        self._inverse = invert(system, fixed, np.arange(len(fixed)) >= len(boundary.fine))
+        self._inverse = invert(System(system, fixed, auxiliary))
 
     def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
         """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""

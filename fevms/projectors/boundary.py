@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array, Mask, classify
-from fevms.algebra.inverse import sparse_inverse
+from fevms.algebra.inverse import System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.solvers import Settings
@@ -16,7 +16,7 @@ from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import subdivision
 from fevms.scales.carry import carry, fixed_by
-from fevms.scales.elements import Part, parts
+from fevms.scales.elements import Part, is_flux_pair, parts
 from fevms.scales.nesting import Nesting, boundary_dofs
 
 
@@ -41,7 +41,7 @@ class Boundary:
                 "bcs must be a list of dolfinx.fem.DirichletBC, or None for u = 0 on the boundary"
             )
         self.conditions = None if conditions is None else carry(nesting, conditions)
-        if self.conditions is None and not _is_flux_pair(nesting):
+        if self.conditions is None and not is_flux_pair(nesting.fine.ufl_element()):
             self.fine = boundary_dofs(nesting.fine, self._layout)
         else:
             self.fine = fixed_by(self.conditions or [], self._layout)
@@ -86,14 +86,9 @@ class Boundary:
         if all(source.is_nodal for source, _ in involved):
             matrices = [_values_at_nodes(nesting, fixed, *pair) for pair in involved]
             return lambda fine: np.sum([matrix.apply(fine) for matrix in matrices], axis=0)
-        if _is_flux_pair(nesting) and [source.values[0] for source, _ in involved] == [0]:
+        if is_flux_pair(nesting.fine.ufl_element()) and [source.values[0] for source, _ in involved] == [0]:
             return _flux_moments(nesting, self.coarse)
         raise InputError("Dirichlet conditions need a nodal Lagrange element, or the flux of a mixed space")
-
-
-def _is_flux_pair(nesting: Nesting) -> bool:
-    element = nesting.fine.ufl_element()
-    return element.is_mixed and element.sub_elements[-1].discontinuous and len(element.sub_elements) == 2
 
 
 def _values_at_nodes(nesting: Nesting, fixed: Mask, source: Part, target: Part) -> CellMatrix:
@@ -128,5 +123,5 @@ def _flux_moments(nesting: Nesting, fixed: Mask) -> Callable[[Array], Array]:
     mass = nesting.cell_matrix(ufl.dot(flux, normal) * ufl.dot(test, normal) * ufl.ds)
     moments = nesting.transfer.tested_cellwise(mass)
     gram = nesting.transfer.on_coarse_cells(moments)
-    inverse = sparse_inverse(gram, ~fixed, Settings(), "only the flux through the boundary can be prescribed")
+    inverse = System(gram, ~fixed).invert(Settings(), "only the flux through the boundary can be prescribed")
     return lambda fine: inverse.solve(moments.apply(fine))

@@ -5,12 +5,12 @@ import ufl
 
 from fevms.algebra import assembly
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import solve_with_values, sparse_inverse
+from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.solvers import Settings
 from fevms.projectors.boundary import Boundary
-from fevms.scales.nesting import Nesting
+from fevms.scales.nesting import Nesting, flux_dofs
 from fevms.scales.transfer import multiply_kinds
 
 _SINGULAR = (
@@ -33,7 +33,9 @@ class Functionals:
         self.nesting, self.boundary, self.form, self.settings = nesting, boundary, form, settings
         self.matrix: Matrix = self._functionals()
         self.gram = self._gram()
-        self.gram_inverse = sparse_inverse(self.gram, boundary.coarse, self.settings, _SINGULAR)
+        self.gram_inverse = System(
+            self.gram, boundary.coarse, flux_dofs(nesting.coarse, nesting.transfer.coarse)
+        ).invert(self.settings, _SINGULAR)
 
     def project(self, fine: Array) -> Array:
         """The coefficients of Pu, from those of a fine function u."""

@@ -1,5 +1,7 @@
 """Projectors that also keep the mean, because no Dirichlet boundary pins the constants."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 
@@ -27,9 +29,7 @@ class MeanKeeping(Functionals):
         self._parts = [parts(nesting.coarse.ufl_element())[index] for index in components]
         self._components = [int(part.values[0]) for part in self._parts]
         if not settings.direct:  # C is no longer symmetric
-            settings = Settings(
-                {**settings.options, "ksp_type": "gmres"}, settings.prefix, settings.dimension
-            )
+            settings = replace(settings, options={**settings.options, "ksp_type": "gmres"})
         super().__init__(nesting, boundary, form, settings)
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:

@@ -25,7 +25,7 @@ MOST_LAYERS = 40  # thinner cells drown in the round-off of their coordinates
 
 
 def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, list[tuple[Array, Indices]]]:
-    """The subdivision of each owned and ghost cell, and for each one its children and their boxes' indices."""
+    """The subdivision of each owned and ghost cell, and each subdivision's children and their boxes."""
     layers = np.asarray(grading)
     dimension = domain.topology.dim
     if (
@@ -43,7 +43,8 @@ def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, l
     straight = domain.geometry.cmaps[0].degree == 1 and domain.geometry.dim == dimension
     if anywhere(domain.comm, not straight or np.abs(corners - corners.round()).max(initial=0) > 1e-10):
         raise InputError(
-            "grading needs a mesh of axis-aligned boxes, or of simplices cut from them. Use refine on other meshes."
+            "grading needs a mesh of axis-aligned boxes, or of simplices cut from them. "
+            "Use refine on other meshes."
         )
     walls = np.array([low.min(axis=(0, 1), initial=np.inf), -high.max(axis=(0, 1), initial=-np.inf)])
     domain.comm.Allreduce(MPI.IN_PLACE, walls, MPI.MIN)

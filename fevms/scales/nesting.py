@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from fevms.algebra import assembly
-from fevms.algebra.arrays import Array, Mask
+from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.merging import Hierarchy
@@ -64,7 +64,7 @@ class Nesting:
         refinement = self.refinement
         return np.bincount(refinement.parent[: refinement.owned], values, refinement.owned_parents)
 
-    def cell_field(self, values: Array, name: str) -> fem.Function:
+    def cell_field(self, values: Array | Indices, name: str) -> fem.Function:
         """The piecewise constant Function with one value per owned coarse cell."""
         space = fem.functionspace(self.coarse.mesh, ("DG", 0))
         owned = np.empty(len(values))
@@ -95,7 +95,10 @@ class Nesting:
             if anywhere(self.comm, form.getLocalSize() != self.dofs.layout.owned):
                 raise InputError("an assembled residual must have the layout of scales.fine")
             return form.array_r[:, None].copy()
-        if isinstance(form, ufl.Form | ufl.ZeroBaseForm) and (form == 0 or form.empty()):
+        if isinstance(form, ufl.ZeroBaseForm) or (
+            isinstance(form, ufl.Form)
+            and all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+        ):
             return np.zeros((self.dofs.layout.owned, 1))
         self.require_form(form, 1)
         return assembly.assemble_vector(form, self.dofs.layout)
@@ -157,3 +160,13 @@ def boundary_dofs(space: fem.FunctionSpace, layout: Layout) -> Mask:
     mask = np.zeros((layout.local // space.dofmap.bs, space.dofmap.bs), bool)
     mask[nodes] = True
     return mask.ravel()[: layout.owned]
+
+
+def flux_dofs(space: fem.FunctionSpace, dofs: Dofs) -> Mask | None:
+    """The owned unknowns of the flux, if the space is a pair of a flux and a discontinuous potential."""
+    element = space.ufl_element()
+    if not elements.is_flux_pair(element):
+        return None
+    mask = np.zeros(dofs.layout.local, bool)
+    mask[dofs.table[:, : element.sub_elements[0].dim]] = True
+    return mask[: dofs.layout.owned]

@@ -10,7 +10,7 @@ from dolfinx import common, cpp, fem, graph, mesh
 
 from fevms.algebra.arrays import Array, Indices, members, ranges
 from fevms.algebra.identical import congruent_cells
-from fevms.algebra.layout import Layout
+from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import subdivision
@@ -58,8 +58,8 @@ class Refinement:
         self.parent = np.repeat(np.arange(parents.local), counts)
         self.owned_parents, self.owned = parents.owned, int(self.first_child[parents.owned])
 
-        offset = coarse.comm.exscan(self.owned) or 0
-        ghost_starts = parents.with_ghosts(offset + self.first_child[: parents.owned])[parents.owned : -1]
+        first = offset(coarse.comm, self.owned)
+        ghost_starts = parents.with_ghosts(first + self.first_child[: parents.owned])[parents.owned : -1]
         cells = Layout(coarse.comm, self.owned, ranges(ghost_starts, counts[parents.owned :]))
         self.mesh = self._build(cells, *number_vertices(coarse, self.pattern_of, patterns, self.first_child))
 

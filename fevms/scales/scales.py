@@ -62,11 +62,12 @@ class Scales:
             )
         if degree < least:
             raise InputError(
-                f"a fine space of degree {degree} does not contain the coarse one. Use degree {least} or more."
+                f"a fine space of degree {degree} does not contain the coarse one. "
+                f"Use degree {least} or more."
             )
         refinement = Refinement(domain, int(refine), grading)
         fine = fem.functionspace(refinement.mesh, elements.fine_element(element, int(degree)))
-        self._nesting = Nesting(refinement, coarse, fine)
+        self._nesting: Nesting = Nesting(refinement, coarse, fine)
 
     @property
     def coarse(self) -> fem.FunctionSpace:

@@ -113,7 +113,7 @@ def _blocks(
     """The kind of each owned fine cell, and for each kind the parent's basis in the child's."""
     child, parent = refinement.child[: refinement.owned], refinement.parent[: refinement.owned]
     pairs = list(zip(parts(coarse.ufl_element()), parts(fine.ufl_element()), strict=True))
-    keys = {"child": child}
+    keys: dict[str, np.ndarray] = {"child": child}
     if any(source.is_oriented or target.is_oriented for source, target in pairs):
         for space in (coarse, fine):
             space.mesh.topology.create_entity_permutations()

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, classify, members, ranges
-from fevms.algebra.layout import Layout
+from fevms.algebra.layout import Layout, offset
 from fevms.scales.subdivision import bit_set, supports, vertex_weights
 
 
@@ -86,9 +86,9 @@ def _lay_out(coarse: mesh.Mesh, counts: list[Indices]) -> tuple[Layout, list[Ind
     in_order = np.concatenate(owned + ghost)
     starts = np.split(np.cumsum(in_order) - in_order, np.cumsum([len(part) for part in owned + ghost])[:-1])
     total = sum(int(part.sum()) for part in owned)
-    offset = coarse.comm.exscan(total) or 0
+    first = offset(coarse.comm, total)
     ghosts = [
-        ranges(layout.with_ghosts(offset + start)[layout.owned : -1], count)
+        ranges(layout.with_ghosts(first + start)[layout.owned : -1], count)
         for layout, start, count in zip(layouts, starts, ghost, strict=False)
     ]
     by_dimension = [np.concatenate(starts[d :: len(counts)]) for d in range(len(counts))]

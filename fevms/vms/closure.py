@@ -59,7 +59,7 @@ class Closure:
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> Closure:
-        """Read a saved closure on any number of ranks, after checking that it is that of `a` and `projector`."""
+        """Read a saved closure on any number of ranks, if it is that of `a` and `projector`."""
         closure = cls.__new__(cls)
         closure._problem = problem = Localized(a, projector, 0, petsc_options, petsc_options_prefix)
         problem.layers, pieces = closure_file.read(path, problem.cells)
@@ -79,8 +79,9 @@ class Closure:
         """The sparse coarse matrix, with rows of the identity at Dirichlet unknowns."""
         layout = self._nesting.transfer.coarse.layout
         fixed = layout.start + np.flatnonzero(self._problem.boundary.coarse)
-        entries = zip(triplets(self._problem.matrix.matrix), (fixed, fixed, np.ones(len(fixed))), strict=True)
-        return from_triplets(layout, layout, *(np.concatenate(pair) for pair in entries))
+        rows, columns, values = triplets(self._problem.matrix.matrix)
+        rows, columns = np.concatenate([rows, fixed]), np.concatenate([columns, fixed])
+        return from_triplets(layout, layout, rows, columns, np.append(values, np.ones(len(fixed))))
 
     @overload
     def solve(self, source: Sequence[Source]) -> list[fem.Function]: ...

@@ -4,13 +4,13 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.assembly import to_function
-from fevms.algebra.inverse import solve_with_values, sparse_inverse
+from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.solvers import Options, Settings
 from fevms.green.operator import functionals_of
 from fevms.projectors.boundary import Boundary
 from fevms.projectors.projector import Projector
 from fevms.scales.elements import degree_of, lagrange
-from fevms.scales.nesting import Nesting
+from fevms.scales.nesting import Nesting, flux_dofs
 
 
 def galerkin(
@@ -36,6 +36,8 @@ def galerkin(
     transfer = nesting.transfer
     matrix = transfer.on_coarse(transfer.tested(nesting.matrix(a)))
     settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
-    inverse = sparse_inverse(matrix, boundary.coarse, settings, "the plain Galerkin system is singular")
+    inverse = System(matrix, boundary.coarse, flux_dofs(nesting.coarse, transfer.coarse)).invert(
+        settings, "the plain Galerkin system is singular"
+    )
     load, fixed = transfer.restrict(nesting.load(L)), boundary.interpolate(boundary.values())
     return to_function(nesting.coarse, solve_with_values(inverse, matrix.apply, load, fixed), "galerkin")

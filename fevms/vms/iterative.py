@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, sparse_inverse
+from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.solvers import Options, gmres
 from fevms.errors import InputError, SolverError
 from fevms.green.operator import Operator, functionals_of
@@ -86,8 +86,9 @@ class FixedPoint:
                 break  # all the steps together could not move the iterate far enough
             x += weight * change
         raise SolverError(
-            f"relaxation with weight {weight:.3g} cannot reach its tolerance in {steps} steps; the residual is "
-            f'{residuals[-1]:.1e} after {step}. {advice} Raise max_iterations, or use method = "gmres".'
+            f"relaxation with weight {weight:.3g} cannot reach its tolerance in {steps} steps; "
+            f"the residual is {residuals[-1]:.1e} after {step}. {advice} "
+            'Raise max_iterations, or use method = "gmres".'
         )
 
     def _start(self, load: Array) -> tuple[Array, Array]:
@@ -117,7 +118,7 @@ class FixedPoint:
         ):
             return None
         matrix = transfer.on_coarse(transfer.tested(diffusion.matrix))
-        return sparse_inverse(matrix, fixed, diffusion.settings, "the problem has no unique solution")
+        return System(matrix, fixed).invert(diffusion.settings, "the problem has no unique solution")
 
     def _stability_limit(self) -> float:
         """The largest weight w with |1 − wθ| ≤ 1 for the Ritz values θ of I + G₀N."""
@@ -136,8 +137,8 @@ class FixedPoint:
         missed = self._norm(start - system(run.solution)) / size
         if not (run.converged and missed <= max(100 * self._tolerance, 1e-9)):
             raise SolverError(
-                f"GMRES left a residual of {missed:.1e} after {len(run.residuals) - 1} steps, above the tolerance "
-                f'{self._tolerance:g}. Raise max_iterations, or use method = "direct".'
+                f"GMRES left a residual of {missed:.1e} after {len(run.residuals) - 1} steps, "
+                f'above the tolerance {self._tolerance:g}. Raise max_iterations, or use method = "direct".'
             )
         return run.solution, tuple((run.residuals / size).tolist())
 

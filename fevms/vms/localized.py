@@ -9,7 +9,7 @@ import ufl
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_number, to_function
-from fevms.algebra.inverse import solve_with_values, sparse_inverse
+from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
 from fevms.algebra.solvers import Options, Settings
 from fevms.errors import InputError
@@ -22,7 +22,10 @@ from fevms.scales.transfer import multiply_kinds
 from fevms.vms.correctors import Correctors, Pieces, TestFunctions
 from fevms.vms.recovery import Recovery
 
-_SINGULAR = "the closure's coarse matrix is singular. Check that the problem has a unique solution, or use more layers."
+_SINGULAR = (
+    "the closure's coarse matrix is singular. "
+    "Check that the problem has a unique solution, or use more layers."
+)
 
 
 class Localized:
@@ -53,7 +56,7 @@ class Localized:
         """Form and factorize the coarse matrix of these test functions."""
         self.tests = TestFunctions(pieces, self.cells)
         self.matrix = self._coarse_matrix(self._operator)
-        self._inverse = sparse_inverse(self.matrix, self.boundary.coarse, self._settings, _SINGULAR)
+        self._inverse = System(self.matrix, self.boundary.coarse).invert(self._settings, _SINGULAR)
 
     def solve_once(self, load: Array) -> tuple[Array, Array, float]:
         """ū, ū + u′ and the truncation estimate for one fine load, in one pass over the patches."""

@@ -58,7 +58,7 @@ def distribute(
 def _with_ghosts(
     comm: MPI.Comm, ends: NDArray[np.int64], owners: NDArray[np.int32]
 ) -> dolfinx.graph.AdjacencyList:
-    """Each interval's owner, then its neighbours'. Without ghosts, DOLFINx takes a cut in 1D for a boundary."""
+    """Each interval's owner, then its neighbours': without ghosts, DOLFINx takes a cut for a boundary."""
     all_ends, all_owners = np.concatenate(comm.allgather(ends)), np.concatenate(comm.allgather(owners))
     owner_sums = np.bincount(all_ends.ravel(), all_owners.repeat(2)).astype(np.int32)
     shared = np.bincount(all_ends.ravel())[ends] == 2

@@ -55,11 +55,9 @@ def survey(problem: Problem, refinement: Refinement, degree: int) -> Survey:
                 peclet = _peclet(values[equation.velocity.key], diffusion, nodes)
             width = np.ptp(nodes, axis=1).max(axis=1).repeat(points.shape[1]) if reaction.any() else 0
             damkoehler = (width * np.sqrt(np.abs(reaction) / least)).max() / 2
-            largest = np.maximum(largest, [peclet, damkoehler, np.abs(reaction).max()])
-            sums += (
-                (diffusion if diffusion.ndim == 1 else np.einsum("nii->n", diffusion) / len(x.T)).sum(),
-                len(x),
-            )
+            largest = np.maximum(largest, np.array([peclet, damkoehler, np.abs(reaction).max()]))
+            mean = diffusion if diffusion.ndim == 1 else np.einsum("nii->n", diffusion) / problem.dimension
+            sums += np.array([mean.sum(), len(x)])
     comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     comm.Allreduce(MPI.IN_PLACE, sums)
     if not (_check_boundary(problem) or largest[2]):
@@ -82,7 +80,8 @@ def _least_eigenvalues(diffusion: Array) -> Array:
 
 def _samples(problem: Problem, refinement: Refinement) -> Iterator[tuple[Indices, Array, Array]]:
     """Batches of fine cells: their coarse cells, their nodes, and points inside them."""
-    geometry, cells = refinement.mesh.geometry, np.arange(refinement.owned)
+    geometry = refinement.mesh.geometry
+    cells: Indices = np.arange(refinement.owned)
     reference = basix.make_quadrature(refinement.cell, 2)[0]
     if all(_is_uniform(field) for field in problem.fields):
         # Cells of one shape in one region all give the same answer.

@@ -62,7 +62,7 @@ class Cost:
         return (_MULTIGRID if use_multigrid else {}) | solver.petsc_options
 
     def memory(self) -> float:
-        """About the peak, in bytes over all ranks. The factors are fitted to runs, and err on the high side."""
+        """About the peak, in bytes over all ranks. The factors are fitted to measured runs."""
         unknowns, entries = self.unknowns, self.cells * self._per_cell**2
         common = 250 * unknowns + 250 * self.cells
         if self.fine_options().get("pc_type", "lu") not in ("lu", "cholesky"):
@@ -82,8 +82,8 @@ class Cost:
         if self._per_cell > limits.CELL_UNKNOWNS:
             raise self.case.error(
                 "fine.degree" if self.case.fine.tolerance is None else "coarse.degree",
-                f"degree {self.degree} puts {self._per_cell} unknowns on each {self.cell_type}, above the limit of "
-                f"{limits.CELL_UNKNOWNS}. Lower it.",
+                f"degree {self.degree} puts {self._per_cell} unknowns on each {self.cell_type}, "
+                f"above the limit of {limits.CELL_UNKNOWNS}. Lower it.",
             )
         try:
             what = f"a fine space of about {self.unknowns:.2g} unknowns"
@@ -98,7 +98,7 @@ class Cost:
         if self.unknowns > most:
             return f"{size}, above fine.max_unknowns = {most:,}"
         if self.memory() > (usable := usable_memory(comm)):
-            return f"{size} and {self.memory() / 1e9:.3g} GB of memory, of which {usable / 1e9:.3g} GB can be used"
+            return f"{size} and {self.memory() / 1e9:.3g} GB, with {usable / 1e9:.3g} GB of memory to use"
         return None
 
     @property

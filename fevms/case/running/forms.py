@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from fevms.algebra.assembly import to_function
-from fevms.algebra.inverse import sparse_inverse
+from fevms.algebra.inverse import System
 from fevms.algebra.solvers import Settings
 from fevms.case.model import Boundary, Field, Tensor
 from fevms.case.running.problem import Problem
@@ -132,7 +132,7 @@ class FormBuilder:
     def _tensor(self, tensor: Tensor) -> Expr:
         numbers = [entry.constant for entry in tensor.entries]
         if None not in numbers:
-            return fem.Constant(self._mesh, np.reshape(numbers, tensor.shape).astype(float))
+            return fem.Constant(self._mesh, np.array(numbers, float).reshape(tensor.shape))
         entries = [entry.to_ufl(self._mesh) for entry in tensor.entries]
         if len(tensor.shape) < 2:
             return ufl.as_vector(entries) if tensor.shape else entries[0]
@@ -156,7 +156,7 @@ class FormBuilder:
 
     @cached_property
     def _nodes(self) -> np.ndarray:
-        """The positions of the unknowns. Round-off must not put them beyond a wall, where √x is not finite."""
+        """The unknowns' positions. Round-off must not put them beyond a wall, where √x is not finite."""
         nodes, corners = self._scales.fine.tabulate_dof_coordinates(), self._mesh.geometry.x
         if self._mesh.geometry.cmaps[0].degree == 1 and len(corners):
             nodes = np.clip(nodes, corners.min(axis=0), corners.max(axis=0))
@@ -174,6 +174,6 @@ class FormBuilder:
         condition = fem.dirichletbc(data, dofs)
         if not load.empty():
             free = ~fixed_by([condition], nesting.dofs.layout)
-            inverse = sparse_inverse(nesting.matrix(mass), free, Settings(), "a boundary facet is degenerate")
+            inverse = System(nesting.matrix(mass), free).invert(Settings(), "a boundary facet is degenerate")
             data.x.array[:] = to_function(space, inverse.solve(nesting.load(load))).x.array
         return condition

@@ -11,7 +11,7 @@ from fevms.scales.grading import MOST_LAYERS
 
 
 def wall_grading(problem: Problem) -> tuple[tuple[int, int], ...] | None:
-    """The halvings toward each wall that bring its cells down to the thinnest layer; None if none are needed."""
+    """The halvings toward each wall that bring its cells down to its thinnest layer, if any are needed."""
     shape = problem.case.mesh
     if not isinstance(shape, Shape):
         return None

@@ -119,15 +119,16 @@ class Problem:
                 if not anywhere(self.comm, len(facets)):
                     raise case.error(
                         f"{boundary.key}.where",
-                        "no facet of the coarse mesh has its midpoint there. Widen the condition, or use more cells.",
+                        "no facet of the coarse mesh has its midpoint there. "
+                        "Widen the condition, or use more cells.",
                     )
             chosen = self._everywhere(facets)
             needs_exterior = boundary.kind != "dirichlet" or case.coarse.projector == "mixed"
             if needs_exterior and anywhere(self.comm, (chosen & ~self.exterior).any()):
                 raise case.error(
                     f"{boundary.key}.on",
-                    "some of these facets lie inside the domain. Only a Dirichlet condition can hold there, and "
-                    'not with the projector "mixed". Name a part of the boundary.',
+                    "some of these facets lie inside the domain. Only a Dirichlet condition can hold "
+                    'there, and not with the projector "mixed". Name a part of the boundary.',
                 )
             entry_of[chosen] = index
         self._warn_of_hidden(entry_of, [boundary.key for boundary in case.boundaries])

@@ -67,8 +67,8 @@ def _doubts_about_resolution(attempt: Attempt) -> list[str]:
     }
     return [
         f"the fine cell {name} reaches {value:.3g}, above 1: the fine space can miss layers, and ū and u′ "
-        f"would then be wrong. Set refine = {attempt.space.refine + int(np.ceil(np.log2(value)))}, or replace "
-        "refine and degree by a tolerance."
+        f"would then be wrong. Set refine = {attempt.space.refine + int(np.ceil(np.log2(value)))}, "
+        "or replace refine and degree by a tolerance."
         for name, value in numbers.items()
         if value > 1
     ]
@@ -79,11 +79,13 @@ def _doubts_about_kernels(attempt: Attempt, change: float | None, tolerance: flo
     remedy = "Give refine and degree to control their fine space."
     if change is not None and change > tolerance:
         return [
-            f"the kernels do not meet the tolerance: their values last changed by {change:.1e} of their peak. {remedy}"
+            f"the kernels do not meet the tolerance: "
+            f"their values last changed by {change:.1e} of their peak. {remedy}"
         ]
     if attempt.kernels and attempt.survey.peclet > 1:
         return [
-            f"the kernels may miss layers: the fine cell Péclet number reaches {attempt.survey.peclet:.3g}. {remedy}"
+            f"the kernels may miss layers: "
+            f"the fine cell Péclet number reaches {attempt.survey.peclet:.3g}. {remedy}"
         ]
     return []
 

@@ -65,8 +65,8 @@ def search(problem: Problem, tolerance: float, stage: Stage) -> Found:
     if found is not None:
         reached = f"the estimated error is {found.estimate:.1e} with {found.attempt.unknowns:,} unknowns"
     raise SolverError(
-        f"{case.path}: fine.tolerance: {tolerance:g} was not met: {reached}, and the next fine space would have "
-        f"{obstacle}. Raise the tolerance or that limit, or give refine and degree."
+        f"{case.path}: fine.tolerance: {tolerance:g} was not met: {reached}, and the next fine space "
+        f"would have {obstacle}. Raise the tolerance or that limit, or give refine and degree."
     )
 
 
@@ -96,7 +96,7 @@ def _estimate(changes: list[float], degree: int) -> float:
     if last <= _ROUND_OFF:
         return max(last, 0.1 * _ROUND_OFF)
     if len(changes) == 1:
-        return 4 * last  # the rate is not known yet
+        return last
     # If the changes go on falling by this ratio, they add up to last / (ratio - 1). A fall faster than
     # the degree allows is an accident.
     ratio = changes[-2] / last

@@ -1,0 +1,14 @@
+"""Runs the tests marked `parallel` on 2 and 3 ranks. Many of their meshes leave a rank without cells."""
+
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_marked_tests_pass_under_mpi(ranks):
+    arguments = "-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "-p", "no:xdist"
+    done = run_python(*arguments, ranks=ranks, cwd=Path(__file__).parents[1], timeout=900)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
+    assert done.stdout.count(" passed") == ranks
