@@ -35,3 +35,21 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on some rank."""
     return bool(comm.allreduce(int(bool(condition))))
+
+
+_LASTING: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives any mesh, and is the same for all such meshes.
+
+    Under MPI, PETSc frees its objects only when their communicator is cleaned up. On the communicator of
+    a mesh that is gone they would stay forever, with their factors and with communicators of their own.
+    """
+    from mpi4py import MPI
+
+    for known in _LASTING:
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]

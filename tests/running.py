@@ -15,7 +15,9 @@ def write(folder, text, name="case.toml"):
 
 
 def status_of(case, out, *flags):
-    return main(["run", str(case), "--out", str(out), *flags])
+    status = main(["run", str(case), "--out", str(out), *flags])
+    WORLD.barrier()
+    return status
 
 
 def summary_of(folder, case, *flags):

@@ -74,7 +74,8 @@ def test_mixed_projection_does_not_depend_on_a_constant_operator(folder):
         summary = summary_of(
             folder,
             f"""mesh = {{ shape = "interval", cells = 2 }}
-            equation = {{ diffusion = {diffusion}, velocity = {velocity}, source = "{diffusion}*(6*x - 2) + {velocity}*(2*x - 3*x^2)" }}
+            constants = {{ nu = {diffusion}, c = {velocity} }}
+            equation = {{ diffusion = "nu", velocity = "c", source = "nu*(6*x - 2) + c*(2*x - 3*x^2)" }}
             coarse = {{ degree = 0, projector = "mixed" }}
             fine = {{ refine = 4, degree = 3 }}
             output = {{ probes = [0.25, 0.75] }}""",
@@ -117,10 +118,11 @@ def layer_case(shape, diffusion, velocity, fine, mesh="", extra=""):
     ramps = [x if c > 0 else f"(1 - {x})" for x, c in zip(axes, velocity, strict=True)]
     factors = [f"({x} - (exp(({x} - 1)/nu) - exp(-1/nu))/(1 - exp(-1/nu)))" for x in ramps]
     source = " + ".join("*".join(["1", *factors[:i], *factors[i + 1 :]]) for i in range(len(axes)))
+    exact = "*".join(factors)
     probes = np.array([[0.3] * len(axes), [1 - diffusion if c > 0 else diffusion for c in velocity]])
     text = f"""mesh = {{ shape = "{shape}", cells = 2 {mesh} }}
     constants.nu = {diffusion}
-    equation = {{ diffusion = "nu", velocity = {velocity}, source = "{source}", exact = "{"*".join(factors)}" }}
+    equation = {{ diffusion = "nu", velocity = {velocity}, source = "{source}", exact = "{exact}" }}
     output.probes = {probes.tolist()}
     {fine}
     {extra}"""

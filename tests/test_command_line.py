@@ -35,7 +35,11 @@ probes = [[0.25, 0.25]]
 
 
 def test_help_and_examples_load_no_dolfinx():
-    code = "import sys; from fevms.cli.main import main\ntry: main(['example']); main(['--help'])\nfinally: print(sorted(sys.modules))"
+    code = (
+        "import sys; from fevms.cli.main import main\n"
+        "try: main(['example']); main(['--help'])\n"
+        "finally: print(sorted(sys.modules))"
+    )
     done = run_python("-c", code)
     assert done.returncode == 0 and "doctor" in done.stdout and "layer-1d" in done.stdout
     assert not re.search("'(dolfinx|mpi4py|numpy)'", done.stdout)
@@ -64,7 +68,8 @@ def test_without_dolfinx_the_message_says_how_to_get_it(folder):
 
 @pytest.mark.parametrize("projector", ["h10", pytest.param("mixed", marks=pytest.mark.parallel)])
 def test_a_full_run_leaves_fields_that_pyvista_reads_and_pictures(folder, projector):
-    text = f'{SQUARE}kernels = [[0.3, 0.2]]\n[coarse]\nprojector = "{projector}"\ndegree = {int(projector == "h10")}'
+    degree = int(projector == "h10")
+    text = f'{SQUARE}kernels = [[0.3, 0.2]]\n[coarse]\nprojector = "{projector}"\ndegree = {degree}'
     summary = summary_of(folder, text, "--out", str(folder / "out"))
     coarse, fine = (pyvista.read(folder / "out" / f"{name}.pvtu") for name in ("coarse", "fine"))
     x, y, _ = fine.points.T
@@ -165,6 +170,16 @@ def test_bad_input_is_one_message_and_leaves_earlier_results(folder, capfd, old,
 def test_a_solver_that_fails_is_status_3(folder):
     text = SQUARE + '[solver]\nksp_type = "cg"\npc_type = "none"\nksp_max_it = 2'
     assert status_of(write(folder, text), folder / "out") == 3
+
+
+def test_a_surprise_on_one_rank_ends_all_ranks(folder):
+    code = (
+        "import sys, fevms.case.running.problem as problem; from fevms.cli.main import main\n"
+        "if problem.MPI.COMM_WORLD.rank == 1: problem.box_domain = None\n"
+        "sys.exit(main())"
+    )
+    done = run_python("-c", code, "run", write(folder, SQUARE), "--out", folder / "out", ranks=2, timeout=120)
+    assert done.returncode != 0 and "TypeError" in done.stderr
 
 
 def test_changing_numbers_compiles_nothing(folder):

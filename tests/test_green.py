@@ -82,11 +82,8 @@ def test_mixed_kernel_is_the_series_less_the_coarse_mixed_solution():
 
 @pytest.mark.parametrize("name", PROJECTORS)
 def test_dense_formula_equals_the_sparse_route(name):
-    scales, a, _, P = setup(
-        awkward_mesh("triangle"), name, 1 if name in ("l2", "mixed") else 2, 1, 1 if name == "mixed" else 2
-    )
-    if name == "l2":
-        scales, a, _, P = setup(awkward_mesh("triangle"), name, 1, 2, 2)
+    degree, refine, fine_degree = {"l2": (1, 2, 2), "mixed": (1, 1, 1)}.get(name, (2, 1, 2))
+    _, a, _, P = setup(awkward_mesh("triangle"), name, degree, refine, fine_degree)
     green = fevms.FineScaleGreen(a, P)
     g_mu, mu_g_mu, mu_g = map(gathered, green.dense_pieces())
     sparse_route = gathered(green.dense())

@@ -78,7 +78,7 @@ def test_default_weight_converges_at_the_best_rate():
 
 @pytest.mark.parallel
 def test_iterations_that_stop_short_and_bad_settings_are_raised():
-    scales, a, L, P = layer()
+    _scales, a, L, P = layer()
     for method in ("gmres", "relaxation"):
         with pytest.raises(fevms.SolverError, match="max_iterations"):
             fevms.solve(a, L, P, method=method, max_iterations=5)

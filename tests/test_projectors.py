@@ -137,7 +137,7 @@ def test_coefficients_and_duals_in_the_edge_basis(cell):
 
 
 def test_bad_projectors_are_refused():
-    scales, a, _, P = setup(unit_mesh("triangle", 2), "h10", 2)
+    scales, _a, _, P = setup(unit_mesh("triangle", 2), "h10", 2)
     half_a_facet = dirichlet(scales.fine, lambda x: (x[0] < 0.01) & (x[1] < 0.3), lambda x: x[0])
     inside = fem.dirichletbc(
         0.0, fem.locate_dofs_geometrical(scales.coarse, lambda x: np.isclose(x[0], 0.5)), scales.coarse

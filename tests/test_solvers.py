@@ -1,5 +1,10 @@
 """Every route to a solution gives the same one, and every failure is raised."""
 
+import contextlib
+import gc
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -179,6 +184,28 @@ def test_options_reach_the_skeleton_solver_and_typos_are_reported(always_condens
     with pytest.raises(fevms.SolverError, match="no_such_thing"):
         projector(scales, "h10", a, petsc_options_prefix="theirs_")
     del PETSc.Options("theirs_")["pc_type"]
+
+
+@pytest.mark.parallel
+def test_a_parameter_study_does_not_use_up_the_communicators():
+    def free_communicators():
+        gc.collect()
+        taken = []
+        with contextlib.suppress(MPI.Exception):
+            while len(taken) < 2100:
+                taken.append(MPI.COMM_SELF.Dup())
+        for comm in taken:
+            comm.Free()
+        return len(taken)
+
+    def study():
+        scales, a, L, P = setup(unit_mesh("triangle", 2), "h10", 2)
+        results(a, L, P), results(a, L, P, petsc_options={"pc_type": "jacobi"})
+        fevms.solve(a, L, P, method="gmres"), fevms.Closure(a, P).solve(L)
+        return fevms.FineScaleGreen(a, P).kernels(points_in(scales.fine.mesh, 1100))
+
+    counts = [(len(study()), free_communicators())[1] for _ in range(4)]
+    assert counts[-1] >= counts[1]
 
 
 def test_complex_scalars_are_refused_on_every_rank():

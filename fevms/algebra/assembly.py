@@ -10,7 +10,7 @@ from dolfinx import common, cpp, fem, graph, la
 from fevms.algebra.arrays import Array, Indices, chunks
 from fevms.algebra.identical import identical_cells
 from fevms.algebra.layout import Dofs, Layout
-from fevms.algebra.matrices import AssembledMatrix, CellMatrix
+from fevms.algebra.matrices import AssembledMatrix, CellMatrix, moved
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 
@@ -45,6 +45,7 @@ def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
     """A bilinear form's matrix, assembled by DOLFINx."""
     matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form), kind="aij")
     matrix.assemble()
+    matrix = moved(matrix, layout.comm)
     require_finite(np.array(matrix.norm(dolfinx.fem.petsc.PETSc.NormType.FROBENIUS)), layout.comm)
     return AssembledMatrix(matrix, (layout, layout))
 
@@ -76,12 +77,15 @@ def to_function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.
 
 def to_functions(space: fem.FunctionSpace, owned: Array, name: str) -> list[fem.Function]:
     """One Function for each column of owned values."""
-    functions = [fem.Function(space, name=name) for _ in range(owned.shape[1])]
+    # Copies share their communicators, of which MPI has only some thousands.
+    functions = [fem.Function(space)]
+    functions += [functions[0].copy() for _ in range(1, owned.shape[1])]
     arrays = [function.x.array for function in functions]
     for rows in chunks(len(owned), owned.shape[1]):  # whole columns would miss the cache at every entry
         for array, column in zip(arrays, owned[rows].T, strict=True):
             array[rows] = column
     for function in functions:
+        function.name = name
         function.x.scatter_forward()
     return functions
 

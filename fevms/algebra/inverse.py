@@ -20,6 +20,7 @@ from fevms.errors import SingularError, SolverError
 # Errors in a trial solution of size 1.
 _ERROR_TO_REFINE = 1e-10
 SINGULAR_ERROR = 1e-5
+_SINGULAR_AMPLIFICATION = 1e12
 
 _STRICT_PIVOTING = {"mat_mumps_cntl_1": 0.9}
 
@@ -81,7 +82,7 @@ class System:
         error = self._trial_error(inverse)
         if error <= _ERROR_TO_REFINE:
             return inverse
-        if error > SINGULAR_ERROR:
+        if error > SINGULAR_ERROR or self._amplification(inverse) > _SINGULAR_AMPLIFICATION:
             return None
         refined = _Refined(inverse, self.matrix)
         return refined if self._trial_error(refined) < error / 3 else inverse
@@ -92,15 +93,23 @@ class System:
         A factorization of a singular matrix seldom meets an exact zero, and its residuals are small. It
         cannot recover the part of a solution that lies in the null space.
         """
-        comm = self.matrix.layouts[0].comm
-        wanted = np.random.default_rng(comm.rank).uniform(0, 1, (len(self.fixed), 1))
-        wanted[self.fixed] = 0
+        wanted = self._trial()
         try:
-            errors = np.abs(inverse.solve(self.matrix.apply(wanted)) - wanted)
+            return self._largest(inverse.solve(self.matrix.apply(wanted)) - wanted)
         except SolverError:
             return np.inf
-        error = (errors if self.auxiliary is None else errors[~self.auxiliary]).max(initial=0)
-        return float(comm.allreduce(error if np.isfinite(errors.sum()) else np.inf, MPI.MAX))
+
+    def _amplification(self, inverse: Inverse) -> float:
+        """About the condition number. It finds a null space that round-off in the entries has masked."""
+        return self._largest(inverse.solve(np.abs(self.matrix.apply(self._trial()))))
+
+    def _trial(self) -> Array:
+        rng = np.random.default_rng(self.matrix.layouts[0].comm.rank)
+        return rng.uniform(0, 1, (len(self.fixed), 1)) * ~self.fixed[:, None]
+
+    def _largest(self, x: Array) -> float:
+        own = np.abs(x if self.auxiliary is None else x[~self.auxiliary]).max(initial=0)
+        return float(self.matrix.layouts[0].comm.allreduce(own if np.isfinite(x.sum()) else np.inf, MPI.MAX))
 
 
 class _Sparse:

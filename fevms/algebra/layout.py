@@ -12,6 +12,7 @@ import numpy.typing as npt
 from dolfinx import common, fem
 
 from fevms.algebra.arrays import Indices
+from fevms.parallel import lasting
 
 
 class Layout:
@@ -22,7 +23,7 @@ class Layout:
     """
 
     def __init__(self, comm: MPI.Comm, owned: int, ghosts: npt.ArrayLike = ()) -> None:
-        self.comm = comm
+        self.comm = comm = lasting(comm)
         self.owned = int(owned)
         self.ghosts = np.asarray(ghosts, dtype=np.int64)
         self.local = self.owned + len(self.ghosts)
@@ -133,10 +134,10 @@ class Dofs:
     table: Indices
 
     @classmethod
-    def of(cls, space: fem.FunctionSpace, comm: MPI.Comm | None = None) -> Dofs:
+    def of(cls, space: fem.FunctionSpace) -> Dofs:
         """The unknowns of a space's owned cells, with blocks unrolled."""
         dofmap, topology = space.dofmap, space.mesh.topology
-        layout = Layout.of(comm or space.mesh.comm, dofmap.index_map, dofmap.index_map_bs)
+        layout = Layout.of(space.mesh.comm, dofmap.index_map, dofmap.index_map_bs)
         return cls(layout, cell_slots(space)[: topology.index_map(topology.dim).size_local])
 
     def take(self, cells: Indices) -> Dofs:

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -95,10 +97,14 @@ def from_triplets(rows: Layout, columns: Layout, i: Indices, j: Indices, values:
     matrix.setType(PETSc.Mat.Type.AIJ)
     matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
     matrix.setValuesCOO(values)
-    # The matrix would keep its assembly plan, which is larger than the entries.
-    compact = PETSc.Mat().createAIJ(sizes, csr=matrix.getValuesCSR(), comm=rows.comm)
+    return moved(matrix, rows.comm)  # this drops the assembly plan, which is larger than the entries
+
+
+def moved(matrix: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
+    """A matrix with the same entries on a communicator of the same ranks. The original is destroyed."""
+    sizes, entries = matrix.getSizes(), matrix.getValuesCSR()
     matrix.destroy()
-    return compact
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)
 
 
 def triplets(matrix: PETSc.Mat) -> tuple[Indices, Indices, Array]:

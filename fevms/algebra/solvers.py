@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -87,12 +88,17 @@ class Solver:
                 self._ksp.setUpOnBlocks()
             if not self._short_of_workspace():
                 break
-        failure = self._ksp.pc.getFailedReason()
-        # Zero pivots are put off, so they use up any workspace.
-        if failure == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and not self._short_of_workspace():
-            raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
-        if failure != PETSc.PC.FailedReason.NOERROR:
+        failure, reasons = self._ksp.pc.getFailedReason(), PETSc.PC.FailedReason
+        # Zero pivots are put off, so they can use up any workspace.
+        if (
+            failure in (reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT)
+            or self._short_of_workspace()
+        ):
             raise SingularError("the matrix is singular: its factorization broke down")
+        if failure == reasons.FACTOR_OUTMEMORY:
+            raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
+        if failure != reasons.NOERROR:
+            raise SolverError(f"{self._name()} could not be set up: PCFailedReason {failure}")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """Solve for each column of b."""
@@ -182,7 +188,8 @@ class _Action:
     """The context of a matrix-free PETSc matrix."""
 
     def __init__(self, apply: Callable[[Array, bool], Array]) -> None:
-        self._apply = apply
+        # PETSc loses track of the objects that a context frees during a clean-up, so this holds none.
+        self._apply = weakref.proxy(apply)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._apply(x.array_r[:, None], False)[:, 0]
@@ -192,7 +199,7 @@ class _Action:
 
 
 def matrix_free(layout: Layout, apply: Callable[[Array, bool], Array]) -> PETSc.Mat:
-    """A square PETSc matrix whose action on x is apply(x, transpose)."""
+    """A square PETSc matrix whose action on x is apply(x, transpose). The caller keeps `apply` alive."""
     size = layout.owned, layout.size
     return PETSc.Mat().createPython((size, size), _Action(apply), comm=layout.comm).setUp()
 
@@ -211,7 +218,11 @@ def gmres(
     layout: Layout, apply: Callable[[Array], Array], b: Array, tolerance: float, steps: int, restart: int
 ) -> GmresRun:
     """Run PETSc's GMRES, without a preconditioner, on a linear map. The caller judges the outcome."""
-    operator = matrix_free(layout, lambda x, _: apply(x))
+
+    def action(x: Array, _: bool) -> Array:
+        return apply(x)
+
+    operator = matrix_free(layout, action)
     solution, load = operator.createVecs()
     load.array_w[:] = b[:, 0]
     # Classical Gram-Schmidt stalls on a long basis.

@@ -1,16 +1,15 @@
-"""Parses the command line, and turns failures into one message and an exit status."""
+"""Parses the command line and runs its command."""
 
 import argparse
 import os
-import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from fevms import __version__
 from fevms.cli import examples
+from fevms.cli.failures import report
 from fevms.cli.terminal import say
-from fevms.errors import InputError, SolverError
 
 _STATUSES = (
     "exit status: 0 done; 1 broken installation; 2 bad input; 3 a solver failed or the tolerance was not met"
@@ -33,27 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             out = options.out or Path("results", options.case.stem)
             run_command(options.case, out, options.summary_only, options.show, started)
-    except (ImportError, InputError, SolverError) as error:
-        say(f"error: {error}", sys.stderr)
-        return 2 if isinstance(error, InputError) else 3 if isinstance(error, SolverError) else 1
-    except KeyboardInterrupt:
-        return _stop_all("interrupted", 130)
-    except MemoryError:
-        return _stop_all("error: out of memory. Lower fine.refine or fine.degree.", 3)
-    except Exception:
-        import traceback
-
-        return _stop_all(traceback.format_exc(), 1)
+    except (Exception, KeyboardInterrupt) as error:
+        return report(error)
     return 0
-
-
-def _stop_all(message: str, status: int) -> int:
-    """End the other ranks too, after something that only this one may have met."""
-    print(message, file=sys.stderr, flush=True)
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.size > 1:
-        mpi.COMM_WORLD.Abort(status)
-    return status
 
 
 def _parser() -> argparse.ArgumentParser:

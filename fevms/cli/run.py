@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fevms import stack
 from fevms.case.reading.case import read_case
+from fevms.cli.failures import never_alone
 from fevms.cli.terminal import Stages, say, table
 from fevms.parallel import on_root
 
@@ -27,7 +28,7 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
 
     # mpiexec hides the terminal behind a pipe.
     stages = Stages(started, shown=sys.stdout.isatty() or comm.size > 1)
-    with staged(out, comm) as folder:
+    with staged(out, comm) as folder, never_alone():
         result = run(case, comm, stages)
         summary, results = summarize(result), Results(result.attempt)
         if not summary_only:

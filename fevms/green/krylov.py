@@ -20,47 +20,61 @@ class ProjectedKrylov:
     """Solves the same system as SaddlePoint."""
 
     def __init__(self, matrix: Matrix, functionals: Functionals, settings: Settings) -> None:
-        self._matrix, self._constraints = matrix, functionals.matrix
-        nesting, boundary = functionals.nesting, functionals.boundary
-        self._free = free = ~boundary.fine
+        self._matrix, self._split = matrix, _Splitting(matrix, functionals)
+        free, self._action = self._split.free, self._split.apply
+        operator = matrix_free(Layout(functionals.nesting.comm, int(free.sum())), self._action)
+        self._solver = Solver(submatrix(matrix.assembled(), free, free), settings, operator)
+
+    def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
+        """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
+        split = self._split
+        if moments is not None:
+            lift = split.lift(moments)
+            return lift + self.solve(load - self._matrix.apply(lift, transpose), None, transpose)
+        w = split.padded(self._solver.solve((load - split.coarse_load(load))[split.free], transpose))
+        return w - split.coarse(w)
+
+
+class _Splitting:
+    """EB and its transpose, and the operator that they make of A."""
+
+    def __init__(self, matrix: Matrix, functionals: Functionals) -> None:
+        nesting, boundary, constraints = functionals.nesting, functionals.boundary, functionals.matrix
+        self._matrix, self._constraints = matrix, constraints
+        self.free = free = ~boundary.fine
         self._extend: Callable[[Array], Array]
         if nesting.nested:  # E = RC⁻¹
             self._gram_inverse = functionals.gram_inverse
             self._extend, self._restrict = nesting.transfer.prolong, nesting.transfer.restrict
         else:  # E = Bᵀ(BBᵀ)⁻¹
-            rows = submatrix(functionals.matrix.assembled(), ~boundary.coarse, free)
+            rows = submatrix(constraints.assembled(), ~boundary.coarse, free)
             gram = AssembledMatrix(rows.matMult(rows.copy().transpose()), functionals.gram.layouts)
             too_small = "the fine space has too few unknowns for this projector. Refine it."
             self._gram_inverse = System(gram, boundary.coarse).invert(functionals.settings, too_small)
-            self._extend = lambda weights: self._constraints.apply(weights, transpose=True) * free[:, None]
-            self._restrict = lambda load: self._constraints.apply(load * free[:, None])
-        operator = matrix_free(Layout(nesting.comm, int(free.sum())), self._apply)
-        self._solver = Solver(submatrix(matrix.assembled(), free, free), settings, operator)
+            self._extend = lambda weights: constraints.apply(weights, transpose=True) * free[:, None]
+            self._restrict = lambda load: constraints.apply(load * free[:, None])
 
-    def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
-        """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
-        if moments is not None:
-            lift = self._lift(moments)
-            return lift + self.solve(load - self._matrix.apply(lift, transpose), None, transpose)
-        w = self._padded(self._solver.solve((load - self._coarse_load(load))[self._free], transpose))
-        return w - self._lift(self._constraints.apply(w))
-
-    def _apply(self, x: Array, transpose: bool) -> Array:
-        w = self._padded(x)
-        coarse = self._lift(self._constraints.apply(w))
+    def apply(self, x: Array, transpose: bool) -> Array:
+        w = self.padded(x)
+        coarse = self.coarse(w)
         of_fine, of_coarse = (self._matrix.apply(part, transpose) for part in (w - coarse, coarse))
-        return (of_fine + self._coarse_load(of_coarse - of_fine))[self._free]
+        return (of_fine + self.coarse_load(of_coarse - of_fine))[self.free]
 
-    def _lift(self, moments: Array) -> Array:
+    def lift(self, moments: Array) -> Array:
         """E times moments."""
         return self._extend(self._gram_inverse.solve(moments))
 
-    def _coarse_load(self, load: Array) -> Array:
+    def coarse(self, w: Array) -> Array:
+        """EB times a function."""
+        return self.lift(self._constraints.apply(w))
+
+    def coarse_load(self, load: Array) -> Array:
         """(EB)ᵀ times a load."""
         weights = self._gram_inverse.solve(self._restrict(load), transpose=True)
         return self._constraints.apply(weights, transpose=True)
 
-    def _padded(self, x: Array) -> Array:
-        w = np.zeros((len(self._free), x.shape[1]))
-        w[self._free] = x
+    def padded(self, x: Array) -> Array:
+        """Values at the free unknowns, with zeros at the fixed ones."""
+        w = np.zeros((len(self.free), x.shape[1]))
+        w[self.free] = x
         return w

@@ -66,7 +66,7 @@ class Functionals:
         """S(u, v) for the basis functions v of a space on the fine mesh."""
         test, trial = self.form.arguments()
         paired = ufl.replace(self.form, {trial: expression, test: ufl.TestFunction(space)})
-        layout = Dofs.of(space, self.nesting.comm).layout
+        layout = Dofs.of(space).layout
         paired = ufl.algorithms.expand_derivatives(paired)
         return np.zeros((layout.owned, 1)) if paired.empty() else assembly.assemble_vector(paired, layout)
 
@@ -75,7 +75,7 @@ class CellProjections(Functionals):
     """The L² projection on each coarse cell, summed at shared nodes: B = Σ M⁻¹RᵀM, and C is diagonal."""
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:
-        broken = Dofs.of(self.nesting.broken, self.nesting.comm)
+        broken = Dofs.of(self.nesting.broken)
         tests = CellMatrix(self._duals.rows, broken, self._duals.kinds, self._duals.blocks)
         return tests.apply(self._paired(expression, self.nesting.broken))
 

@@ -38,7 +38,7 @@ class Nesting:
         self.nested = not elements.is_discontinuous(coarse.ufl_element())
         self.holder = fine if self.nested else self.broken
         self.transfer = Transfer(refinement, coarse, self.holder)
-        self.dofs = self.transfer.fine if self.nested else Dofs.of(fine, self.comm)
+        self.dofs = self.transfer.fine if self.nested else Dofs.of(fine)
 
     @cached_property
     def broken(self) -> fem.FunctionSpace:

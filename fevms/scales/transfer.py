@@ -29,7 +29,7 @@ class Transfer:
 
     def __init__(self, refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> None:
         self.refinement = refinement
-        self.coarse, self.fine = Dofs.of(coarse), Dofs.of(fine, coarse.mesh.comm)
+        self.coarse, self.fine = Dofs.of(coarse), Dofs.of(fine)
         by_child = self.coarse.take(refinement.parent[: refinement.owned])
         self.cellwise = CellMatrix(self.fine, by_child, *_blocks(refinement, coarse, fine))
         self._sharing = self.fine.layout.count(self.fine.table)[: self.fine.layout.owned, None]

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from functools import cached_property
 from numbers import Integral
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
@@ -149,4 +151,6 @@ class FixedPoint:
         return np.random.default_rng(self._layout.comm.rank).standard_normal((count, 1))
 
     def _norm(self, x: Array) -> float:
-        return float(np.sqrt(self._layout.comm.allreduce(np.vdot(x, x))))
+        square = np.array(np.vdot(x, x))
+        self._layout.comm.Allreduce(MPI.IN_PLACE, square)
+        return float(np.sqrt(square))
