@@ -70,8 +70,9 @@ def midpoints(domain, name):
 
 
 def cells_in_order(mesh):
-    x = np.concatenate(WORLD.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]))
-    return x[np.argsort(np.concatenate(WORLD.allgather(mesh.topology.original_cell_index)))]
+    owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
+    x = np.concatenate(WORLD.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0][owned], : mesh.geometry.dim]))
+    return x[np.argsort(np.concatenate(WORLD.allgather(mesh.topology.original_cell_index[owned])))]
 
 
 @pytest.mark.parallel

@@ -64,7 +64,7 @@ class System:
                     inverse = route()
                     if inverse is not None and (checked := self._checked(inverse)) is not None:
                         return checked
-            except (np.linalg.LinAlgError, SingularError):
+            except SingularError:
                 continue
         raise SingularError(singular)
 
@@ -73,9 +73,14 @@ class System:
             return None
         multipliers = np.zeros_like(self.fixed) if self.auxiliary is None else self.auxiliary
         levels = condensed.plan(self.matrix.rows, self.fixed, multipliers, hierarchy)
-        return (
-            None if levels is None else condensed.CondensedSolver(self.matrix, self.fixed, levels, settings)
-        )
+        try:
+            return (
+                None
+                if levels is None
+                else condensed.CondensedSolver(self.matrix, self.fixed, levels, settings)
+            )
+        except (np.linalg.LinAlgError, SolverError):  # it pivots only within groups of cells
+            return None
 
     def _checked(self, inverse: Inverse) -> Inverse | None:
         """The inverse, with a step of iterative refinement if that helps; None if it is of no use."""

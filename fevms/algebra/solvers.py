@@ -77,6 +77,8 @@ class Solver:
         self._empty = matrix.getSize()[0] == 0
         if self._empty:
             return
+        if matrix.getInfo()["nz_used"] == 0:
+            raise SingularError("the matrix is zero")
         for workspace in (None, 200, 1000):
             retry = {} if workspace is None else {"mat_mumps_icntl_14": workspace}
             with _in_database(settings, retry):
