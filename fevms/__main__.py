@@ -1,7 +1,5 @@
 """python -m fevms."""
 
-import sys
+from fevms.cli.main import program
 
-from fevms.cli.main import main
-
-sys.exit(main())
+program()

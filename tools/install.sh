@@ -171,5 +171,7 @@ elif [[ -e $stamp && $(<"$stamp") == "$state" ]]; then
 fi
 rm -f "$stamp"
 install_packages
+# Where PYTHONDONTWRITEBYTECODE is set, every run would otherwise compile the editable package anew.
+"$venv/bin/python" -m compileall -q fevms
 complete_system
 echo "$state" >"$stamp"

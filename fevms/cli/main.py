@@ -1,10 +1,13 @@
 """Parses the command line and runs its command."""
 
 import argparse
+import gc
 import os
+import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from fevms import __version__
 from fevms.cli import examples
@@ -14,6 +17,16 @@ from fevms.cli.terminal import say
 _STATUSES = (
     "exit status: 0 done; 1 broken installation; 2 bad input; 3 a solver failed or the tolerance was not met"
 )
+
+
+def program() -> NoReturn:
+    """The fevms program."""
+    # Imports make many objects and little garbage: collecting rarely, and not at exit, saves a fifth of
+    # a small run.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -80,7 +80,7 @@ def _least_eigenvalues(diffusion: Array) -> Array:
 
 def _samples(problem: Problem, refinement: Refinement) -> Iterator[tuple[Indices, Array, Array]]:
     """Batches of fine cells: their coarse cells, their nodes, and points inside them."""
-    geometry = refinement.mesh.geometry
+    x, table = refinement.mesh.geometry.x, refinement.mesh.geometry.dofmaps[0]
     cells: Indices = np.arange(refinement.owned)
     reference = basix.make_quadrature(refinement.cell, 2)[0]
     if all(_is_uniform(field) for field in problem.fields):
@@ -89,7 +89,7 @@ def _samples(problem: Problem, refinement: Refinement) -> Iterator[tuple[Indices
         cells = classify(refinement.congruence, *pieces)[1]
     weights = coordinate_element(refinement.mesh).tabulate(0, reference)[0, :, :, 0]
     for part in chunks(len(cells), 4 * len(reference)):
-        nodes = geometry.x[geometry.dofmaps[0][cells[part]], : problem.dimension]
+        nodes = x[table[cells[part]], : problem.dimension]
         yield refinement.parent[cells[part]], nodes, weights @ nodes
 
 

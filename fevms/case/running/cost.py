@@ -64,9 +64,9 @@ class Cost:
     def memory(self) -> float:
         """About the peak, in bytes over all ranks. The factors are fitted to measured runs."""
         unknowns, entries = self.unknowns, self.cells * self._per_cell**2
-        common = 250 * unknowns + 250 * self.cells
+        common = 3e8 + 250 * unknowns + 250 * self.cells
         if self.fine_options().get("pc_type", "lu") not in ("lu", "cholesky"):
-            return common + (50 if self.cell_type in _SIMPLICES else 40) * entries
+            return common + (40 if self.degree < 3 else 75) * entries
         if self.case.solver.method == "local" and not self.case.output.kernels:
             return (
                 common
