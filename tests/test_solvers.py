@@ -176,7 +176,7 @@ def test_options_reach_the_skeleton_solver_and_typos_are_reported(always_condens
             a,
             L,
             P,
-            petsc_options={"ksp_converged_reason": None, "ksp_tpye": "cg"},
+            petsc_options={"ksp_converged_reason": True, "ksp_tpye": "cg"},
             petsc_options_prefix="mine_",
         )
     assert "mine_ solve converged" in capfd.readouterr().out

@@ -18,7 +18,13 @@ from fevms.errors import InputError, SingularError, SolverError
 type Options = Mapping[str, object]
 
 _FACTORIZATIONS = ("lu", "cholesky")
-_KRYLOV_DEFAULTS = {"ksp_type": "gmres", "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_gmres_restart": 100}
+_KRYLOV_DEFAULTS = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 2000,
+    "ksp_gmres_restart": 100,
+    "pc_gamg_aggressive_square_graph": False,  # squaring takes more time and memory than all the rest
+}
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
 
@@ -169,7 +175,8 @@ def _in_database(settings: Settings, overrides: Options) -> Iterator[None]:
     before = database.getAll()
     chosen = {**settings.defaults(), **before, **settings.options, **overrides}
     for name, value in chosen.items():
-        database[name] = value
+        # A bare option means true, and is the only form that viewers such as ksp_view take.
+        database[name] = None if str(value).lower() == "true" else value
     try:
         yield
         if ignored := [name for name in settings.options if not database.used(settings.prefix + name)]:
