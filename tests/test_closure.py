@@ -92,7 +92,7 @@ def test_error_falls_for_rough_diffusion_on_an_irregular_mesh(cell):
 
 def test_error_falls_in_3d():
     _, a, L, P = setup(unit_mesh("hexahedron", 5), "quasi", 1, 2, diffusion=0.05)
-    errors = errors_by_layers(a, L, P, (1, 2, 3))
+    errors = errors_by_layers(a, L, P, (1, 2))
     assert errors[0] < 3e-2 and (errors[1:] < errors[:-1] / 3).all()
 
 

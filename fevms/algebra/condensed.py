@@ -7,7 +7,8 @@ from fevms.algebra.elimination import Elimination
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, from_blocks
 from fevms.algebra.merging import Hierarchy, Level
-from fevms.algebra.solvers import Settings, Solver
+from fevms.algebra.options import Settings
+from fevms.algebra.solvers import Solver
 from fevms.parallel import failing_together
 
 _MOST_PATTERNS = 256

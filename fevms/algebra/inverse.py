@@ -14,7 +14,8 @@ from fevms.algebra import condensed
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.merging import Hierarchy
-from fevms.algebra.solvers import Settings, Solver
+from fevms.algebra.options import Settings
+from fevms.algebra.solvers import Solver
 from fevms.errors import SingularError, SolverError
 
 # Errors in a trial solution of size 1.

@@ -2,69 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.layout import Layout
-from fevms.errors import InputError, SingularError, SolverError
+from fevms.algebra.options import FACTORIZATIONS, Settings, in_database
+from fevms.errors import SingularError, SolverError
 
-type Options = Mapping[str, object]
-
-_FACTORIZATIONS = ("lu", "cholesky")
-_KRYLOV_DEFAULTS = {
-    "ksp_type": "gmres",
-    "ksp_rtol": 1e-11,
-    "ksp_max_it": 2000,
-    "ksp_gmres_restart": 100,
-    "pc_gamg_aggressive_square_graph": False,  # squaring takes more time and memory than all the rest
-}
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A user's PETSc options and prefix, and the dimension of the mesh, which decides the ordering."""
-
-    options: Options = field(default_factory=dict)
-    prefix: str = "fevms_"
-    dimension: int = 2
-    preferred: Options = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, options: Options | None, prefix: str | None, dimension: int) -> Settings:
-        cleaned = {name.lstrip("-"): value for name, value in (options or {}).items()}
-        return cls(cleaned, prefix or cls.prefix, dimension)
-
-    def preferring(self, options: Options) -> Settings:
-        """The same settings with other defaults."""
-        return replace(self, preferred=options)
-
-    def get(self, name: str, default: str) -> str:
-        """An option as given here, else in PETSc's database, else the default."""
-        return str(self.options.get(name, PETSc.Options(self.prefix).getString(name, default)))
-
-    @property
-    def direct(self) -> bool:
-        """Whether the matrix is to be factorized."""
-        return self.get("pc_type", "lu") in _FACTORIZATIONS
-
-    def defaults(self) -> dict[str, object]:
-        if not self.direct:
-            return dict(_KRYLOV_DEFAULTS)
-        package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
-        chosen: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-        chosen |= {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 40}
-        if self.dimension < 3:
-            chosen["mat_mumps_icntl_7"] = 2  # AMF: over twice as fast as the default in 2D
-        return {**chosen, **self.preferred}
 
 
 class Solver:
@@ -87,7 +38,7 @@ class Solver:
             raise SingularError("the matrix is zero")
         for workspace in (None, 200, 1000):
             retry = {} if workspace is None else {"mat_mumps_icntl_14": workspace}
-            with _in_database(settings, retry):
+            with in_database(settings, retry):
                 self._ksp = PETSc.KSP().create(matrix.comm)
                 self._ksp.setOptionsPrefix(settings.prefix)
                 self._ksp.setOperators(self._operator, matrix)
@@ -139,7 +90,7 @@ class Solver:
 
     def _short_of_workspace(self) -> bool:
         pc = self._ksp.pc
-        if pc.getType() not in _FACTORIZATIONS or pc.getFactorSolverType() != "mumps":
+        if pc.getType() not in FACTORIZATIONS or pc.getFactorSolverType() != "mumps":
             return False
         return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE
 
@@ -166,31 +117,6 @@ class Solver:
 
     def _name(self) -> str:
         return f"the PETSc solver {self._ksp.getType()} with {self._ksp.pc.getType()}"
-
-
-@contextmanager
-def _in_database(settings: Settings, overrides: Options) -> Iterator[None]:
-    """Put options into PETSc's database for the time of a set-up, so that none leaks to later solvers."""
-    database = PETSc.Options(settings.prefix)
-    before = database.getAll()
-    chosen = {**settings.defaults(), **before, **settings.options, **overrides}
-    for name, value in chosen.items():
-        # A bare option means true, and is the only form that viewers such as ksp_view take.
-        database[name] = None if str(value).lower() == "true" else value
-    try:
-        yield
-        if ignored := [name for name in settings.options if not database.used(settings.prefix + name)]:
-            warnings.warn(f"PETSc did not use these options: {', '.join(ignored)}", stacklevel=2)
-    except PETSc.Error as error:
-        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        if not settings.options:
-            raise SolverError(f"PETSc could not set up its solver: {reason}") from error
-        raise InputError(f"PETSc refused the options {dict(settings.options)}: {reason}") from error
-    finally:
-        for name in chosen:
-            del database[name]
-        for name, value in before.items():
-            database[name] = value
 
 
 class _Action:
@@ -237,7 +163,7 @@ def gmres(
     # Classical Gram-Schmidt stalls on a long basis.
     settings = Settings({"pc_type": "none", "ksp_gmres_modifiedgramschmidt": True}, "fevms_fixed_point_")
     ksp = PETSc.KSP().create(layout.comm)
-    with _in_database(settings, {"ksp_gmres_restart": min(steps, restart), "ksp_max_it": steps}):
+    with in_database(settings, {"ksp_gmres_restart": min(steps, restart), "ksp_max_it": steps}):
         ksp.setOptionsPrefix(settings.prefix)
         ksp.setOperators(operator)
         ksp.setFromOptions()

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.assembly import to_function, to_functions
-from fevms.algebra.solvers import Options
+from fevms.algebra.options import Options
 from fevms.errors import InputError
 from fevms.green import dense
 from fevms.green.operator import Operator

@@ -12,7 +12,8 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import System
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
-from fevms.algebra.solvers import Settings, Solver, matrix_free
+from fevms.algebra.options import Settings
+from fevms.algebra.solvers import Solver, matrix_free
 from fevms.projectors.functionals import Functionals
 
 

@@ -7,7 +7,7 @@ import ufl
 from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import Inverse, System, solve_with_values
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.algebra.solvers import Options, Settings
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint

@@ -12,7 +12,8 @@ from fevms.algebra.arrays import Array, Indices, Mask, chunks
 from fevms.algebra.inverse import SINGULAR_ERROR
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import from_blocks
-from fevms.algebra.solvers import Settings, Solver
+from fevms.algebra.options import Settings
+from fevms.algebra.solvers import Solver
 from fevms.errors import SingularError
 
 LARGEST_DENSE = 900

@@ -12,7 +12,7 @@ from fevms.algebra.arrays import Array, Indices, chunks, classify, members
 from fevms.algebra.layout import Layout, fetch, offset
 from fevms.algebra.matrices import from_blocks
 from fevms.algebra.merging import Level, Pattern
-from fevms.algebra.solvers import Settings
+from fevms.algebra.options import Settings
 from fevms.green.cells import CondensedCells
 from fevms.green.patch_solver import PatchFactors, PatchSolver, functional_strengths
 from fevms.parallel import failing_together

@@ -11,7 +11,7 @@ from fevms.algebra.arrays import Array, Mask, classify
 from fevms.algebra.inverse import System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.solvers import Settings
+from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import subdivision

@@ -8,7 +8,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.algebra.solvers import Settings
+from fevms.algebra.options import Settings
 from fevms.projectors.boundary import Boundary
 from fevms.scales.nesting import Nesting, flux_dofs
 from fevms.scales.transfer import multiply_kinds

@@ -9,7 +9,7 @@ from fevms.algebra import assembly
 from fevms.algebra.arrays import Array, Indices, classify
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.algebra.solvers import Settings
+from fevms.algebra.options import Settings
 from fevms.parallel import anywhere
 from fevms.projectors.boundary import Boundary
 from fevms.projectors.functionals import Functionals

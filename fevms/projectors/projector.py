@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import require_finite, to_column, to_function
-from fevms.algebra.solvers import Options, Settings
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.parallel import failing_together
 from fevms.projectors.boundary import Boundary

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.assembly import require_finite, to_column, to_function, to_functions
 from fevms.algebra.matrices import from_triplets, triplets
-from fevms.algebra.solvers import Options
+from fevms.algebra.options import Options
 from fevms.errors import InputError
 from fevms.projectors.projector import Projector
 from fevms.scales.nesting import Nesting

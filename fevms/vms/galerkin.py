@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from fevms.algebra.assembly import to_function
 from fevms.algebra.inverse import System, solve_with_values
-from fevms.algebra.solvers import Options, Settings
+from fevms.algebra.options import Options, Settings
 from fevms.green.operator import functionals_of
 from fevms.projectors.boundary import Boundary
 from fevms.projectors.projector import Projector

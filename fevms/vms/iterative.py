@@ -15,7 +15,8 @@ import ufl
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import Inverse, System
-from fevms.algebra.solvers import Options, gmres
+from fevms.algebra.options import Options
+from fevms.algebra.solvers import gmres
 from fevms.errors import InputError, SolverError
 from fevms.green.operator import Operator, functionals_of
 from fevms.projectors.inner_products import without_advection

@@ -11,7 +11,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_number, to_function
 from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
-from fevms.algebra.solvers import Options, Settings
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.cells import CondensedCells
 from fevms.green.operator import functionals_of

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.assembly import to_function
-from fevms.algebra.solvers import Options
+from fevms.algebra.options import Options
 from fevms.errors import InputError
 from fevms.green.operator import Operator, functionals_of
 from fevms.projectors.projector import Projector
@@ -66,7 +66,7 @@ def solve(
         weight: For "relaxation"; by default it is estimated from the operator.
         tolerance: The relative residual at which an iteration stops; 1e-10 by default.
         max_iterations: The number of steps after which an iteration fails.
-        petsc_options: For every PETSc solver that the method uses.
+        petsc_options: For the solvers of the matrices that the method inverts.
         petsc_options_prefix: Their prefix in PETSc's options database.
     """
     if method not in _SETTINGS:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.solvers import Options, Settings
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.cells import CondensedCells
 from fevms.green.dense import COLUMN_BUDGET

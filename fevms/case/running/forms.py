@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 from fevms.algebra.assembly import to_function
 from fevms.algebra.inverse import System
-from fevms.algebra.solvers import Settings
+from fevms.algebra.options import Settings
 from fevms.case.model import Boundary, Field, Tensor
 from fevms.case.running.problem import Problem
 from fevms.parallel import anywhere
@@ -38,7 +38,7 @@ class FormBuilder:
     def __init__(self, problem: Problem, scales: Scales) -> None:
         self._problem, self._scales, self._mesh = problem, scales, scales.fine.mesh
         element = scales.fine.ufl_element()
-        # Enough for cubic coefficients; UFL cannot count degrees through exponents that are Constants.
+        # Enough for quadratic coefficients; UFL cannot count degrees through exponents that are Constants.
         degree = 2 * element.embedded_superdegree + 2 * self._mesh.geometry.cmaps[0].degree
         self.dx = ufl.Measure("dx", self._mesh, metadata={"quadrature_degree": degree})
         if problem.case.boundaries:

@@ -1,0 +1,86 @@
+"""The options of the PETSc solvers: the user's, over the defaults."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+from petsc4py import PETSc
+
+from fevms.errors import InputError, SolverError
+
+type Options = Mapping[str, object]
+
+FACTORIZATIONS = ("lu", "cholesky")
+_KRYLOV_DEFAULTS = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 2000,
+    "ksp_gmres_restart": 100,
+    "pc_gamg_aggressive_square_graph": False,  # squaring takes more time and memory than all the rest
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A user's PETSc options and prefix, and the dimension of the mesh, which decides the ordering."""
+
+    options: Options = field(default_factory=dict)
+    prefix: str = "fevms_"
+    dimension: int = 2
+    preferred: Options = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: Options | None, prefix: str | None, dimension: int) -> Settings:
+        cleaned = {name.lstrip("-"): value for name, value in (options or {}).items()}
+        return cls(cleaned, prefix or cls.prefix, dimension)
+
+    def preferring(self, options: Options) -> Settings:
+        """The same settings with other defaults."""
+        return replace(self, preferred=options)
+
+    def get(self, name: str, default: str) -> str:
+        """An option as given here, else in PETSc's database, else the default."""
+        return str(self.options.get(name, PETSc.Options(self.prefix).getString(name, default)))
+
+    @property
+    def direct(self) -> bool:
+        """Whether the matrix is to be factorized."""
+        return self.get("pc_type", "lu") in FACTORIZATIONS
+
+    def defaults(self) -> dict[str, object]:
+        if not self.direct:
+            return dict(_KRYLOV_DEFAULTS)
+        package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
+        chosen: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
+        chosen |= {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 40}
+        if self.dimension < 3:
+            chosen["mat_mumps_icntl_7"] = 2  # AMF: over twice as fast as the default in 2D
+        return {**chosen, **self.preferred}
+
+
+@contextmanager
+def in_database(settings: Settings, overrides: Options) -> Iterator[None]:
+    """Put options into PETSc's database for the time of a set-up, so that none leaks to later solvers."""
+    database = PETSc.Options(settings.prefix)
+    before = database.getAll()
+    chosen = {**settings.defaults(), **before, **settings.options, **overrides}
+    for name, value in chosen.items():
+        # A bare option means true, and is the only form that viewers such as ksp_view take.
+        database[name] = None if str(value).lower() == "true" else value
+    try:
+        yield
+        if ignored := [name for name in settings.options if not database.used(settings.prefix + name)]:
+            warnings.warn(f"PETSc did not use these options: {', '.join(ignored)}", stacklevel=2)
+    except PETSc.Error as error:
+        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        if not settings.options:
+            raise SolverError(f"PETSc could not set up its solver: {reason}") from error
+        raise InputError(f"PETSc refused the options {dict(settings.options)}: {reason}") from error
+    finally:
+        for name in chosen:
+            del database[name]
+        for name, value in before.items():
+            database[name] = value
