@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 from support import run_python
 
-
 # Three ranks are slow on two cores, so they run the core alone.
 ON_THREE = ["closure", "green", "mesh_files", "reference_cases", "scales", "stabilization"]
 

@@ -156,6 +156,34 @@ def test_a_chosen_fine_space_meets_its_tolerance(folder, shape, mesh, diffusion,
     assert np.abs(summary["probes"]["total"] - exact).max() < 10 * estimate
 
 
+@pytest.mark.parallel
+def test_a_jump_inside_cells_is_warned_of_and_cannot_fake_convergence(folder):
+    text = """mesh = { shape = "interval", cells = 4 }
+    equation = { diffusion = "where(x < 0.2499, 100, 1)", reaction = "where(x < 0.3, 0, 0*(x - 0.3))" }
+    boundary = [{ on = "left", dirichlet = 0 }, { on = "right", dirichlet = 1 }]
+    output.probes = [0.5]"""
+    summary = summary_of(folder, text)
+    error = abs(summary["probes"]["total"][0] - (0.002499 + 0.2501) / (0.002499 + 0.7501))
+    (warning,) = summary["warnings"]
+    assert error < 10 * summary["fine"]["estimate"] and warning.startswith("equation.diffusion jumps")
+    assert summary_of(folder, text.replace("0.2499", "0.25"))["warnings"] == []
+
+
+def test_round_off_in_a_well_posed_problem_is_status_3(folder, capfd):
+    text = """mesh = { shape = "interval", cells = 3 }
+    equation = { diffusion = "where(1/3 < x < 2/3, 1e12, 1)", source = 1 }"""
+    assert status_of(write(folder, text), folder / "out") == 3
+    assert "round-off" in capfd.readouterr().err
+
+
+def test_a_probe_on_a_kernels_source_is_warned_of(folder):
+    text = """mesh = { shape = "rectangle", cells = 2 }
+    equation.diffusion = 1
+    fine = { refine = 2, degree = 2 }
+    output = { probes = [[0.3, 0.2]], kernels = [[0.3, 0.2]] }"""
+    assert "infinite at its source" in summary_of(folder, text)["warnings"][0]
+
+
 def test_the_estimate_holds_where_convergence_is_slow(folder):
     """√r sin(θ/2), where a Dirichlet condition meets an insulated one."""
     summary = summary_of(

@@ -112,6 +112,17 @@ def test_dirichlet_data_go_to_the_interpolant_and_the_rest_to_the_fine_scales(na
     assert distance(fevms.FineScaleGreen(a, P).fine_scales(L, solution.resolved), solution.unresolved) < 1e-10
 
 
+def test_dirichlet_values_follow_later_changes_and_the_inner_product_does_not():
+    scales, a, L, _ = setup(unit_mesh("triangle", 2), "h10", 2)
+    condition = dirichlet(scales.coarse, lambda x: x[0] < 0.01, lambda x: 1 + x[1] ** 2)
+    P = fevms.Projector(scales, "energy", operator=a, bcs=[condition])
+    condition.g.x.array[:] *= 5
+    a.constants()[0].value[0] = 3
+    solution = fevms.solve(a, L, P)
+    assert fevms.evaluate(solution.total, [0, 0.3]) == pytest.approx(5 * 1.09)
+    assert distance(P(2 * solution.total - solution.total), solution.resolved) < 1e-12
+
+
 def test_energy_is_the_operator_without_its_advection():
     scales, a, L, _ = setup(awkward_mesh("triangle"), "h10", 2)
     robin = 3 * ufl.TrialFunction(scales.fine) * ufl.TestFunction(scales.fine) * ufl.ds

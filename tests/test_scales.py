@@ -165,6 +165,14 @@ def test_bad_points_and_foreign_objects_are_refused():
         scales.to_fine(fem.Function(fem.functionspace(unit_mesh("triangle", 2), ("P", 1))))
     with pytest.raises(fevms.InputError, match="to_fine"):
         fevms.FineScaleGreen(operator(scales.coarse), fevms.Projector(scales))
+    tags = mesh.meshtags(scales.coarse.mesh, 2, np.zeros(0, np.int32), 1)
+    with pytest.raises(fevms.InputError, match="to_fine"):
+        L = ufl.TestFunction(scales.fine) * ufl.dx(1, subdomain_data=tags)
+        fevms.solve(operator(scales.fine), L, fevms.Projector(scales))
+    with pytest.raises(fevms.InputError, match="other values on the fine mesh"):
+        scales.to_fine(2 * ufl.CellDiameter(scales.coarse.mesh))
+    with pytest.raises(fevms.InputError, match="more facets"):
+        scales.to_fine(1 * ufl.dS(scales.coarse.mesh))
     samples = fem.Function(
         fem.functionspace(scales.coarse.mesh, basix.ufl.quadrature_element("triangle", degree=2))
     )

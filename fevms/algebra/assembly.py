@@ -23,6 +23,15 @@ def compile_form(form: ufl.Form) -> fem.Form:
     return fem.form(form, jit_options={"timeout": 300})
 
 
+def frozen(form: ufl.Form) -> ufl.Form:
+    """The form with copies of its Constants and Functions, which later changes do not reach."""
+    copies = {
+        constant: fem.Constant(constant.ufl_domain(), constant.value.copy()) for constant in form.constants()
+    }
+    copies |= {function: function.copy() for function in form.coefficients()}
+    return ufl.replace(form, copies) if copies else form
+
+
 def is_cellwise(form: ufl.Form) -> bool:
     """Whether each integral couples the unknowns of one cell only."""
     names = [integral_type.name for integral_type in _CELLWISE_TYPES]

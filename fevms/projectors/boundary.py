@@ -41,6 +41,11 @@ class Boundary:
                 "bcs must be a list of dolfinx.fem.DirichletBC, or None for u = 0 on the boundary"
             )
         self.conditions = None if conditions is None else carry(nesting, conditions)
+        self._carried = [
+            _Carried(given, fine, nesting)
+            for given, fine in zip(conditions or (), self.conditions or (), strict=True)
+            if given is not fine
+        ]
         if self.conditions is None and not is_flux_pair(nesting.fine.ufl_element()):
             self.fine = boundary_dofs(nesting.fine, self._layout)
         else:
@@ -61,6 +66,8 @@ class Boundary:
 
     def values(self) -> Array:
         """The present Dirichlet data, and zero at the free unknowns."""
+        for carried in self._carried:
+            carried.refresh()
         local = np.zeros(self._layout.local)
         for condition in self.conditions or ():
             condition.set(local)
@@ -89,6 +96,26 @@ class Boundary:
         if is_flux_pair(nesting.fine.ufl_element()) and [source.values[0] for source, _ in involved] == [0]:
             return _flux_moments(nesting, self.coarse)
         raise InputError("Dirichlet conditions need a nodal Lagrange element, or the flux of a mixed space")
+
+
+class _Carried:
+    """Keeps the fine copy of a coarse condition up to date with its values."""
+
+    def __init__(self, coarse: fem.DirichletBC, fine: fem.DirichletBC, nesting: Nesting) -> None:
+        self._coarse, self._fine, self._transfer = coarse, fine, nesting.transfer
+        self._values = self._read()
+
+    def refresh(self) -> None:
+        values, layout = self._read(), self._transfer.fine.layout
+        if anywhere(layout.comm, (values != self._values).any()):
+            self._values = values
+            self._fine.g.x.array[:] = layout.with_ghosts(self._transfer.prolong(values))[:-1, 0]
+
+    def _read(self) -> Array:
+        layout = self._transfer.coarse.layout
+        local = np.zeros(layout.local)
+        self._coarse.set(local)
+        return local[: layout.owned, None]
 
 
 def _values_at_nodes(nesting: Nesting, fixed: Mask, source: Part, target: Part) -> CellMatrix:

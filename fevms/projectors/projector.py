@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import require_finite, to_column, to_function
+from fevms.algebra.assembly import frozen, require_finite, to_column, to_function
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.parallel import failing_together
@@ -58,7 +58,7 @@ class Projector:
         self._nesting.require_form(form, 2)
         boundary = Boundary(self._nesting, bcs)
         settings = Settings.of(petsc_options, petsc_options_prefix, self._nesting.refinement.dimension)
-        arguments = self._nesting, boundary, form, settings
+        arguments = self._nesting, boundary, frozen(form), settings
         self._functionals: Functionals
         if self._name in ("l2", "quasi"):
             self._functionals = CellProjections(*arguments)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.domain import extract_unique_domain
 
 from fevms.algebra.arrays import Mask
 from fevms.algebra.assembly import to_column, to_function
@@ -109,7 +110,9 @@ def _form(nesting: Nesting, form: ufl.Form) -> ufl.Form:
             if not isinstance(data, mesh.MeshTags):
                 raise InputError("only subdomains given as MeshTags carry over to the fine mesh")
             tags[id(data)] = _tags(nesting, data)
-        _is_fine(nesting, integral.ufl_domain().ufl_cargo().topology)
+        on_fine_mesh = _is_fine(nesting, integral.ufl_domain().ufl_cargo().topology)
+        if integral.integral_type() == "interior_facet" and data is None and not on_fine_mesh:
+            raise InputError("dS covers more facets on the fine mesh. Tag the coarse ones, and use dS(tag).")
         integrand = ufl.replace(
             integral.integrand(), _counterparts(nesting, integral.integrand(), counterparts)
         )
@@ -131,8 +134,13 @@ def _counterparts(nesting: Nesting, expression: ufl.core.expr.Expr, known: dict 
                 known[terminal] = _function(nesting, terminal)
             case fem.Constant() if terminal.ufl_domain() != fine.ufl_domain():
                 known[terminal] = fem.Constant(fine, terminal.value.copy())
-            case ufl.classes.GeometricQuantity():
+            case ufl.SpatialCoordinate() | ufl.FacetNormal():
                 known[terminal] = type(terminal)(fine)
+            case ufl.classes.GeometricQuantity() if extract_unique_domain(terminal) != fine.ufl_domain():
+                raise InputError(
+                    f"{type(terminal).__name__} has other values on the fine mesh. To keep the coarse ones, "
+                    "interpolate it into a DG Function on the coarse mesh first."
+                )
             case ufl.Argument() if terminal.ufl_function_space() == nesting.coarse:
                 known[terminal] = ufl.Argument(nesting.fine, terminal.number())
     return known

@@ -126,9 +126,11 @@ class Nesting:
         domain = self.fine.mesh
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
         meshes = {*ufl.domain.extract_domains(form), *form.ufl_domains()}
-        if any(space != self.fine for space in spaces) or meshes != {domain.ufl_domain()}:
+        tags = [i.subdomain_data() for i in form.integrals() if isinstance(i.subdomain_data(), mesh.MeshTags)]
+        foreign_tags = any(each._cpp_object.topology is not domain.topology._cpp_object for each in tags)
+        if any(space != self.fine for space in spaces) or meshes != {domain.ufl_domain()} or foreign_tags:
             raise InputError(
-                "a form's arguments must be in scales.fine, and its coefficients and measures on "
+                "a form's arguments must be in scales.fine, and its coefficients, measures and tags on "
                 "scales.fine.mesh. scales.to_fine carries them over from the coarse mesh."
             )
         if form.integrals_by_type("interior_facet") and cut_without_ghosts(domain):

@@ -52,6 +52,12 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.full(len(points), trees.evaluate(self.tree, points), dtype=np.float64)
 
+    def branches(self, points: np.ndarray) -> np.ndarray:
+        """How each comparison and sign comes out at each point, shape (n, their number)."""
+        with np.errstate(all="ignore"):
+            outcomes = [trees.evaluate(node, points) for node in trees.switches(self.tree)]
+        return np.array(outcomes).reshape(len(outcomes), len(points)).T
+
     def to_ufl(self, mesh: Mesh) -> ufl.core.expr.Expr:
         """The formula on `mesh`, with every number in a Constant, so that changing one compiles nothing.
 

@@ -91,6 +91,12 @@ def evaluate(node: Node, points: np.ndarray) -> Any:
     return points[:, node.dimension - 1] if node.dimension else node.value
 
 
+def switches(node: Node) -> list[Node]:
+    """The parts that step from one value to another: comparisons and signs."""
+    own = [node] if node.operation in ("<", "<=", ">", ">=", "==", "!=", "sign") else []
+    return own + [found for operand in node.operands for found in switches(operand)]
+
+
 def _slack(a: Any, b: Any) -> Any:
     if isinstance(a, float) and isinstance(b, float):  # Without coordinates, a tiny number is not zero.
         return RELATIVE_SLACK * min(abs(a), abs(b))

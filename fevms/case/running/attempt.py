@@ -10,11 +10,13 @@ from dolfinx import fem
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_functions
+from fevms.case.model import Shape
 from fevms.case.running.coefficients import survey
 from fevms.case.running.cost import Cost
 from fevms.case.running.forms import FormBuilder
+from fevms.case.running.jumps import cut_fractions
 from fevms.case.running.problem import Problem, blaming
-from fevms.errors import SingularError
+from fevms.errors import SingularError, SolverError
 from fevms.green.green import FineScaleGreen, kernel_columns
 from fevms.projectors.projector import Projector
 from fevms.scales.points import evaluate
@@ -22,6 +24,15 @@ from fevms.scales.scales import Scales
 from fevms.vms.galerkin import galerkin
 from fevms.vms.iterative import FixedPoint
 from fevms.vms.solve import solve
+
+_ROUND_OFF = (
+    "round-off leaves fewer than five digits on this fine space. Use a coarser one, with a lower refine or "
+    "degree or a higher tolerance, or lower the contrast in the coefficients."
+)
+_NOT_UNIQUE = (
+    "the problem seems to have no unique solution. Give every separate part of the mesh a Dirichlet or Robin "
+    "condition, and check a negative reaction for resonance."
+)
 
 type Stage = Callable[[str], AbstractContextManager[None]]
 
@@ -51,6 +62,7 @@ class Attempt:
                 problem.coarse, refine=space.refine, degree=space.degree, grading=space.grading
             )
             self.survey = survey(problem, self.scales._nesting.refinement, space.degree)
+            self.cut_fractions = cut_fractions(problem, self.scales._nesting.refinement)
             self.builder = FormBuilder(problem, self.scales)
             self._forms = (
                 self.builder.mixed(self.survey.diffusion) if name == "mixed" else self.builder.primal()
@@ -130,7 +142,10 @@ class Attempt:
             with blaming(case, "solver" if case.solver.petsc_options else "equation"):
                 yield
         except SingularError as error:
-            raise case.error("boundary", str(error)) from error
+            # The survey has found the constants pinned, which settles it for one piece without resonance.
+            if isinstance(case.mesh, Shape) and not self.survey.negative_reaction:
+                raise SolverError(f"{case.path}: fine: {_ROUND_OFF}") from error
+            raise case.error("boundary", f"{_NOT_UNIQUE} If it has one, {_ROUND_OFF}") from error
 
 
 def scalar_part(function: fem.Function) -> fem.Function:

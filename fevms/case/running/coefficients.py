@@ -23,17 +23,19 @@ class Survey:
         peclet: The largest |c|h/(2νp) of a fine cell, with h and ν taken along the flow.
         damkoehler: The largest h√(r/ν)/(2p).
         diffusion: The mean of the diffusion's eigenvalues over the samples.
+        negative_reaction: Whether the reaction is negative somewhere.
     """
 
     peclet: float
     damkoehler: float
     diffusion: float
+    negative_reaction: bool
 
 
 def survey(problem: Problem, refinement: Refinement, degree: int) -> Survey:
     """Refuse coefficients that are not finite, a diffusion that is not positive, and a floating problem."""
     case, comm, equation = problem.case, problem.comm, problem.case.equation
-    largest, sums = np.zeros(3), np.zeros(2)
+    largest, sums = np.zeros(4), np.zeros(2)
     with failing_together(comm):
         for parents, nodes, points in _samples(problem, refinement):
             cells, x = parents.repeat(points.shape[1]), points.reshape(-1, problem.dimension)
@@ -55,7 +57,9 @@ def survey(problem: Problem, refinement: Refinement, degree: int) -> Survey:
                 peclet = _peclet(values[equation.velocity.key], diffusion, nodes)
             width = np.ptp(nodes, axis=1).max(axis=1).repeat(points.shape[1]) if reaction.any() else 0
             damkoehler = (width * np.sqrt(np.abs(reaction) / least)).max() / 2
-            largest = np.maximum(largest, np.array([peclet, damkoehler, np.abs(reaction).max()]))
+            largest = np.maximum(
+                largest, np.array([peclet, damkoehler, np.abs(reaction).max(), -reaction.min()])
+            )
             mean = diffusion if diffusion.ndim == 1 else np.einsum("nii->n", diffusion) / problem.dimension
             sums += np.array([mean.sum(), len(x)])
     comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
@@ -66,7 +70,7 @@ def survey(problem: Problem, refinement: Refinement, degree: int) -> Survey:
             "the problem has no unique solution: any constant can be added to u. "
             "Add a Dirichlet or Robin condition, or a reaction.",
         )
-    return Survey(largest[0] / max(degree, 1), largest[1] / max(degree, 1), sums[0] / sums[1])
+    return Survey(largest[0] / max(degree, 1), largest[1] / max(degree, 1), sums[0] / sums[1], largest[3] > 0)
 
 
 def _least_eigenvalues(diffusion: Array) -> Array:

@@ -91,7 +91,18 @@ def _doubts_about_kernels(attempt: Attempt, change: float | None, tolerance: flo
 
 
 def _doubts_about_scales(attempt: Attempt) -> list[str]:
-    doubts, case = [], attempt.problem.case
+    case = attempt.problem.case
+    doubts = [
+        f"{key} jumps inside fine cells, so the error falls only like their width. "
+        "Put the jump on a line of the coarse mesh."
+        for key in attempt.cut_fractions
+    ]
+    if attempt.problem.dimension > 1:
+        doubts += [
+            f"g′ is infinite at its source {list(source)}, so its value at that probe means nothing."
+            for source in case.output.kernels
+            if source in case.output.probes
+        ]
     if (attempt.solution.truncation or 0) > _LARGE_TRUNCATION:
         projector = "" if case.coarse.projector == "quasi" else ', or use the projector "quasi"'
         doubts.append(

@@ -24,6 +24,8 @@ from fevms.scales.grading import graded_subdivisions
 _FIRST_UNKNOWNS = {1: 500, 2: 1500, 3: 1500}
 _KERNEL_UNKNOWNS = 200_000  # how far to go for the kernels alone
 _ROUND_OFF = 1e-12
+# Quadrature misplaces a jump by about this part of its cell.
+_ERROR_PER_CUT = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,13 @@ def search(problem: Problem, tolerance: float, stage: Stage) -> Found:
         )
         if previous is not None:
             changes.append(_change(previous, attempt))
-            found = Found(attempt, _estimate(changes, space.degree), None)
+            misplaced = _ERROR_PER_CUT * max(attempt.cut_fractions.values(), default=0)
+            found = Found(attempt, max(_estimate(changes, space.degree), misplaced), None)
             if found.estimate <= tolerance:
                 found = replace(found, kernel_change=_kernel_change(previous, attempt))
                 if (found.kernel_change or 0) <= tolerance or cost.unknowns > _KERNEL_UNKNOWNS:
                     return found
-            elif len(changes) > 2 and changes[-2] <= changes[-1] < 1e3 * _ROUND_OFF:
+            elif len(changes) > 2 and misplaced <= changes[-2] <= changes[-1] < 1e3 * _ROUND_OFF:
                 raise SolverError(
                     f"{case.path}: fine.tolerance: round-off keeps the error near {min(changes):.0e}, "
                     f"above {tolerance:g}. Raise the tolerance."
@@ -64,6 +67,8 @@ def search(problem: Problem, tolerance: float, stage: Stage) -> Found:
     reached = "no estimate of the error was possible"
     if found is not None:
         reached = f"the estimated error is {found.estimate:.1e} with {found.attempt.unknowns:,} unknowns"
+        if cut := ", ".join(found.attempt.cut_fractions):
+            reached += f" ({cut} jumps inside fine cells: put the jump on a line of the coarse mesh)"
     raise SolverError(
         f"{case.path}: fine.tolerance: {tolerance:g} was not met: {reached}, and the next fine space "
         f"would have {obstacle}. Raise the tolerance or that limit, or give refine and degree."
