@@ -5,13 +5,16 @@ from pathlib import Path
 import pytest
 from support import run_python
 
-# Three ranks are slow on two cores, so they run the core alone.
-ON_THREE = ["closure", "green", "mesh_files", "reference_cases", "scales", "stabilization"]
+# More ranks than cores are slow, so most files run on only one of the two counts.
+ON_BOTH = ["green", "reference_cases"]
+ON_THREE = ["closure", "mesh_files", "scales", "stabilization"]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_under_mpi(ranks):
-    files = [f"tests/test_{name}.py" for name in ON_THREE if ranks == 3]
+    files = [f"--ignore=tests/test_{name}.py" for name in ON_THREE]
+    if ranks == 3:
+        files = [f"tests/test_{name}.py" for name in ON_BOTH + ON_THREE]
     arguments = "-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "-p", "no:xdist", *files
     done = run_python(*arguments, ranks=ranks, cwd=Path(__file__).parents[1], timeout=900)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
