@@ -2,7 +2,7 @@
 IN_VENV = env PATH="$$PWD/.venv/bin:$$PATH"
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: help install demo test lint paper bench check-package docker-check
+.PHONY: help install demo test validate lint paper bench check-package docker-check
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s%s\n", $$1, $$2 }' Makefile
@@ -15,6 +15,9 @@ demo: install ## Solve a bundled 2D case into results/demo
 
 test: install ## Run the tests, those on 2 and 3 ranks included
 	$(IN_VENV) pytest -n 2
+
+validate: install ## Run the long validations, which the tests leave out
+	$(IN_VENV) pytest -n 2 -m slow
 
 lint: install ## Check style with ruff and types with mypy
 	$(IN_VENV) ruff check .

@@ -7,16 +7,17 @@ from fevms.errors import InputError, SolverError
 
 if TYPE_CHECKING:
     from fevms import bases, closed_form, output
-    from fevms.case.meshes import read_mesh
+    from fevms.closure.closure import Closure
+    from fevms.closure.stabilization import stabilization_parameter
     from fevms.green.green import FineScaleGreen
+    from fevms.green.solution import Solution
+    from fevms.meshes import read_mesh
     from fevms.projectors.inner_products import coarse_space
     from fevms.projectors.projector import Projector
     from fevms.scales.points import evaluate
     from fevms.scales.scales import Scales
-    from fevms.vms.closure import Closure
     from fevms.vms.galerkin import galerkin
-    from fevms.vms.solve import Solution, solve
-    from fevms.vms.stabilization import stabilization_parameter
+    from fevms.vms.solve import solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,17 +41,17 @@ __all__ = [
 
 # Names load on first use, so that `fevms --help` and the closed forms need no DOLFINx.
 _HOMES = {
-    "Closure": "vms.closure",
+    "Closure": "closure.closure",
     "FineScaleGreen": "green.green",
     "Projector": "projectors.projector",
     "Scales": "scales.scales",
-    "Solution": "vms.solve",
+    "Solution": "green.solution",
     "coarse_space": "projectors.inner_products",
     "evaluate": "scales.points",
     "galerkin": "vms.galerkin",
-    "read_mesh": "case.meshes",
+    "read_mesh": "meshes",
     "solve": "vms.solve",
-    "stabilization_parameter": "vms.stabilization",
+    "stabilization_parameter": "closure.stabilization",
 }
 
 

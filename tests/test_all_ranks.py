@@ -6,16 +6,17 @@ import pytest
 from support import run_python
 
 # More ranks than cores are slow, so most files run on only one of the two counts.
-ON_BOTH = ["green", "reference_cases"]
-ON_THREE = ["closure", "mesh_files", "scales", "stabilization"]
+ON_BOTH = ["green/test_green.py", "case/test_reference_cases.py"]
+ON_THREE = ["closure", "meshes", "scales"]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_marked_tests_pass_under_mpi(ranks):
-    files = [f"--ignore=tests/test_{name}.py" for name in ON_THREE]
+    files = [f"--ignore=tests/{name}" for name in ON_THREE]
     if ranks == 3:
-        files = [f"tests/test_{name}.py" for name in ON_BOTH + ON_THREE]
-    arguments = "-m", "pytest", "-m", "parallel", "-q", "-p", "no:cacheprovider", "-p", "no:xdist", *files
+        files = [f"tests/{name}" for name in ON_BOTH + ON_THREE]
+    plain = "-q", "-p", "no:cacheprovider", "-p", "no:xdist"
+    arguments = "-m", "pytest", "-m", "parallel and not slow", *plain, *files
     done = run_python(*arguments, ranks=ranks, cwd=Path(__file__).parents[1], timeout=900)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-6000:]
     assert done.stdout.count(" passed") == ranks

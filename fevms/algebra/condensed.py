@@ -8,7 +8,7 @@ from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, from_blocks
 from fevms.algebra.merging import Hierarchy, Level
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import Solver
+from fevms.algebra.solvers import PetscSolver
 from fevms.parallel import failing_together
 
 _MOST_PATTERNS = 256
@@ -79,7 +79,7 @@ class CondensedSolver:
             (numbers[pattern.outer], numbers[pattern.outer], matrices[kinds])
             for pattern, kinds, matrices in self._elimination.take_remainder()
         )
-        self._solver = Solver(from_blocks(skeleton, skeleton, parts), settings)
+        self._solver = PetscSolver(from_blocks(skeleton, skeleton, parts), settings)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """Solve for each column of b, with zero at the fixed unknowns."""

@@ -15,7 +15,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.merging import Hierarchy
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import Solver
+from fevms.algebra.solvers import PetscSolver
 from fevms.errors import SingularError, SolverError
 
 # Errors in a trial solution of size 1.
@@ -123,7 +123,9 @@ class _Sparse:
 
     def __init__(self, system: System, settings: Settings) -> None:
         self._free = np.flatnonzero(~system.fixed)
-        self._solver = Solver(submatrix(system.matrix.assembled(), ~system.fixed, ~system.fixed), settings)
+        self._solver = PetscSolver(
+            submatrix(system.matrix.assembled(), ~system.fixed, ~system.fixed), settings
+        )
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         x = np.zeros(b.shape)

@@ -18,7 +18,7 @@ _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
 
 
-class Solver:
+class PetscSolver:
     """A KSP that acts on arrays and raises SolverError unless it has solved the system.
 
     Args:

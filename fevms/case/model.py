@@ -56,7 +56,7 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Boundary:
+class BoundaryEntry:
     """A condition on the facets of `on` whose midpoint satisfies `where`.
 
     `value` is u for Dirichlet, diffusion ∂u/∂n for Neumann, and the ambient value for Robin.
@@ -89,7 +89,7 @@ class Fine:
 
 
 @dataclass(frozen=True)
-class Solver:
+class SolverSettings:
     """How the scales are solved for; None leaves a setting to the method."""
 
     method: str = "direct"
@@ -115,10 +115,10 @@ class Case:
     path: Path
     mesh: Shape | MeshFile
     equation: Equation
-    boundaries: tuple[Boundary, ...]
+    boundaries: tuple[BoundaryEntry, ...]
     coarse: Coarse
     fine: Fine
-    solver: Solver
+    solver: SolverSettings
     output: Output
 
     def error(self, key: str, message: str) -> InputError:

@@ -13,7 +13,7 @@ from fevms.algebra.inverse import System
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import Solver, matrix_free
+from fevms.algebra.solvers import PetscSolver, matrix_free
 from fevms.projectors.functionals import Functionals
 
 
@@ -24,7 +24,7 @@ class ProjectedKrylov:
         self._matrix, self._split = matrix, _Splitting(matrix, functionals)
         free, self._action = self._split.free, self._split.apply
         operator = matrix_free(Layout(functionals.nesting.comm, int(free.sum())), self._action)
-        self._solver = Solver(submatrix(matrix.assembled(), free, free), settings, operator)
+        self._solver = PetscSolver(submatrix(matrix.assembled(), free, free), settings, operator)
 
     def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
         """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""

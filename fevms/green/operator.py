@@ -91,4 +91,4 @@ def functionals_of(projector: Projector) -> Functionals:
     """The functionals behind a user's projector."""
     if not isinstance(projector, Projector):
         raise InputError(f"expected a fevms.Projector, got a {type(projector).__name__}")
-    return projector._functionals
+    return projector.functionals

@@ -9,7 +9,7 @@ from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
-from fevms.projectors.boundary import Boundary
+from fevms.projectors.dirichlet import Dirichlet
 from fevms.scales.nesting import Nesting, flux_dofs
 from fevms.scales.transfer import multiply_kinds
 
@@ -29,7 +29,7 @@ class Functionals:
         gram: C.
     """
 
-    def __init__(self, nesting: Nesting, boundary: Boundary, form: ufl.Form, settings: Settings) -> None:
+    def __init__(self, nesting: Nesting, boundary: Dirichlet, form: ufl.Form, settings: Settings) -> None:
         self.nesting, self.boundary, self.form, self.settings = nesting, boundary, form, settings
         self.matrix: Matrix = self._functionals()
         self.gram = self._gram()

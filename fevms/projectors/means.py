@@ -11,7 +11,7 @@ from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.parallel import anywhere
-from fevms.projectors.boundary import Boundary
+from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.functionals import Functionals
 from fevms.scales.elements import parts
 from fevms.scales.nesting import Nesting, boundary_dofs
@@ -24,7 +24,7 @@ class MeanKeeping(Functionals):
     """
 
     def __init__(
-        self, nesting: Nesting, boundary: Boundary, form: ufl.Form, settings: Settings, components: list[int]
+        self, nesting: Nesting, boundary: Dirichlet, form: ufl.Form, settings: Settings, components: list[int]
     ) -> None:
         self._parts = [parts(nesting.coarse.ufl_element())[index] for index in components]
         self._components = [int(part.values[0]) for part in self._parts]
@@ -77,7 +77,7 @@ class MeanKeeping(Functionals):
         return int(min(self.nesting.comm.allgather(indices.min(initial=np.iinfo(np.int64).max))))
 
 
-def floating_components(name: str, nesting: Nesting, boundary: Boundary) -> list[int]:
+def floating_components(name: str, nesting: Nesting, boundary: Dirichlet) -> list[int]:
     """The parts of the element whose constants the named projector's form cannot see."""
     coarse, element = nesting.transfer.coarse, nesting.coarse.ufl_element()
     if name == "h10":

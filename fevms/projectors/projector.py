@@ -13,7 +13,7 @@ from fevms.algebra.assembly import frozen, require_finite, to_column, to_functio
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.parallel import failing_together
-from fevms.projectors.boundary import Boundary
+from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.functionals import CellProjections, Functionals
 from fevms.projectors.inner_products import named_form
 from fevms.projectors.means import MeanKeeping, floating_components
@@ -34,6 +34,10 @@ class Projector:
         operator: For "energy", the bilinear form to take the diffusion, reaction and Robin terms of.
         petsc_options: For the solver of the coarse Gram matrix.
         petsc_options_prefix: Its prefix in PETSc's options database.
+
+    Attributes:
+        functionals: The same projector at the level of arrays, for code inside fevms. It may change in
+            any release.
     """
 
     def __init__(
@@ -48,7 +52,7 @@ class Projector:
     ) -> None:
         if not isinstance(scales, Scales):
             raise InputError("a Projector takes a fevms.Scales first")
-        self._scales, self._nesting = scales, scales._nesting
+        self._scales, self._nesting = scales, scales.nesting
         self._name = inner_product if isinstance(inner_product, str) else "form"
         form = (
             named_form(inner_product, self._nesting, operator)
@@ -56,16 +60,16 @@ class Projector:
             else inner_product
         )
         self._nesting.require_form(form, 2)
-        boundary = Boundary(self._nesting, bcs)
+        boundary = Dirichlet(self._nesting, bcs)
         settings = Settings.of(petsc_options, petsc_options_prefix, self._nesting.refinement.dimension)
         arguments = self._nesting, boundary, frozen(form), settings
-        self._functionals: Functionals
+        self.functionals: Functionals
         if self._name in ("l2", "quasi"):
-            self._functionals = CellProjections(*arguments)
+            self.functionals = CellProjections(*arguments)
         elif floating := floating_components(self._name, self._nesting, boundary):
-            self._functionals = MeanKeeping(*arguments, floating)
+            self.functionals = MeanKeeping(*arguments, floating)
         else:
-            self._functionals = Functionals(*arguments)
+            self.functionals = Functionals(*arguments)
 
     @property
     def scales(self) -> Scales:
@@ -79,7 +83,7 @@ class Projector:
             u: A Function or UFL expression on either mesh, or a callable of x as for
                 `Function.interpolate`. For "mixed", a scalar u stands for the pair (∇u, u).
         """
-        nesting, functionals = self._nesting, self._functionals
+        nesting, functionals = self._nesting, self.functionals
         field = self._on_fine_mesh(u)
         if self._name == "mixed" and field.ufl_shape == ():
             field = interpolated(nesting.fine, ufl.as_vector([*ufl.grad(field), field]))
@@ -99,7 +103,7 @@ class Projector:
         Args:
             f: The source, or a linear form on the fine space.
         """
-        nesting, functionals = self._nesting, self._functionals
+        nesting, functionals = self._nesting, self.functionals
         if type(functionals) is not Functionals or not nesting.nested:
             raise InputError(
                 "this projector poses no well-posed problem of its own. "
@@ -126,7 +130,7 @@ class Projector:
         Args:
             index: The global number of an unknown of the coarse space.
         """
-        functionals, layout = self._functionals, self._nesting.transfer.coarse.layout
+        functionals, layout = self.functionals, self._nesting.transfer.coarse.layout
         if not (isinstance(index, Integral) and 0 <= index < layout.size):
             raise InputError(f"the coarse unknowns are numbered 0 to {layout.size - 1}, got {index!r}")
         chosen = layout.global_indices[: layout.owned] == index
@@ -144,7 +148,7 @@ class Projector:
         """The global numbers, ascending, of the coarse unknowns that no Dirichlet condition sets."""
         layout = self._nesting.transfer.coarse.layout
         return np.concatenate(
-            layout.comm.allgather(layout.start + np.flatnonzero(~self._functionals.boundary.coarse))
+            layout.comm.allgather(layout.start + np.flatnonzero(~self.functionals.boundary.coarse))
         )
 
     def _on_fine_mesh(self, field: Field) -> ufl.core.expr.Expr:
@@ -161,7 +165,7 @@ class Projector:
         if self._name == "mixed":
             # Two more degrees, since the flux takes a derivative.
             space = fem.functionspace(fine.mesh, ("Lagrange", element.sub_elements[-1].degree + 2))
-        elif isinstance(self._functionals, CellProjections):
+        elif isinstance(self.functionals, CellProjections):
             # Nodes inside the cells do not see on which side of a jump a callable puts its boundary.
             variant, shape = basix.LagrangeVariant.gl_centroid, element.reference_value_shape or None
             inner_nodes = basix.ufl.element("DG", element.cell_type, element.degree, variant, shape=shape)
@@ -170,7 +174,7 @@ class Projector:
 
     def _boundary_values(self, field: ufl.core.expr.Expr) -> Array:
         nesting = self._nesting
-        if not nesting.comm.allreduce(int(self._functionals.boundary.coarse.any())):
+        if not nesting.comm.allreduce(int(self.functionals.boundary.coarse.any())):
             return np.zeros((nesting.dofs.layout.owned, 1))
         return to_column(interpolated(nesting.fine, field))
 

@@ -21,20 +21,20 @@ from fevms.scales.subdivision import is_box, jacobians
 
 type Grading = Sequence[tuple[int, int]]
 
-MOST_LAYERS = 40  # thinner cells drown in the round-off of their coordinates
+MOST_HALVINGS = 40  # thinner cells drown in the round-off of their coordinates
 
 
 def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, list[tuple[Array, Indices]]]:
     """The subdivision of each owned and ghost cell, and each subdivision's children and their boxes."""
-    layers = np.asarray(grading)
+    halvings = np.asarray(grading)
     dimension = domain.topology.dim
     if (
-        layers.shape != (dimension, 2)
-        or layers.dtype.kind != "i"
-        or not np.isin(layers, range(MOST_LAYERS + 1)).all()
+        halvings.shape != (dimension, 2)
+        or halvings.dtype.kind != "i"
+        or not np.isin(halvings, range(MOST_HALVINGS + 1)).all()
     ):
         raise InputError(
-            f"grading takes one (low, high) pair per axis, each a whole number from 0 to {MOST_LAYERS}; "
+            f"grading takes one (low, high) pair per axis, each a whole number from 0 to {MOST_HALVINGS}; "
             f"got {grading!r}"
         )
     x = domain.geometry.x[domain.geometry.dofmaps[0]][..., :dimension]
@@ -49,19 +49,19 @@ def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, l
     walls = np.array([low.min(axis=(0, 1), initial=np.inf), -high.max(axis=(0, 1), initial=-np.inf)])
     domain.comm.Allreduce(MPI.IN_PLACE, walls, MPI.MIN)
     gaps = np.concatenate([low - walls[0], -walls[1] - high], axis=1) / (high - low)
-    own_layers = (gaps < 1e-10).swapaxes(1, 2) * layers
+    own_halvings = (gaps < 1e-10).swapaxes(1, 2) * halvings
     corners = corners.round()
-    kinds, first = classify(corners, own_layers)
-    return kinds, [_subdivide(domain.basix_cell(), corners[cell], own_layers[cell]) for cell in first]
+    kinds, first = classify(corners, own_halvings)
+    return kinds, [_subdivide(domain.basix_cell(), corners[cell], own_halvings[cell]) for cell in first]
 
 
 def _breaks(low: int, high: int) -> Array:
     return np.unique([0, 1, *0.5 ** np.arange(1, low + 1), *(1 - 0.5 ** np.arange(1, high + 1))])
 
 
-def _subdivide(cell: basix.CellType, corners: Array, layers: Indices) -> tuple[Array, Indices]:
+def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> tuple[Array, Indices]:
     """The children of a cell with these `corners` in its bounding box, scaled to the unit box."""
-    breaks = [_breaks(*pair) for pair in layers]
+    breaks = [_breaks(*pair) for pair in halvings]
     boxes = np.indices([len(axis) - 1 for axis in breaks]).reshape(len(breaks), -1).T
     low, high = (
         np.stack([axis[boxes[:, i] + end] for i, axis in enumerate(breaks)], axis=1) for end in (0, 1)

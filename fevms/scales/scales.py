@@ -32,6 +32,9 @@ class Scales:
         degree: The fine space's degree; by default the coarse one's, and at least 1.
         grading: For each axis, how often the cells at its (low, high) wall are halved toward that
             wall before `refine` applies. The mesh must be made of axis-aligned boxes.
+
+    Attributes:
+        nesting: The same pair at the level of arrays, for code inside fevms. It may change in any release.
     """
 
     def __init__(
@@ -67,17 +70,17 @@ class Scales:
             )
         refinement = Refinement(domain, int(refine), grading)
         fine = fem.functionspace(refinement.mesh, elements.fine_element(element, int(degree)))
-        self._nesting: Nesting = Nesting(refinement, coarse, fine)
+        self.nesting: Nesting = Nesting(refinement, coarse, fine)
 
     @property
     def coarse(self) -> fem.FunctionSpace:
         """The space of ū."""
-        return self._nesting.coarse
+        return self.nesting.coarse
 
     @property
     def fine(self) -> fem.FunctionSpace:
         """The space on which to write forms."""
-        return self._nesting.fine
+        return self.nesting.fine
 
     def transfer_matrix(self) -> PETSc.Mat:
         """R, sparse and distributed: column i is coarse basis function i on the fine mesh.
@@ -85,7 +88,7 @@ class Scales:
         Its rows are the fine space's unknowns or, for a discontinuous coarse space, those of the space
         that `to_fine` returns a coarse Function in.
         """
-        return self._nesting.transfer.matrix.copy()
+        return self.nesting.transfer.matrix.copy()
 
     def to_fine(self, item: Any) -> Any:
         """Carry something from the coarse mesh to the fine one, exactly and as a copy.
@@ -94,11 +97,11 @@ class Scales:
             item: MeshTags, a Function, a Constant, a DirichletBC, a UFL expression or form, or a list
                 of those.
         """
-        return carry(self._nesting, item)
+        return carry(self.nesting, item)
 
     def cell_rms(self, field: fem.Function | ufl.core.expr.Expr) -> fem.Function:
         """The root mean square of a field on each coarse cell. For u′, a map of what the mesh misses."""
-        nesting, field = self._nesting, self.to_fine(field)
+        nesting, field = self.nesting, self.to_fine(field)
         space = fem.functionspace(self.fine.mesh, ("DG", 0))
         cells, test = Dofs.of(space), ufl.TestFunction(space)
         squares, volumes = (

@@ -7,7 +7,7 @@ from fevms.algebra.assembly import to_function
 from fevms.algebra.inverse import System, solve_with_values
 from fevms.algebra.options import Options, Settings
 from fevms.green.operator import functionals_of
-from fevms.projectors.boundary import Boundary
+from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.projector import Projector
 from fevms.scales.elements import degree_of, lagrange
 from fevms.scales.nesting import Nesting, flux_dofs
@@ -32,7 +32,7 @@ def galerkin(
         element = nesting.coarse.ufl_element()
         continuous = fem.functionspace(nesting.coarse.mesh, lagrange(element, max(1, degree_of(element))))
         nesting = Nesting(nesting.refinement, continuous, nesting.fine)
-        boundary = Boundary(nesting, boundary.conditions)
+        boundary = Dirichlet(nesting, boundary.conditions)
     transfer = nesting.transfer
     matrix = transfer.on_coarse(transfer.tested(nesting.matrix(a)))
     settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)

@@ -1,14 +1,11 @@
 """Solves a problem for its resolved and unresolved scales."""
 
-from dataclasses import dataclass
-
 import ufl
-from dolfinx import fem
 
-from fevms.algebra.assembly import to_function
 from fevms.algebra.options import Options
 from fevms.errors import InputError
 from fevms.green.operator import Operator, functionals_of
+from fevms.green.solution import Solution, split_solution
 from fevms.projectors.projector import Projector
 from fevms.vms.iterative import FixedPoint
 
@@ -18,30 +15,6 @@ _SETTINGS = {
     "relaxation": ("tolerance", "max_iterations", "weight"),
     "local": ("layers",),
 }
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The two scales of a solution.
-
-    Attributes:
-        resolved: ū = Pu, in the coarse space.
-        unresolved: u′, on the fine mesh; discontinuous if ū is.
-        total: ū + u′, in the fine space.
-        residuals: For "gmres" and "relaxation", the relative residual before the first step and after each.
-        truncation: For "local", the estimated relative L² distance of ū from Pu.
-    """
-
-    resolved: fem.Function
-    unresolved: fem.Function
-    total: fem.Function
-    residuals: tuple[float, ...] = ()
-    truncation: float | None = None
-
-    @property
-    def iterations(self) -> int:
-        """The number of steps that an iterative method took."""
-        return max(len(self.residuals) - 1, 0)
 
 
 def solve(
@@ -81,7 +54,7 @@ def solve(
     residuals: tuple[float, ...] = ()
     truncation = None
     if method == "local":
-        from fevms.vms.localized import Localized  # it loads SciPy, which other methods need not wait for
+        from fevms.closure.localized import Localized  # it loads SciPy, which other methods need not wait for
 
         resolved, total, truncation = Localized(
             a, projector, 2 if layers is None else layers, *petsc
@@ -93,10 +66,4 @@ def solve(
             iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
             total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
         resolved = functionals.project(total)
-    return Solution(
-        to_function(nesting.coarse, resolved, "resolved"),
-        to_function(nesting.holder, nesting.difference(total, resolved), "unresolved"),
-        to_function(nesting.fine, total, "total"),
-        residuals,
-        truncation,
-    )
+    return split_solution(nesting, total, resolved, residuals=residuals, truncation=truncation)

@@ -2,13 +2,13 @@
 
 from fevms.case import limits
 from fevms.case.expressions.expression import Expression
-from fevms.case.model import Boundary, BoundaryKind
+from fevms.case.model import BoundaryEntry, BoundaryKind
 from fevms.case.reading.tables import KEYS, Entry
 
 _KINDS: tuple[BoundaryKind, ...] = ("dirichlet", "neumann", "robin")
 
 
-def read_boundaries(section: Entry, built_in: bool) -> tuple[Boundary, ...]:
+def read_boundaries(section: Entry, built_in: bool) -> tuple[BoundaryEntry, ...]:
     """The sides of a `built_in` shape are put in lower case; a mesh file's names stay as typed."""
     if not isinstance(section.value, list | dict):
         raise section.mismatch("tables that each start with [[boundary]]")
@@ -18,7 +18,7 @@ def read_boundaries(section: Entry, built_in: bool) -> tuple[Boundary, ...]:
     return tuple(_boundary(entry, built_in) for entry in Entry(section.key, values, section.context).items())
 
 
-def _boundary(entry: Entry, built_in: bool) -> Boundary:
+def _boundary(entry: Entry, built_in: bool) -> BoundaryEntry:
     table = entry.table(KEYS["boundary"])
     kinds = [kind for kind in _KINDS if kind in table]
     if len(kinds) != 1:
@@ -30,7 +30,7 @@ def _boundary(entry: Entry, built_in: bool) -> Boundary:
     where = table["where"].expression('a condition in quotes, such as "x <= 0"') if "where" in table else None
     kind = kinds[0]
     value, coefficient = _robin(table[kind]) if kind == "robin" else (table[kind].expression(), None)
-    return Boundary(entry.key, on, where, kind, value, coefficient)
+    return BoundaryEntry(entry.key, on, where, kind, value, coefficient)
 
 
 def _parts(on: Entry, built_in: bool) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import re
 
 from fevms.case import limits
-from fevms.case.model import Coarse, Fine, Output, Point, Solver
+from fevms.case.model import Coarse, Fine, Output, Point, SolverSettings
 from fevms.case.reading.tables import KEYS, Entry, canonical
 
 _PROJECTORS = ("h10", "l2", "l2-nodal", "energy", "mixed", "quasi")
@@ -60,9 +60,9 @@ def read_fine(section: Entry, coarse: Coarse) -> Fine:
     return Fine(refine, degree)
 
 
-def read_solver(section: Entry, coarse: Coarse) -> Solver:
+def read_solver(section: Entry, coarse: Coarse) -> SolverSettings:
     table = section.table(KEYS["solver"], _PETSC_PREFIXES)
-    method = table["method"].choice(_METHODS) if "method" in table else Solver.method
+    method = table["method"].choice(_METHODS) if "method" in table else SolverSettings.method
     for name, methods in _METHODS_TAKING.items():
         if name in table and method not in methods:
             listed = " or ".join(f'"{taker}"' for taker in methods)
@@ -78,9 +78,9 @@ def read_solver(section: Entry, coarse: Coarse) -> Solver:
         raise table["method"].error(
             f'{method} does not take the mixed projector. Set method = "direct", or another projector.'
         )
-    return Solver(
+    return SolverSettings(
         method,
-        layers=table["layers"].integer(1, limits.LAYERS) if "layers" in table else Solver.layers,
+        layers=table["layers"].integer(1, limits.LAYERS) if "layers" in table else SolverSettings.layers,
         weight=table["weight"].positive() if "weight" in table else None,
         tolerance=table["tolerance"].positive(below=1) if "tolerance" in table else None,
         max_iterations=(

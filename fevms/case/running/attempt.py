@@ -61,8 +61,8 @@ class Attempt:
             self.scales = Scales(
                 problem.coarse, refine=space.refine, degree=space.degree, grading=space.grading
             )
-            self.survey = survey(problem, self.scales._nesting.refinement, space.degree)
-            self.cut_fractions = cut_fractions(problem, self.scales._nesting.refinement)
+            self.survey = survey(problem, self.scales.nesting.refinement, space.degree)
+            self.cut_fractions = cut_fractions(problem, self.scales.nesting.refinement)
             self.builder = FormBuilder(problem, self.scales)
             self._forms = (
                 self.builder.mixed(self.survey.diffusion) if name == "mixed" else self.builder.primal()
@@ -94,7 +94,7 @@ class Attempt:
     @property
     def unknowns(self) -> int:
         """The size of the fine space."""
-        return self.scales._nesting.dofs.layout.size
+        return self.scales.nesting.dofs.layout.size
 
     @cached_property
     def galerkin(self) -> fem.Function | None:
@@ -114,7 +114,7 @@ class Attempt:
         solver, sources = self.problem.case.solver, self.problem.case.output.kernels
         if not sources:
             return []
-        a, nesting = self._forms.a, self.scales._nesting
+        a, nesting = self._forms.a, self.scales.nesting
         with self._stage("kernels"), blaming(self.problem.case, "output.kernels"):
             if solver.method in ("direct", "local"):
                 found = FineScaleGreen(a, self._projector, petsc_options=self.fine_options).kernels(sources)
@@ -132,7 +132,7 @@ class Attempt:
             return np.zeros((len(functions), len(probes)))
         if functions[0].function_space != self.scales.fine:
             return np.array([evaluate(function, probes) for function in functions])
-        matrix = self.scales._nesting.at_points(probes)
+        matrix = self.scales.nesting.at_points(probes)
         return np.array([matrix.apply(to_column(function))[:, 0, 0] for function in functions])
 
     @contextmanager

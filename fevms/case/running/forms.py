@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from fevms.algebra.assembly import to_function
 from fevms.algebra.inverse import System
 from fevms.algebra.options import Settings
-from fevms.case.model import Boundary, Field, Tensor
+from fevms.case.model import BoundaryEntry, Field, Tensor
 from fevms.case.running.problem import Problem
 from fevms.parallel import anywhere
 from fevms.scales.carry import fixed_by
@@ -52,7 +52,7 @@ class FormBuilder:
         if field.pieces[0][0] is None:
             return self._tensor(field.pieces[0][1])
         numbers = self._scales.to_fine(
-            self._scales._nesting.cell_field(self._problem.piece_of(field), "piece")
+            self._scales.nesting.cell_field(self._problem.piece_of(field), "piece")
         )
         shape = field.pieces[0][1].shape
         values = [ufl.zero(*shape), *(self._tensor(tensor) for _, tensor in field.pieces)]
@@ -139,7 +139,7 @@ class FormBuilder:
         size = tensor.shape[0]
         return ufl.as_matrix([entries[row * size : (row + 1) * size] for row in range(size)])
 
-    def _dirichlet(self, index: int, boundary: Boundary) -> fem.DirichletBC:
+    def _dirichlet(self, index: int, boundary: BoundaryEntry) -> fem.DirichletBC:
         space, dimension = self._scales.fine, self._problem.dimension
         self._mesh.topology.create_connectivity(dimension - 1, dimension)
         dofs = fem.locate_dofs_topological(space, dimension - 1, self._tags.find(index))
@@ -164,7 +164,7 @@ class FormBuilder:
 
     def _flux_condition(self, natural: list[int], mass: ufl.Form, load: ufl.Form) -> fem.DirichletBC:
         """Prescribe the normal flux, as its L² projection, wherever no `natural` entry holds."""
-        space, nesting, topology = self._scales.fine, self._scales._nesting, self._mesh.topology
+        space, nesting, topology = self._scales.fine, self._scales.nesting, self._mesh.topology
         topology.create_connectivity(topology.dim - 1, topology.dim)
         facets = np.setdiff1d(
             mesh.exterior_facet_indices(topology), self._tags.indices[np.isin(self._tags.values, natural)]

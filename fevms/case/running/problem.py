@@ -10,10 +10,10 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.layout import Layout
-from fevms.case.meshes import box_domain, read_mesh
 from fevms.case.model import Case, Field, Shape
 from fevms.case.reading.case import check_dimension
 from fevms.errors import InputError
+from fevms.meshes import box_domain, read_mesh
 from fevms.parallel import anywhere
 from fevms.projectors.inner_products import coarse_space
 from fevms.scales.points import locate

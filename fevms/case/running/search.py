@@ -12,8 +12,8 @@ from fevms.algebra.arrays import Array, chunks
 from fevms.case.model import Shape
 from fevms.case.running.attempt import Attempt, FineSpace, Stage
 from fevms.case.running.cost import Cost
-from fevms.case.running.layers import wall_grading
 from fevms.case.running.problem import Problem
+from fevms.case.running.wall_grading import wall_grading
 from fevms.errors import SolverError
 from fevms.scales import subdivision
 from fevms.scales.geometry import push_forward

@@ -24,7 +24,7 @@ def summarize(result: Result) -> dict[str, Any]:
         "ranks": problem.comm.size,
         "projector": case.coarse.projector,
         "method": case.solver.method,
-        "dofs": {"coarse": attempt.scales._nesting.transfer.coarse.layout.size, "fine": attempt.unknowns},
+        "dofs": {"coarse": attempt.scales.nesting.transfer.coarse.layout.size, "fine": attempt.unknowns},
         "fine": {
             "refine": space.refine,
             "degree": space.degree,

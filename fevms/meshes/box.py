@@ -1,0 +1,80 @@
+"""Intervals, rectangles and boxes on a tensor-product grid, with named sides."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from fevms.errors import InputError
+from fevms.meshes.domain import FACET_GROUP, Domain, Group
+from fevms.meshes.partition import bisect, distribute
+
+# The cells of one box, as its corners: bit k of a corner is set at the high end of axis k.
+_CELLS = {
+    "interval": [[0, 1]],
+    "triangle": [[0, 1, 3], [0, 2, 3]],
+    "quadrilateral": [[0, 1, 2, 3]],
+    "tetrahedron": [[0, 1, 3, 7], [0, 1, 5, 7], [0, 2, 3, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 4, 6, 7]],
+    "hexahedron": [[0, 1, 2, 3, 4, 5, 6, 7]],
+}
+_SHAPES = {
+    1: ("the interval", [("left", "right")]),
+    2: ("the rectangle", [("left", "right"), ("bottom", "top")]),
+    3: ("the box", [("left", "right"), ("front", "back"), ("bottom", "top")]),
+}
+
+
+def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Domain:
+    """The mesh whose vertices have the coordinates in `axes`, one increasing sequence per axis.
+
+    Boxes are numbered with x running fastest, and the cells of a box follow one another in
+    `original_cell_index` and stay on one rank. Simplices share their box's low-to-high diagonal.
+    """
+    grid = _checked_axes(cell_type, axes)
+    dim = len(grid)
+    vertex_shape = [len(axis) for axis in grid]
+    box_shape = [count - 1 for count in vertex_shape]
+    strides = np.cumprod([1, *vertex_shape[:-1]])
+    pattern = (np.array(_CELLS[cell_type])[..., None] >> np.arange(dim) & 1) @ strides
+
+    boxes = np.column_stack(np.unravel_index(np.arange(math.prod(box_shape)), box_shape, order="F"))
+    mine = _share(len(boxes), comm)
+    cells = ((boxes[mine] @ strides)[:, None, None] + pattern).reshape(-1, pattern.shape[1])
+    owners = np.repeat(bisect(boxes.astype(float), comm.size)[mine], len(pattern))
+    vertices = np.unravel_index(_share(math.prod(vertex_shape), comm), vertex_shape, order="F")
+    points = np.column_stack([axis[index] for axis, index in zip(grid, vertices, strict=True)])
+
+    mesh = distribute(comm, cell_type, 1, cells, points, owners)
+    return Domain(mesh, _sides(mesh, grid), _SHAPES[dim][0])
+
+
+def _checked_axes(cell_type: str, axes: Sequence[ArrayLike]) -> list[NDArray[np.float64]]:
+    if cell_type not in _CELLS:
+        raise InputError(f"There is no cell type {cell_type!r}. Use one of: {', '.join(_CELLS)}.")
+    dim = _CELLS[cell_type][0][-1].bit_length()
+    if len(axes) != dim:
+        raise InputError(f"Cells of type {cell_type!r} need vertices on {dim} axes, not on {len(axes)}.")
+    grid = [np.asarray(axis, dtype=np.float64) for axis in axes]
+    for name, axis in zip("xyz", grid, strict=False):
+        if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
+            raise InputError(f"Give the vertices in {name} as two or more finite, increasing numbers.")
+    return grid
+
+
+def _share(count: int, comm: MPI.Comm) -> NDArray[np.int64]:
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def _sides(mesh: Mesh, grid: list[NDArray[np.float64]]) -> list[Group]:
+    facets = np.array(basix.topology(mesh.basix_cell())[-2])
+    groups = []
+    for k, names in enumerate(_SHAPES[len(grid)][1]):
+        for name, end in zip(names, grid[k][[0, -1]], strict=True):
+            on_side = (mesh.geometry.x[:, k] == end)[mesh.geometry.dofmaps[0]]
+            groups.append(Group(FACET_GROUP, name, None, np.flatnonzero(on_side[:, facets].all(axis=2))))
+    return groups

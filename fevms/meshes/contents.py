@@ -1,0 +1,138 @@
+"""What the readers of all formats return, and the array tools that they share.
+
+Errors raised below `read_mesh` continue a sentence whose subject is the mesh file.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fevms.errors import InputError
+
+type Integers = NDArray[np.int64]
+type Reals = NDArray[np.float64]
+
+MAX_BYTES = 2**30
+DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+class NodeOrder(NamedTuple):
+    """An element type. Node i sits at `nodes[i] / degree` in the Basix reference cell."""
+
+    shape: str
+    degree: int
+    nodes: tuple[tuple[int, ...], ...]
+
+
+class Label(NamedTuple):
+    """A group as the file states it."""
+
+    dim: int
+    name: str | None
+    number: int
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one type, as rows of point indices, with the rows that belong to each group."""
+
+    node_order: NodeOrder
+    elements: Integers
+    groups: dict[Label, Integers]
+    # The elements only mark cells or facets that other blocks define.
+    tags_only: bool = False
+
+    @property
+    def dim(self) -> int:
+        return DIMENSIONS[self.node_order.shape]
+
+    def vertices(self) -> Integers:
+        """The elements' corners in Basix order, shape (elements, corners)."""
+        nodes = self.node_order.nodes
+        corners = [i for i, node in enumerate(nodes) if set(node) <= {0, self.node_order.degree}]
+        return self.elements[:, sorted(corners, key=lambda i: nodes[i][::-1])]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A mesh file: points of shape (n, 3), elements of any dimension, and the groups it declares."""
+
+    points: Reals
+    blocks: list[Block]
+    declared: list[Label] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+
+def damaged(reason: str) -> InputError:
+    return InputError(f"is cut short or damaged: {reason}. Copy or export it again.")
+
+
+def unsupported(elements: str) -> InputError:
+    return InputError(
+        f"has {elements}, which fevms cannot use. Mesh with triangles, quadrilaterals, tetrahedra alone or "
+        "hexahedra alone, of order 1 to 3 (in Gmsh, with Mesh.SecondOrderIncomplete = 0)."
+    )
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"holds {size / 2**30:.3g} GiB, and the limit is {MAX_BYTES / 2**30:g} GiB. "
+            "Give a coarser mesh: fevms refines it itself."
+        )
+
+
+def parse_numbers(text: str | bytes, where: str) -> Reals:
+    if not text.strip():
+        return np.empty(0)
+    with warnings.catch_warnings():
+        # Before version 2.3, NumPy only warns when it stops at a word that is not a number.
+        warnings.simplefilter("error", DeprecationWarning)
+        try:
+            return np.fromstring(text, sep=" ")
+        except (ValueError, DeprecationWarning):
+            raise damaged(f"{where} holds text that is not a number") from None
+
+
+def is_whole(values: NDArray) -> bool:
+    if values.dtype.kind in "iu":
+        return True
+    return bool(((np.abs(values) < 2**53) & (values == np.rint(values))).all())
+
+
+def as_integers(values: NDArray, where: str) -> Integers:
+    if not is_whole(values):
+        raise damaged(f"{where} has a fraction or a huge number where an integer belongs")
+    return values.astype(np.int64)
+
+
+def leading_rows(values: NDArray, width: int, header: slice) -> NDArray:
+    """The rows of `width` entries at the start of `values` whose `header` equals the first row's."""
+    rows = values[: len(values) // width * width].reshape(-1, width)
+    if len(rows) == 0:
+        raise damaged("the list of elements ends within an element")
+    # A growing window keeps the work linear when the element type changes often.
+    count = 16
+    while (same := (rows[:count, header] == rows[0, header]).all(axis=1)).all() and count < len(rows):
+        count *= 4
+    return rows if same.all() else rows[: same.argmin()]
+
+
+def rows_by_value(values: Integers) -> dict[int, Integers]:
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
+
+
+def number_rows(rows: Integers) -> tuple[Integers, Integers]:
+    """Number equal rows alike, in order of appearance: each number's first row, and each row's number."""
+    order = np.lexsort(rows.T)
+    ordered = rows[order]
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    first = np.empty(len(rows), dtype=np.int64)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return np.unique(first, return_inverse=True)

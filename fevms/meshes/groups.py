@@ -1,0 +1,74 @@
+"""Finds the cells and facets that the groups of a file refer to."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from fevms.meshes.cells import Cells
+from fevms.meshes.contents import Contents, Integers, Label, number_rows
+from fevms.meshes.domain import FACET_GROUP, REGION, Group
+
+
+def match_groups(
+    contents: Contents, given: dict[str, Cells], cells: Cells, children: dict[str, Integers]
+) -> list[Group]:
+    """The regions and facet groups of `cells`, which `given` became as `children` says."""
+    local = cells.facets()
+    kinds = {cells.dim: REGION, cells.dim - 1: FACET_GROUP}
+    members: dict[Label, list[Integers]] = defaultdict(list)
+    strays: dict[Label, int] = defaultdict(int)
+    for shape in sorted({block.node_order.shape for block in contents.blocks}):
+        blocks = [b for b in contents.blocks if b.node_order.shape == shape and b.groups and b.dim in kinds]
+        if not blocks:
+            continue
+        elements = np.concatenate([block.vertices() for block in blocks])
+        if blocks[0].dim < cells.dim:
+            found = _matches(elements, cells.vertices[:, local].reshape(-1, local.shape[1]))
+        elif shape in given:
+            parents = _matches(elements, given[shape].vertices)[:, :1]
+            found = np.where(parents < 0, -1, children[shape][parents[:, 0]])
+        else:
+            found = np.full((len(elements), 1), -1)
+        start = 0
+        for block in blocks:
+            for label, rows in block.groups.items():
+                chosen = found[start + rows]
+                members[label].append(chosen[chosen >= 0])
+                strays[label] += int((chosen[:, 0] < 0).sum())
+            start += len(block.elements)
+
+    labels = {label for label in (*members, *contents.declared) if label.dim in kinds}
+    groups = []
+    for label in sorted(labels, key=lambda label: (label.number, label.name or "")):
+        indices = np.unique(np.concatenate([np.empty(0, np.int64), *members[label]]))
+        fault = _fault(len(indices), strays[label])
+        groups.append(Group(kinds[label.dim], label.name, label.number, indices, fault))
+    return groups
+
+
+def _matches(elements: Integers, candidates: Integers) -> Integers:
+    """The first and last candidate with each element's vertices, or -1; shape (elements, 2).
+
+    An interior facet occurs twice, and its two cells may go to different ranks.
+    """
+    if elements.shape[1] != candidates.shape[1]:
+        return np.full((len(elements), 2), -1)
+    count = len(candidates)
+    first, numbers = number_rows(np.sort(np.vstack([candidates, elements]), axis=1))
+    last = np.full(len(first), -1)
+    np.maximum.at(last, numbers[:count], np.arange(count))
+    return np.column_stack([np.where(first < count, first, -1), last])[numbers[count:]]
+
+
+def _fault(members: int, strays: int) -> str | None:
+    if strays:
+        return (
+            f"has {strays} element(s) that are not cells or sides of cells of the mesh. In Gmsh, embed its "
+            "curves or surfaces in the domain, and put the whole domain in physical groups."
+        )
+    if members == 0:
+        return (
+            "has a name but no elements. Check what it selects in Gmsh, and save in format 4.1: "
+            "in format 2.2, Mesh.SaveAll drops the groups."
+        )
+    return None
