@@ -6,6 +6,7 @@ from numbers import Integral
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_number, to_function
@@ -18,6 +19,7 @@ from fevms.closure.patches import Batch, Patches
 from fevms.closure.recovery import Recovery
 from fevms.errors import InputError
 from fevms.green.operator import functionals_of
+from fevms.green.solution import Solution, split_solution
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.scales.transfer import multiply_kinds
@@ -116,6 +118,24 @@ class Localized:
         """A fine-scale function with the boundary values that ū misses."""
         missed = self.boundary.split()[1]
         return missed - self.nesting.transfer.prolong(self._functionals.project(missed))
+
+
+def solve_locally(
+    a: ufl.Form,
+    L: ufl.Form | PETSc.Vec,
+    projector: Projector,
+    layers: int | None,
+    tolerance: float | None,
+    max_iterations: int | None,
+    options: Options | None,
+    prefix: str | None,
+) -> Solution:
+    """The method "local" of `fevms.solve`."""
+    if tolerance is not None or max_iterations is not None:
+        raise InputError('method="local" does not iterate to a tolerance yet')
+    problem = Localized(a, projector, 2 if layers is None else layers, options, prefix)
+    resolved, total, truncation = problem.solve_once(problem.nesting.load(L))
+    return split_solution(problem.nesting, total, resolved, truncation=truncation)
 
 
 def require_layers(layers: int) -> int:
