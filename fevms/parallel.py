@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
@@ -13,14 +14,34 @@ if TYPE_CHECKING:
 @contextmanager
 def failing_together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank the first error of any rank. The block itself must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    from mpi4py import MPI
+
     own = None
     try:
         yield
-    except Exception as error:
+    except GeneratorExit:
+        raise
+    except BaseException as error:  # interrupts too, and UFL has errors that are no Exception
         own = error
-    for rank, failure in enumerate(comm.allgather(own) if comm.size > 1 else [own]):
-        if failure is not None:
-            raise own if own is not None and rank == comm.rank else failure
+    first = comm.allreduce(comm.size if own is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        sent = comm.bcast(_portable(own) if own is not None and comm.rank == first else None, first)
+        raise own if own is not None and comm.rank == first else pickle.loads(sent)
+
+
+def _portable(error: BaseException) -> bytes:
+    """The error, pickled; or if it would not arrive whole, its message in its nearest class that does."""
+    with suppress(Exception):
+        if str(pickle.loads(data := pickle.dumps(error))) == str(error):
+            return data
+    for kind in type(error).__mro__:
+        with suppress(Exception):
+            pickle.loads(data := pickle.dumps(kind(str(error))))
+            return data
+    return pickle.dumps(RuntimeError(type(error).__name__))
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -31,13 +31,14 @@ def load() -> None:
     """Import the stack, or raise ImportError with the remedy."""
     ranks = world().size
     try:
-        import dolfinx
         import numpy as np
+
+        from fevms import backend
+
+        backend.check_version()
         from petsc4py import PETSc
     except ImportError as error:
         raise ImportError(f"{_HOW_TO_GET_DOLFINX} ({error})") from error
-    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
-        raise ImportError(f"{_HOW_TO_GET_DOLFINX} (found DOLFINx {dolfinx.__version__})")
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(
             f"fevms needs a PETSc with real double-precision scalars, and this one has "

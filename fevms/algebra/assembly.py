@@ -7,8 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph, la
 
+from fevms import backend, report
 from fevms.algebra.arrays import Array, Indices, chunks
-from fevms.algebra.identical import identical_cells
+from fevms.algebra.compiling import compile_expression as compile_expression
+from fevms.algebra.compiling import compile_form as compile_form
+from fevms.algebra.identical import congruent_cells, identical_cells
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, moved
 from fevms.errors import InputError
@@ -16,11 +19,6 @@ from fevms.parallel import anywhere
 
 _CELLWISE_TYPES = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)
 _BATCH_ENTRIES = 2**20
-
-
-def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form, waiting as long as it takes if another process is compiling the same one."""
-    return fem.form(form, jit_options={"timeout": 300})
 
 
 def frozen(form: ufl.Form) -> ufl.Form:
@@ -45,9 +43,11 @@ def assemble_number(form: ufl.Form, comm: MPI.Comm) -> float:
 
 def assemble_vector(form: ufl.Form, layout: Layout) -> Array:
     """A linear form's owned entries, as one column."""
-    values = layout.accumulate(fem.assemble_vector(compile_form(form)).array[:, None])
+    compiled, local = compile_form(form), np.zeros(layout.local)
+    with report.timed("assemble"):
+        values = layout.accumulate(fem.assemble_vector(local, compiled)[:, None])
     require_finite(values, layout.comm)
-    return values.copy()
+    return values
 
 
 def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
@@ -59,12 +59,13 @@ def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
     return AssembledMatrix(matrix, (layout, layout))
 
 
-def assemble_cells(form: ufl.Form, dofs: Dofs, congruence: Indices) -> CellMatrix:
+def assemble_cells(form: ufl.Form, dofs: Dofs, congruence: object = None) -> CellMatrix:
     """A cellwise bilinear form's element matrices, each distinct one computed once."""
     compiled = compile_form(form)
     integrals = _integrals(compiled)
-    kinds, cells = identical_cells(form, [(kind, entities) for kind, _, entities, _ in integrals], congruence)
     space = form.arguments()[0].ufl_function_space()
+    domains = [(kind, entities) for kind, _, entities, _ in integrals]
+    kinds, cells = identical_cells(form, domains, congruent_cells(space.mesh))
     blocks = _element_matrices(compiled, integrals, space, cells)
     require_finite(blocks, dofs.layout.comm)
     return CellMatrix(dofs, dofs, kinds, blocks)
@@ -78,7 +79,7 @@ def require_finite(values: Array, comm: MPI.Comm) -> None:
 
 def to_function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.Function:
     """The Function with these owned values."""
-    function = fem.Function(space, name=name)
+    function = backend.new_function(space, name)
     function.x.array[: len(owned)] = owned.reshape(-1)
     function.x.scatter_forward()
     return function
@@ -86,15 +87,12 @@ def to_function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.
 
 def to_functions(space: fem.FunctionSpace, owned: Array, name: str) -> list[fem.Function]:
     """One Function for each column of owned values."""
-    # Copies share their communicators, of which MPI has only some thousands.
-    functions = [fem.Function(space)]
-    functions += [functions[0].copy() for _ in range(1, owned.shape[1])]
+    functions = [backend.new_function(space, name) for _ in range(owned.shape[1])]
     arrays = [function.x.array for function in functions]
     for rows in chunks(len(owned), owned.shape[1]):  # whole columns would miss the cache at every entry
         for array, column in zip(arrays, owned[rows].T, strict=True):
             array[rows] = column
     for function in functions:
-        function.name = name
         function.x.scatter_forward()
     return functions
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fevms import report
 from fevms.algebra import condensed
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
@@ -32,6 +33,13 @@ class Inverse(Protocol):
     def solve(self, b: Array, transpose: bool = False) -> Array: ...
 
 
+class Plan:
+    """What a factorization needs besides the values. Keep one for each system that is inverted repeatedly."""
+
+    def __init__(self, hierarchy: Hierarchy | None = None) -> None:
+        self.hierarchy = hierarchy
+
+
 @dataclass(frozen=True)
 class System:
     """A square matrix, with masks of its owned unknowns.
@@ -44,14 +52,18 @@ class System:
     matrix: Matrix
     fixed: Mask
     auxiliary: Mask | None = None
+    fields: Mapping[str, Mask] | None = None
+    preconditioner: Matrix | None = None
 
-    def invert(self, settings: Settings, singular: str, hierarchy: Hierarchy | None = None) -> Inverse:
+    def invert(self, settings: Settings, singular: str, plan: Plan | Hierarchy | None = None) -> Inverse:
         """Set up a solver; a factorization is returned only once it has solved a trial problem.
 
         Args:
             singular: What to tell the user if the matrix is singular.
             hierarchy: Allows the nested elimination, for a matrix on the fine cells.
         """
+        hierarchy = plan.hierarchy if isinstance(plan, Plan) else plan
+        report.count("factorizations")
         if not settings.direct:
             return _Sparse(self, settings)
         routes: list[Callable[[], Inverse | None]] = [
