@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from fevms.errors import InputError
+from fevms.meshes.extent import bounding_box, round_off
 
 REGION, FACET_GROUP = "region", "facet group"
 
@@ -43,6 +44,16 @@ class Domain:
         self.notices: tuple[str, ...] = tuple(notices)
         self._groups = tuple(groups)
         self._origin = origin
+
+    @property
+    def bounds(self) -> NDArray[np.float64]:
+        """The lowest and highest coordinate along each axis, shape (dim, 2)."""
+        return bounding_box(self.mesh)
+
+    @property
+    def round_off(self) -> NDArray[np.float64]:
+        """How far each coordinate may be from where it was meant to be, shape (dim,)."""
+        return round_off(self.mesh)
 
     def cells(self, name: str | int) -> NDArray[np.int32]:
         """This rank's cells in a region, sorted. "all" is every cell unless a region has that name."""

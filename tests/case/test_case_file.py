@@ -11,7 +11,8 @@ import pytest
 
 from fevms.case import limits
 from fevms.case.model import Coarse, Fine, MeshFile, Output, Shape, SolverSettings
-from fevms.case.reading.case import check_dimension, read_case
+from fevms.case.reading.case import read_case
+from fevms.case.reading.fitting import check_dimension
 from fevms.errors import InputError
 
 PLATE = """\
@@ -277,7 +278,6 @@ REFUSED = [
     (BASE + "solver.layers = 2", 'solver.layers: .* method = "local"'),
     (BASE + 'solver = { method = "local", layers = 0 }', "solver.layers: .* from 1"),
     (BASE + 'solver.method = "local"\ncoarse.projector = "l2"', "solver.method: .* continuous"),
-    (BASE + 'solver.method = "gmres"\ncoarse.projector = "mixed"', "solver.method: .* mixed"),
     (BASE + 'solver = { pc_type = "lu", petsc_options.pc_type = "lu" }', "solver.petsc_options.* twice"),
     (BASE + "output.probes = [[0, 0], [1]]", r"output.probes\[2\]: .* 1 coordinate, but the mesh is 2D"),
     (BASE + 'output.probes = [["x", 0]]', r"output.probes\[1\]\[1\]: .* without x"),

@@ -1,1 +1,1 @@
-"""Formulas in x, y, z, parsed as mathematics and never run as code."""
+"""Formulas in x, y, z, t, u and data, parsed as mathematics and never run as code."""

@@ -1,13 +1,16 @@
-"""A scalar formula in x, y, z from a case file, for NumPy and for UFL."""
+"""A scalar formula from a case file, for NumPy and for UFL."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fevms.case.expressions import tree as trees
+from fevms.case.expressions.arithmetic import OPERATIONS
+from fevms.case.expressions.evaluation import Evaluation
 from fevms.case.expressions.names import Scope
 from fevms.case.expressions.parser import parse
 from fevms.case.spelling import shorten
@@ -18,17 +21,24 @@ if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
     from numpy.typing import ArrayLike
 
+type Values = Mapping[str, Any] | None
+
 
 @dataclass(frozen=True)
 class Expression:
-    """A parsed formula. Two are equal when their trees are, however they were spelt."""
+    """A parsed formula in x, y, z and variables. Two are equal when their trees are, however spelt.
+
+    `values` below gives each of `variables` by its name, and may hold more. `round_off` is how far each
+    coordinate may be from where it was meant to be; the default suits a domain of size 1.
+    """
 
     text: str = field(compare=False)
     tree: trees.Node = field(repr=False)
+    round_off: tuple[float, ...] = field(default=(1e-11,) * 3, compare=False, repr=False)
 
     @classmethod
     def parse(cls, text: str, scope: Scope | None = None) -> Expression:
-        """Parse `text`, which may use the constants of `scope`; raises InputError."""
+        """Parse `text`, which may use the names of `scope`; raises InputError."""
         return cls(text, parse(text, scope or Scope()))
 
     @classmethod
@@ -37,28 +47,37 @@ class Expression:
 
     @property
     def constant(self) -> float | None:
-        """The value, if the formula has no x, y or z."""
-        return None if self.dimension else self.tree.value
+        """The value, if the formula is a plain number."""
+        return self.tree.value if self.tree.is_number else None
 
     @property
     def dimension(self) -> int:
         """The least space dimension that has every coordinate of the formula: 2 if it uses y but not z."""
         return self.tree.dimension
 
-    def evaluate(self, points: ArrayLike) -> np.ndarray:
-        """The values, of shape (n,), at points of shape (n, dim). They need not be finite."""
-        points = np.asarray(points, dtype=np.float64)
-        self._require(points.shape[1])
-        with np.errstate(all="ignore"):
-            return np.full(len(points), trees.evaluate(self.tree, points), dtype=np.float64)
+    @property
+    def variables(self) -> frozenset[str]:
+        """Which of "u", "t" and the names of data the formula uses."""
+        return self.tree.variables
 
-    def branches(self, points: np.ndarray) -> np.ndarray:
-        """How each comparison and sign comes out at each point, shape (n, their number)."""
-        with np.errstate(all="ignore"):
-            outcomes = [trees.evaluate(node, points) for node in trees.switches(self.tree)]
+    def at_start(self) -> Expression:
+        """The formula with t = 0."""
+        return replace(self, tree=trees.substitute(self.tree, trees.TIME, 0.0))
+
+    def evaluate(self, points: ArrayLike, values: Values = None) -> np.ndarray:
+        """Shape (n,), at points of shape (n, dim), from numbers or arrays (n,). It need not be finite."""
+        return self._evaluate(self.tree, np.asarray(points, dtype=np.float64), values)
+
+    def branches(self, points: np.ndarray, values: Values = None) -> np.ndarray:
+        """How each comparison and sign comes out at each point, shape (n, their number).
+
+        Those that need a variable which `values` lacks are left out.
+        """
+        known = [node for node in trees.switches(self.tree) if node.variables.issubset(values or ())]
+        outcomes = [self._evaluate(node, points, values) for node in known]
         return np.array(outcomes).reshape(len(outcomes), len(points)).T
 
-    def to_ufl(self, mesh: Mesh) -> ufl.core.expr.Expr:
+    def to_ufl(self, mesh: Mesh, values: Values = None) -> ufl.core.expr.Expr:
         """The formula on `mesh`, with every number in a Constant, so that changing one compiles nothing.
 
         Exponents are Constants too, and UFL cannot tell the degree of a polynomial from them: a form
@@ -66,8 +85,20 @@ class Expression:
         """
         from fevms.case.expressions.to_ufl import to_ufl
 
-        self._require(mesh.geometry.dim)
-        return to_ufl(self.tree, mesh)
+        dim = mesh.geometry.dim
+        self._require(dim)
+        return to_ufl(self.tree, mesh, values or {}, self.round_off[:dim])
+
+    def _evaluate(self, tree: trees.Node, points: np.ndarray, values: Values) -> np.ndarray:
+        def leaf(node: trees.Node) -> Any:
+            if node.variables:
+                return np.asarray((values or {})[node.name], dtype=np.float64)
+            return points[:, node.dimension - 1] if node.dimension else node.value
+
+        self._require(points.shape[1])
+        evaluation = Evaluation(leaf, lambda name, _, *operands: OPERATIONS[name](*operands), self.round_off)
+        with np.errstate(all="ignore"):
+            return np.full(len(points), evaluation.value(tree), dtype=np.float64)
 
     def _require(self, dim: int) -> None:
         if self.dimension > dim:

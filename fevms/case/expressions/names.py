@@ -1,9 +1,9 @@
 """The names that an expression may use, and how their spelling is matched."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from fevms.case.expressions.tree import COORDINATES, Node, coordinate, number
+from fevms.case.expressions.tree import COORDINATES, SOLUTION, TIME, Node, coordinate, number, variable
 from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 
@@ -25,6 +25,7 @@ FUNCTIONS: dict[str, int | None] = {
 _SYNONYMS = {"ln": "log", "if": "where", "conditional": "where"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
 }
+_MEANINGS = {SOLUTION: "the solution", TIME: "the time"}
 
 
 def function_named(name: str) -> str | None:
@@ -39,11 +40,21 @@ def is_reserved(name: str) -> bool:
 
 
 class Scope:
-    """The built-in values and the user's constants, whose trees are put in `values` once parsed."""
+    """The built-in values, the variables, and the constants, whose trees go in `values` once parsed.
 
-    def __init__(self, constants: Iterable[str] = ()) -> None:
-        self.values = dict(VALUES)
-        self._names = dict.fromkeys([*VALUES, *constants])
+    A constant hides the variable of its name. A `spare` variable also gives way to a constant in another
+    letter case. `notices` collects the spellings that may not mean what the user thinks.
+    """
+
+    def __init__(
+        self, constants: Iterable[str] = (), variables: Collection[str] = (), spare: Collection[str] = ()
+    ) -> None:
+        constants = list(constants)
+        taken = {name.casefold() for name in (*constants, *variables)}
+        variables = [*variables, *(name for name in spare if name not in taken)]
+        self.values = VALUES | {name: variable(name) for name in variables if name not in constants}
+        self.notices: dict[str, None] = {}
+        self._names = dict.fromkeys([*self.values, *constants])
         self._spellings: dict[str, list[str]] = {"π": ["pi"]}
         for name in self._names:
             self._spellings.setdefault(name.casefold(), []).append(name)
@@ -55,6 +66,8 @@ class Scope:
     def value(self, name: str) -> Node:
         matches = self.matches(name)
         if len(matches) == 1:
+            if matches != [name] and name.casefold() in _MEANINGS:
+                self.notices[_respelt(name, matches[0])] = None
             return self.values[matches[0]]
         shown = shorten(name)
         if matches:
@@ -64,3 +77,10 @@ class Scope:
         if name.casefold() in ("nan", "inf", "infinity"):
             raise InputError(f"'{shown}' is not a finite number. Give a finite one.")
         raise InputError(f"unknown name '{shown}'. {suggest(name, self._names)} Or define it in [constants].")
+
+
+def _respelt(typed: str, name: str) -> str:
+    meaning = _MEANINGS[typed.casefold()]
+    if typed in _MEANINGS:
+        return f"'{typed}' is read as your {name}. If you mean {meaning}, give {name} another name."
+    return f"'{typed}' is read as {name}. Write {name}, or define {typed} in [constants] if it is not that."

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  The DOLFINx wheel imports only after it.
@@ -13,48 +13,54 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fevms.case.expressions.tree import RELATIVE_SLACK, SLACK_AT_ZERO, Node
+from fevms.case.expressions.arithmetic import Operations
+from fevms.case.expressions.evaluation import Evaluation
+from fevms.case.expressions.tree import SOLUTION, Node
 
 
-def to_ufl(tree: Node, mesh: Mesh) -> ufl.core.expr.Expr:
-    """A scalar Constant for a number; otherwise a formula in the coordinates and one vector Constant."""
-    if tree.dimension == 0:
+def to_ufl(
+    tree: Node, mesh: Mesh, variables: Mapping[str, Any], round_off: Sequence[float]
+) -> ufl.core.expr.Expr:
+    """A scalar Constant for a number; otherwise a formula with all its numbers in one vector Constant."""
+    if tree.is_number:
         return fem.Constant(mesh, np.float64(tree.value))
     # UFL orders separate Constants by the text of their serial numbers, so that a form's signature would
     # depend on how many were made before. The components of one Constant have a fixed order.
-    values = list(_numbers(tree))
-    numbers = fem.Constant(mesh, np.array(values, dtype=np.float64)) if values else ()
-    slots = itertools.count()
+    numbers = fem.Constant(mesh, np.array([*round_off, *_numbers(tree)], dtype=np.float64))
+    slots = itertools.count(len(round_off))
     x = ufl.SpatialCoordinate(mesh)
 
-    def value(node: Node) -> Any:
-        if node.operation in _COMPARISONS or node.operation in _LOGIC:
-            return ufl.conditional(condition(node), 1.0, 0.0)
-        if node.operation == "where":
-            return ufl.conditional(condition(node.operands[0]), *[value(n) for n in node.operands[1:]])
-        if node.operands:
-            return _OPERATIONS[node.operation](*[value(n) for n in node.operands])
-        return x[node.dimension - 1] if node.dimension else numbers[next(slots)]
+    def leaf(node: Node) -> Any:
+        if node.is_number:
+            return numbers[next(slots)]
+        return x[node.dimension - 1] if node.dimension else ufl.as_ufl(variables[node.name])
 
-    def condition(node: Node) -> Any:
-        if node.operation in _COMPARISONS:
-            a, b = [value(n) for n in node.operands]
-            smaller = ufl.min_value(abs(a), abs(b))
-            slack = ufl.conditional(ufl.eq(smaller, 0), SLACK_AT_ZERO, RELATIVE_SLACK * smaller)
-            return _COMPARISONS[node.operation](a, b, slack)
-        if node.operation in _LOGIC:
-            return _LOGIC[node.operation](*[condition(n) for n in node.operands])
-        return ufl.ne(value(node), 0)
-
-    return value(tree)
+    return _real(Evaluation(leaf, _operate, [numbers[i] for i in range(len(round_off))]).value(tree))
 
 
 def _numbers(node: Node) -> Iterator[float]:
     """The numbers of a tree from left to right."""
-    if node.dimension == 0:
+    if node.is_number:
         yield node.value
     for operand in node.operands:
         yield from _numbers(operand)
+
+
+def _operate(name: str, node: Node, *operands: Any) -> Any:
+    if name in _LOGIC:
+        return _LOGIC[name](*map(_truth, operands))
+    if name == "where":
+        return ufl.conditional(_truth(operands[0]), *map(_real, operands[1:]))
+    guarded = SOLUTION in node.variables and name in _WITH_FINITE_SLOPE
+    return (_WITH_FINITE_SLOPE if guarded else _OPERATIONS)[name](*map(_real, operands))
+
+
+def _truth(a: Any) -> Any:
+    return a if isinstance(a, ufl.classes.Condition) else ufl.ne(a, 0)
+
+
+def _real(a: Any) -> Any:
+    return ufl.conditional(a, 1.0, 0.0) if isinstance(a, ufl.classes.Condition) else a
 
 
 def _asinh(a: Any) -> Any:
@@ -63,16 +69,39 @@ def _asinh(a: Any) -> Any:
     return ufl.conditional(ufl.lt(a, 0), -ufl.ln(root - a), ufl.ln(root + a))
 
 
-_COMPARISONS: dict[str, Callable[..., Any]] = {
+def _tanh(a: Any) -> Any:
+    """UFL writes the derivative with cosh 2a, which overflows far from a thin front."""
+    return ufl.conditional(ufl.gt(abs(a), 20), ufl.sign(a), ufl.tanh(a))
+
+
+def _root(a: Any) -> Any:
+    return ufl.conditional(ufl.eq(a, 0), 0.0, ufl.sqrt(a))
+
+
+def _power(a: Any, b: Any) -> Any:
+    flat = ufl.And(ufl.eq(a, 0), ufl.And(ufl.ge(b, 0), ufl.ne(b, 1)))
+    return ufl.conditional(flat, _real(ufl.eq(b, 0)), a**b)
+
+
+def _exp(a: Any) -> Any:
+    return ufl.conditional(ufl.gt(abs(a), 690), ufl.conditional(ufl.gt(a, 0), 1e300, 0.0), ufl.exp(a))
+
+
+# Newton's method starts at u = 0, where the plain derivatives of |u|^0.5 u or exp(−1/u) are 0 × ∞.
+_WITH_FINITE_SLOPE: Operations = {
+    "sqrt": _root,
+    "hypot": lambda a, b: _root(a * a + b * b),
+    "^": _power,
+    "exp": _exp,
+}
+_LOGIC: Operations = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
+_OPERATIONS: Operations = {
     "<": lambda a, b, slack: ufl.lt(a, b - slack),
     "<=": lambda a, b, slack: ufl.le(a, b + slack),
     ">": lambda a, b, slack: ufl.gt(a, b + slack),
     ">=": lambda a, b, slack: ufl.ge(a, b - slack),
     "==": lambda a, b, slack: ufl.le(abs(a - b), slack),
     "!=": lambda a, b, slack: ufl.Not(ufl.le(abs(a - b), slack)),
-}
-_LOGIC: dict[str, Callable[..., Any]] = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
@@ -81,14 +110,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": abs,
     "min": ufl.min_value,
     "max": ufl.max_value,
+    "fmin": ufl.min_value,
     "log": ufl.ln,
     "log10": lambda a: ufl.ln(a) / math.log(10),
     "log2": lambda a: ufl.ln(a) / math.log(2),
     "hypot": lambda a, b: ufl.sqrt(a * a + b * b),
     "erfc": lambda a: 1 - ufl.erf(a),
+    "tanh": _tanh,
     "asinh": _asinh,
     "acosh": lambda a: ufl.ln(a + ufl.sqrt(a * a - 1)),
     "atanh": lambda a: ufl.ln((1 + a) / (1 - a)) / 2,
     **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
-    **{name: getattr(ufl, name) for name in ("sinh", "cosh", "tanh", "exp", "sqrt", "sign", "erf")},
+    **{name: getattr(ufl, name) for name in ("sinh", "cosh", "exp", "sqrt", "sign", "erf")},
 }

@@ -1,32 +1,39 @@
-"""The tree of a parsed expression: how it is built, with numbers folded, and what its nodes mean."""
+"""The tree of a parsed expression, and how it is built, with numbers folded."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from fevms.case import limits
+from fevms.case.expressions.arithmetic import COMPARISONS, fold
 from fevms.errors import InputError
 
 COORDINATES = ("x", "y", "z")
-
-# Comparisons take values this close for equal. Gmsh writes coordinates with errors of some 1e-12.
-RELATIVE_SLACK = 1e-10
-SLACK_AT_ZERO = 1e-11
+SOLUTION, TIME = "u", "t"
 
 
 class Node(NamedTuple):
-    """An operation on operands, a coordinate, or the "number" `value`."""
+    """An operation on operands, a coordinate, a "variable", or the "number" `value`."""
 
     operation: str
     operands: tuple[Node, ...] = ()
     value: float = 0.0
     dimension: int = 0  # how many coordinates a point needs
+    variables: frozenset[str] = frozenset()
     size: int = 1
     depth: int = 0
+
+    @property
+    def is_number(self) -> bool:
+        return self.operation == "number"
+
+    @property
+    def name(self) -> str:
+        """That of a variable."""
+        (name,) = self.variables
+        return name
 
 
 def number(value: float) -> Node:
@@ -37,12 +44,14 @@ def coordinate(axis: int) -> Node:
     return Node(COORDINATES[axis], dimension=axis + 1)
 
 
+def variable(name: str) -> Node:
+    return Node("variable", variables=frozenset([name]))
+
+
 def apply(operation: str, *operands: Node) -> Node:
-    """The node for an operation; a plain number if no operand depends on a coordinate."""
-    dimension = max(operand.dimension for operand in operands)
-    if dimension == 0:
-        with np.errstate(all="ignore"):
-            value = float(_OPERATIONS[operation](*(operand.value for operand in operands)))
+    """The node for an operation; a plain number if all its operands are."""
+    if all(operand.is_number for operand in operands):
+        value = fold(operation, *(operand.value for operand in operands))
         if not math.isfinite(value):
             values = [f"{operand.value:g}" for operand in operands]
             term = f"{operation}({', '.join(values)})" if operation.isalnum() else operation.join(values)
@@ -50,6 +59,12 @@ def apply(operation: str, *operands: Node) -> Node:
         return number(value)
     if operation == "/" and operands[1] == number(0.0):
         raise InputError("a division by 0 is not finite. Change the divisor.")
+    return _unfolded(operation, operands)
+
+
+def _unfolded(operation: str, operands: tuple[Node, ...]) -> Node:
+    dimension = max(operand.dimension for operand in operands)
+    variables = frozenset().union(*(operand.variables for operand in operands))
     size = 1 + sum(operand.size for operand in operands)
     depth = 1 + max(operand.depth for operand in operands)
     if depth > limits.EXPRESSION_DEPTH:
@@ -59,7 +74,7 @@ def apply(operation: str, *operands: Node) -> Node:
             f"with its constants written out, the expression has more than {limits.EXPRESSION_SIZE:,} "
             "numbers and operations. Simplify it."
         )
-    return Node(operation, operands, 0.0, dimension, size, depth)
+    return Node(operation, operands, 0.0, dimension, variables, size, depth)
 
 
 def too_deep() -> InputError:
@@ -71,7 +86,7 @@ def negate(node: Node) -> Node:
     first = node
     while first.operation in ("*", "/"):
         first = first.operands[0]
-    if first is not node and first.dimension == 0:
+    if first is not node and first.is_number:
         return apply(node.operation, negate(node.operands[0]), node.operands[1])
     return apply("negative", node)
 
@@ -84,57 +99,20 @@ def chain(operation: str, operands: Sequence[Node]) -> Node:
     return apply(operation, chain(operation, operands[:middle]), chain(operation, operands[middle:]))
 
 
-def evaluate(node: Node, points: np.ndarray) -> Any:
-    """The values at points of shape (n, dim): an array, or one number if they are all alike."""
-    if node.operands:
-        return _OPERATIONS[node.operation](*[evaluate(operand, points) for operand in node.operands])
-    return points[:, node.dimension - 1] if node.dimension else node.value
+def substitute(node: Node, name: str, value: float) -> Node:
+    """The tree with a number for a variable. Parts may become infinite, as in erfc(x/√t) at t = 0."""
+    if name not in node.variables:
+        return node
+    if not node.operands:
+        return number(value)
+    operands = tuple(substitute(operand, name, value) for operand in node.operands)
+    try:
+        return apply(node.operation, *operands)
+    except InputError:
+        return _unfolded(node.operation, operands)
 
 
 def switches(node: Node) -> list[Node]:
     """The parts that step from one value to another: comparisons and signs."""
-    own = [node] if node.operation in ("<", "<=", ">", ">=", "==", "!=", "sign") else []
+    own = [node] if node.operation in COMPARISONS or node.operation == "sign" else []
     return own + [found for operand in node.operands for found in switches(operand)]
-
-
-def _slack(a: Any, b: Any) -> Any:
-    if isinstance(a, float) and isinstance(b, float):  # Without coordinates, a tiny number is not zero.
-        return RELATIVE_SLACK * min(abs(a), abs(b))
-    smaller = np.minimum(abs(a), abs(b))
-    return np.where(smaller == 0, SLACK_AT_ZERO, RELATIVE_SLACK * smaller)
-
-
-def _close(a: Any, b: Any) -> Any:
-    return abs(a - b) <= _slack(a, b)
-
-
-def _special(name: str, a: Any) -> Any:
-    from scipy import special  # Slow to import, and seldom needed.
-
-    return getattr(special, name)(a)
-
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "negative": np.negative,
-    "<": lambda a, b: 1.0 * (a < b - _slack(a, b)),
-    "<=": lambda a, b: 1.0 * (a <= b + _slack(a, b)),
-    ">": lambda a, b: 1.0 * (a > b + _slack(a, b)),
-    ">=": lambda a, b: 1.0 * (a >= b - _slack(a, b)),
-    "==": lambda a, b: 1.0 * _close(a, b),
-    "!=": lambda a, b: 1.0 - _close(a, b),
-    "and": lambda a, b: 1.0 * ((a != 0) & (b != 0)),
-    "or": lambda a, b: 1.0 * ((a != 0) | (b != 0)),
-    "not": lambda a: 1.0 * (a == 0),
-    "where": np.where,
-    "min": np.minimum,
-    "max": np.maximum,
-    "erf": lambda a: _special("erf", a),
-    "erfc": lambda a: _special("erfc", a),
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "hypot")},
-    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
-    **{name: getattr(np, name) for name in ("exp", "log", "log10", "log2", "sqrt", "abs", "sign")},
-}

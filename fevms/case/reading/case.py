@@ -1,19 +1,25 @@
 """Reads a case file, and checks all that can be checked without the mesh."""
 
-from collections.abc import Iterator
+import contextlib
+import hashlib
+from dataclasses import replace
 from pathlib import Path
 
 from fevms.case import limits
-from fevms.case.expressions.expression import Expression
-from fevms.case.model import Case, Field, Shape, Tensor
+from fevms.case.expressions.names import Scope
+from fevms.case.expressions.tree import SOLUTION, TIME
+from fevms.case.model import Case, GridData, MeshFile, Shape
 from fevms.case.reading.boundary import read_boundaries
+from fevms.case.reading.combinations import check_combinations, idle_entries
 from fevms.case.reading.constants import define_constants
-from fevms.case.reading.equation import read_equation
+from fevms.case.reading.data import data_names, read_data
+from fevms.case.reading.equation import read_equation, read_flow, read_wells
+from fevms.case.reading.fitting import check_dimension
 from fevms.case.reading.mesh import read_mesh
-from fevms.case.reading.settings import read_coarse, read_fine, read_output, read_solver
+from fevms.case.reading.output import read_output
+from fevms.case.reading.settings import read_coarse, read_fine, read_solver, read_time
 from fevms.case.reading.tables import KEYS, Context, Entry, canonical
 from fevms.case.reading.text import load_document
-from fevms.case.spelling import shorten
 from fevms.errors import InputError
 
 
@@ -23,29 +29,65 @@ def read_case(path: Path) -> Case:
         case = _read(Path(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    check_combinations(case)
     if isinstance(case.mesh, Shape):
         check_dimension(case, len(case.mesh.axes))
-    return case
+    return replace(case, notices=(*case.notices, *idle_entries(case)))
 
 
 def _read(path: Path) -> Case:
-    document = Entry("", load_document(path), Context())
+    context = Context()
+    document = Entry("", load_document(path), context)
     _check_format(document)
-    sections = {name: document.child(name, {}) for name in KEYS} | document.table([*KEYS, "format"])
+    given = document.table([*KEYS, "format"])
+    sections = {name: document.child(name, {}) for name in KEYS} | given
+    flow = "flow" in given
+    if flow and "equation" in given:
+        raise given["flow"].error("a case has either [flow] or [equation]. Remove one of them.")
+    context.scope = _scope(sections, unsteady="time" in given)
     define_constants(sections["constants"])
     mesh = read_mesh(sections["mesh"], path.parent)
     dim = len(mesh.axes) if isinstance(mesh, Shape) else None
-    coarse = read_coarse(sections["coarse"])
-    return Case(
+    time = read_time(given["time"]) if "time" in given else None
+    coarse = read_coarse(sections["coarse"], flow)
+    case = Case(
         path=path,
         mesh=mesh,
-        equation=read_equation(sections["equation"], dim),
-        boundaries=read_boundaries(sections["boundary"], built_in=isinstance(mesh, Shape)),
+        equation=read_flow(given["flow"], dim) if flow else read_equation(sections["equation"], dim),
+        boundaries=read_boundaries(sections["boundary"], built_in=isinstance(mesh, Shape), flow=flow),
         coarse=coarse,
         fine=read_fine(sections["fine"], coarse),
-        solver=read_solver(sections["solver"], coarse),
-        output=read_output(sections["output"], dim),
+        solver=read_solver(sections["solver"]),
+        output=read_output(sections["output"], dim, time),
+        time=time,
+        data=read_data(sections["data"], path.parent, mesh),
+        wells=read_wells(sections["well"]),
+        notices=(*context.scope.notices, *context.notices),
     )
+    return case if time is None else replace(case, digest=_digest(document, case))
+
+
+def _digest(document: Entry, case: Case) -> str:
+    files = [data.path for data in case.data if isinstance(data, GridData)]
+    if isinstance(case.mesh, MeshFile):
+        meshes = filter(None, (case.mesh.path, case.mesh.facets))
+        files += [file for path in meshes for file in (path, path.with_suffix(".h5"))]
+    digest = hashlib.sha256(repr(document.value).encode())
+    for path in filter(Path.is_file, files):
+        # The file's own reader says what is wrong with it.
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _scope(sections: dict[str, Entry], unsteady: bool) -> Scope:
+    """u and t may be other spellings of constants U and T, unless the file shows that it knows of them."""
+    equation = [canonical(name) for name, _ in sections["equation"].pairs()]
+    declared = data_names(sections["data"]) + [TIME] * unsteady
+    if equation and (unsteady or "initial" in equation):
+        declared.append(SOLUTION)
+    constants = [name for name, _ in sections["constants"].pairs()]
+    return Scope(constants, variables=declared, spare=(SOLUTION, TIME))
 
 
 def _check_format(document: Entry) -> None:
@@ -60,52 +102,3 @@ def _check_format(document: Entry) -> None:
                 )
             if entry.number() != limits.FORMAT:
                 raise entry.mismatch(f"format = {limits.FORMAT}, or leave it out")
-
-
-def check_dimension(case: Case, dim: int) -> None:
-    """Check the sizes of vectors, matrices and points, and the use of y and z, against the mesh."""
-    for key, tensor in _tensors(case.equation.diffusion):
-        if tensor.shape not in ((), (dim, dim)):
-            n = tensor.shape[0]
-            raise case.error(
-                key,
-                f"the matrix is {n} × {n}, but the mesh is {dim}D. Give one value or {dim} rows of {dim}.",
-            )
-    for key, tensor in _tensors(case.equation.velocity):
-        if tensor.shape != (dim,):
-            raise case.error(key, _wrong_length(len(tensor.entries), "component", dim, [1, 0, 0][:dim]))
-    for key, expression in _expressions(case):
-        if expression.dimension > dim:
-            raise case.error(key, expression.missing_coordinate(dim))
-    for name, points in (("probes", case.output.probes), ("kernels", case.output.kernels)):
-        for i, point in enumerate(points, 1):
-            if len(point) != dim:
-                example = [[0.2] * dim, [0.7] * dim]
-                raise case.error(f"output.{name}[{i}]", _wrong_length(len(point), "coordinate", dim, example))
-
-
-def _wrong_length(count: int, noun: str, dim: int, example: object) -> str:
-    return (
-        f"this has {count} {noun}{'s' * (count != 1)}, but the mesh is {dim}D. Give {dim}, as in {example}."
-    )
-
-
-def _tensors(field: Field | None) -> Iterator[tuple[str, Tensor]]:
-    if field is not None:
-        for region, tensor in field.pieces:
-            yield (field.key if region is None else f"{field.key}.{shorten(region)}"), tensor
-
-
-def _expressions(case: Case) -> Iterator[tuple[str, Expression]]:
-    equation = case.equation
-    for field in (equation.diffusion, equation.velocity, equation.reaction, equation.source, equation.exact):
-        for key, tensor in _tensors(field):
-            yield from ((key, entry) for entry in tensor.entries)
-    for boundary in case.boundaries:
-        for name, expression in (
-            ("where", boundary.where),
-            ("robin.ambient" if boundary.kind == "robin" else boundary.kind, boundary.value),
-            ("robin.coefficient", boundary.coefficient),
-        ):
-            if expression is not None:
-                yield f"{boundary.key}.{name}", expression

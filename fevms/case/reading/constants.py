@@ -20,11 +20,8 @@ def define_constants(section: Entry) -> None:
     if sum(len(e.value) for e in entries.values() if isinstance(e.value, str)) > limits.EXPRESSION_CHARACTERS:
         raise section.error(too_much_text())
     for name, entry in entries.items():
-        if not re.fullmatch(NAME, name):
-            raise entry.error("no expression could use this name. Use a letter, then letters, digits or _.")
-        if is_reserved(name):
-            raise entry.error(f"'{name}' is a built-in name. Remove the constant or call it {name}_0.")
-    scope = section.context.scope = Scope(entries)
+        check_name(name, entry)
+    scope = section.context.scope
     needs = {name: [n for n in _names_used(entry, scope) if n in entries] for name, entry in entries.items()}
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -35,6 +32,14 @@ def define_constants(section: Entry) -> None:
         ) from None
     for name in order:
         scope.values[name] = entries[name].expression().tree
+
+
+def check_name(name: str, entry: Entry, also_taken: tuple[str, ...] = ()) -> None:
+    """Refuse a name that the user may not define."""
+    if not re.fullmatch(NAME, name):
+        raise entry.error("no expression could use this name. Use a letter, then letters, digits or _.")
+    if is_reserved(name) or name in also_taken:
+        raise entry.error(f"'{name}' is a built-in name. Remove it or call it {name}_0.")
 
 
 def _names_used(entry: Entry, scope: Scope) -> list[str]:

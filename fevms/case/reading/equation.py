@@ -1,4 +1,4 @@
-"""The [equation] table: scalars, vectors and matrices, everywhere or region by region."""
+"""The [equation], [flow] and [[well]] tables: scalars, vectors and matrices, everywhere or by region."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from fevms.case import limits
 from fevms.case.expressions.expression import Expression
-from fevms.case.model import Equation, Field, Tensor
+from fevms.case.model import Equation, Flow, Piecewise, Tensor, Well
 from fevms.case.reading.tables import KEYS, Entry
 from fevms.case.spelling import shorten
 
@@ -21,16 +21,54 @@ def read_equation(section: Entry, dim: int | None) -> Equation:
         raise section.child("diffusion", None).error("missing. Give a positive value, such as diffusion = 1.")
     return Equation(
         diffusion=_diffusion(table["diffusion"]),
-        velocity=_velocity(table["velocity"], dim) if "velocity" in table else None,
-        reaction=_field(table.get("reaction", section.child("reaction", 0)), _scalar),
-        source=_field(table.get("source", section.child("source", 0)), _scalar),
-        exact=_field(table["exact"], _scalar) if "exact" in table else None,
+        velocity=_vectors(table["velocity"], dim) if "velocity" in table else None,
+        reaction=_piecewise(table.get("reaction", section.child("reaction", 0)), _scalar),
+        source=_piecewise(table.get("source", section.child("source", 0)), _scalar),
+        exact=_piecewise(table["exact"], _scalar) if "exact" in table else None,
+        initial=_at_start(_piecewise(table["initial"], _scalar)) if "initial" in table else None,
     )
 
 
-def _diffusion(entry: Entry) -> Field:
+def read_flow(section: Entry, dim: int | None) -> Flow:
+    table = section.table(KEYS["flow"])
+    section.require(table, viscosity=0.01)
+    return Flow(
+        viscosity=_piecewise(table["viscosity"], _viscosity),
+        force=_vectors(table["force"], dim) if "force" in table else None,
+        initial=_at_start(_vectors(table["initial"], dim)) if "initial" in table else None,
+        inertia=table["inertia"].flag() if "inertia" in table else Flow.inertia,
+    )
+
+
+def read_wells(section: Entry) -> tuple[Well, ...]:
+    wells = []
+    for entry in section.tables(limits.WELLS):
+        table = entry.table(KEYS["well"])
+        entry.require(table, at=[0.5, 0.5], rate=1)
+        wells.append(Well(entry.key, table["at"].point(), table["rate"].expression()))
+    return tuple(wells)
+
+
+def _at_start(field: Piecewise | None) -> Piecewise | None:
+    if field is None:
+        return None
+    pieces = (
+        (region, Tensor(tensor.shape, tuple(entry.at_start() for entry in tensor.entries)))
+        for region, tensor in field.pieces
+    )
+    return Piecewise(field.key, tuple(pieces))
+
+
+def _viscosity(entry: Entry) -> Tensor:
+    value = entry.expression()
+    if value.constant is not None and value.constant <= 0:
+        raise entry.error(f"{value.constant:g} is not positive. Give a viscosity above 0, however small.")
+    return Tensor((), (value,))
+
+
+def _diffusion(entry: Entry) -> Piecewise:
     """If one region has a matrix, every region gets one."""
-    field = _field(entry, _positive)
+    field = _piecewise(entry, _positive)
     n = max((tensor.shape[0] for _, tensor in field.pieces if tensor.shape), default=0)
 
     def widen(tensor: Tensor) -> Tensor:
@@ -38,12 +76,14 @@ def _diffusion(entry: Entry) -> Field:
             return tensor
         return Tensor((n, n), tuple(tensor.entries[0] if i == j else _ZERO for i, j in np.ndindex(n, n)))
 
-    return Field(field.key, tuple((region, widen(tensor)) for region, tensor in field.pieces))
+    return Piecewise(field.key, tuple((region, widen(tensor)) for region, tensor in field.pieces))
 
 
-def _velocity(entry: Entry, dim: int | None) -> Field | None:
+def _vectors(entry: Entry, dim: int | None) -> Piecewise | None:
     """A bare value is a vector of one entry, except that a bare 0 is at rest in any dimension."""
-    field = _field(entry, lambda piece: _vector(piece) if isinstance(piece.value, list) else _scalar(piece))
+    field = _piecewise(
+        entry, lambda piece: _vector(piece) if isinstance(piece.value, list) else _scalar(piece)
+    )
     at_rest = Tensor((), (_ZERO,))
     n = dim or max((len(tensor.entries) for _, tensor in field.pieces if tensor != at_rest), default=0)
     if n == 0:
@@ -53,13 +93,13 @@ def _velocity(entry: Entry, dim: int | None) -> Field | None:
         entries = (_ZERO,) * n if tensor == at_rest else tensor.entries
         return Tensor((len(entries),), entries)
 
-    return Field(field.key, tuple((region, widen(tensor)) for region, tensor in field.pieces))
+    return Piecewise(field.key, tuple((region, widen(tensor)) for region, tensor in field.pieces))
 
 
-def _field(entry: Entry, read: Callable[[Entry], Tensor]) -> Field:
+def _piecewise(entry: Entry, read: Callable[[Entry], Tensor]) -> Piecewise:
     tables = _region_tables(entry)
     if not tables:
-        return Field(entry.key, ((None, read(entry)),))
+        return Piecewise(entry.key, ((None, read(entry)),))
     regions = tables[0].value.keys()
     for table in tables:
         if not 0 < len(table.value) <= limits.REGIONS:
@@ -70,7 +110,7 @@ def _field(entry: Entry, read: Callable[[Entry], Tensor]) -> Field:
                 "Name the same regions in every entry."
             )
     pieces = ((region, read(entry.child(region, _pick(entry.value, region)))) for region in regions)
-    return Field(entry.key, tuple(pieces))
+    return Piecewise(entry.key, tuple(pieces))
 
 
 def _region_tables(entry: Entry) -> list[Entry]:

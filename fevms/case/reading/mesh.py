@@ -2,15 +2,14 @@
 
 import itertools
 import math
-import os
 from pathlib import Path
 
 import numpy as np
 
 from fevms.case import limits
 from fevms.case.model import MeshFile, Shape
+from fevms.case.reading.paths import existing_file
 from fevms.case.reading.tables import KEYS, Entry
-from fevms.case.spelling import shorten, suggest
 
 _DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 # The first of each is the default.
@@ -23,9 +22,13 @@ def read_mesh(section: Entry, folder: Path) -> Shape | MeshFile:
     table = section.table(KEYS["mesh"])
     if "file" in table:
         for name, entry in table.items():
-            if name != "file":
+            if name not in ("file", "facets"):
                 raise entry.error("this describes a built-in shape, but file is given. Remove one of them.")
-        return _mesh_file(table["file"], folder)
+        path = existing_file(table["file"], folder, "plate.msh")
+        facets = existing_file(table["facets"], folder, "facets.xdmf") if "facets" in table else None
+        return MeshFile(path, facets)
+    if "facets" in table:
+        raise table["facets"].error("these tags belong to a mesh file. Give file too, or remove this.")
     if "shape" not in table:
         raise section.child("shape", None).error(
             'missing. Give shape = "interval", "rectangle" or "box", or file = "name.msh".'
@@ -41,21 +44,6 @@ def read_mesh(section: Entry, folder: Path) -> Shape | MeshFile:
         raise section.child("cells", None).error(f"missing. Give the number per axis: cells = {[4] * dim}.")
     bounds = table.get("bounds", section.child("bounds", [[0, 1]] * dim))
     return Shape(cell_type, _even_axes(table["cells"], bounds, dim))
-
-
-def _mesh_file(entry: Entry, folder: Path) -> MeshFile:
-    name = entry.text('a path in quotes, such as "plate.msh"').replace("\\", "/")
-    path = folder / os.path.expanduser(name.replace("\0", ""))
-    if os.path.isdir(path):
-        raise entry.error(f"{path} is a directory. Name the .msh or .xdmf file in it.")
-    if not os.path.exists(path):
-        try:
-            others = sorted(n for n in os.listdir(path.parent) if n.lower().endswith((".msh", ".xdmf")))
-        except OSError:
-            others = []
-        remedy = suggest(path.name, others) if others else "Give its path relative to the case file."
-        raise entry.error(f"there is no file {shorten(str(path), 300)}. {remedy}")
-    return MeshFile(path)
 
 
 def _per_axis(entry: Entry, dim: int, wanted: str) -> list[Entry]:

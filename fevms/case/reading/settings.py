@@ -1,35 +1,75 @@
-"""The [coarse], [fine], [solver] and [output] tables: how to solve, and what to report."""
+"""The [time], [coarse], [fine] and [solver] tables: how to solve."""
 
 import re
+from collections.abc import Sequence
+from types import SimpleNamespace
 
 from fevms.case import limits
-from fevms.case.model import Coarse, Fine, Output, Point, SolverSettings
+from fevms.case.model import Coarse, Fine, SolverSettings, Time
 from fevms.case.reading.tables import KEYS, Entry, canonical
 
-_PROJECTORS = ("h10", "l2", "l2-nodal", "energy", "mixed", "quasi")
-_DISCONTINUOUS = ("l2", "mixed")
-_METHODS = ("direct", "gmres", "relaxation", "local")
-_METHODS_TAKING = {
-    "layers": ("local",),
-    "weight": ("relaxation",),
-    "tolerance": ("gmres", "relaxation"),
-    "max_iterations": ("gmres", "relaxation"),
+PROJECTORS = {
+    name: SimpleNamespace(continuous=degree > 0, least_degree=degree, equation=equation)
+    for name, degree, equation in (
+        ("h10", 1, "transport"),
+        ("l2", 0, "transport"),
+        ("l2-nodal", 1, "transport"),
+        ("energy", 1, "both"),
+        ("mixed", 0, "transport"),
+        ("quasi", 1, "transport"),
+        ("weighted", 1, "transport"),
+        ("stokes", 2, "flow"),
+    )
 }
+_METHODS = ("direct", "gmres", "relaxation", "local")
+_ONLY_FOR = {"layers": "local", "weight": "relaxation"}
+_FLOW_DEFAULT = Coarse(2, "stokes")
 _PETSC_PREFIXES = ("ksp_", "pc_", "mat_", "mg_")
 _DEFAULT_TOLERANCE = 1e-4
 _DEFAULT_REFINE = 2
 
 
-def read_coarse(section: Entry) -> Coarse:
+def listed(words: Sequence[str]) -> str:
+    """Choices as they are typed: "a", "b" or "c"."""
+    *others, last = (f'"{word}"' for word in words)
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def read_time(section: Entry) -> Time:
+    table = section.table(KEYS["time"])
+    section.require(table, end=1, steps=100)
+    checkpoint = table["checkpoint"].number("a number of seconds") if "checkpoint" in table else None
+    if checkpoint is not None and checkpoint < 0:
+        raise table["checkpoint"].mismatch("the seconds between checkpoints, or 0 for one after every step")
+    return Time(
+        end=table["end"].positive(),
+        steps=table["steps"].integer(1, limits.STEPS),
+        order=table["order"].integer(2, 3) if "order" in table else Time.order,
+        checkpoint=checkpoint,
+    )
+
+
+def read_coarse(section: Entry, flow: bool) -> Coarse:
     table = section.table(KEYS["coarse"])
-    degree = table["degree"].integer(0, limits.COARSE_DEGREE) if "degree" in table else Coarse.degree
-    projector = table["projector"].choice(_PROJECTORS) if "projector" in table else Coarse.projector
-    if degree == 0 and projector not in _DISCONTINUOUS:
-        raise table["degree"].error(
-            f"the {projector} projector has a continuous space, which has no degree 0. Give 1 or more, "
-            'or projector = "l2" or "mixed".'
+    default = _FLOW_DEFAULT if flow else Coarse()
+    degree = table["degree"].integer(0, limits.COARSE_DEGREE) if "degree" in table else default.degree
+    projector = table["projector"].choice(PROJECTORS) if "projector" in table else default.projector
+    suitable = [name for name, p in PROJECTORS.items() if p.equation != ("transport" if flow else "flow")]
+    if projector not in suitable:
+        raise table["projector"].error(
+            f"{projector} is not for [{'flow' if flow else 'equation'}]. Give {listed(suitable)}."
         )
-    return Coarse(degree, projector)
+    if flow and degree < _FLOW_DEFAULT.degree:
+        raise table["degree"].error(
+            "this is the velocity's degree, and the pressure's is one less. Give 2 or more."
+        )
+    if degree < (least := PROJECTORS[projector].least_degree):
+        others = [name for name in suitable if PROJECTORS[name].least_degree <= degree]
+        raise table["degree"].error(
+            f"the space of the {projector} projector has no degree {degree}. Give {least} or more, "
+            f"or projector = {listed(others)}."
+        )
+    return Coarse(degree, projector, table["tolerance"].positive(below=1) if "tolerance" in table else None)
 
 
 def read_fine(section: Entry, coarse: Coarse) -> Fine:
@@ -60,24 +100,14 @@ def read_fine(section: Entry, coarse: Coarse) -> Fine:
     return Fine(refine, degree)
 
 
-def read_solver(section: Entry, coarse: Coarse) -> SolverSettings:
+def read_solver(section: Entry) -> SolverSettings:
     table = section.table(KEYS["solver"], _PETSC_PREFIXES)
     method = table["method"].choice(_METHODS) if "method" in table else SolverSettings.method
-    for name, methods in _METHODS_TAKING.items():
-        if name in table and method not in methods:
-            listed = " or ".join(f'"{taker}"' for taker in methods)
+    for name, taker in _ONLY_FOR.items():
+        if name in table and method != taker:
             raise table[name].error(
-                f"the {method} method does not use it. Remove it, or set method = {listed}."
+                f'the {method} method does not use it. Remove it, or set method = "{taker}".'
             )
-    if method == "local" and coarse.projector in _DISCONTINUOUS:
-        raise table["method"].error(
-            f"local needs a continuous coarse space, and that of {coarse.projector} is not. "
-            'Set projector = "quasi", "h10", "l2-nodal" or "energy".'
-        )
-    if method != "direct" and coarse.projector == "mixed":
-        raise table["method"].error(
-            f'{method} does not take the mixed projector. Set method = "direct", or another projector.'
-        )
     return SolverSettings(
         method,
         layers=table["layers"].integer(1, limits.LAYERS) if "layers" in table else SolverSettings.layers,
@@ -108,24 +138,3 @@ def _petsc_options(table: dict[str, Entry]) -> dict[str, str]:
         else:
             options[name] = entry.expression("a word in quotes, a number, true or false").text
     return options
-
-
-def read_output(section: Entry, dim: int | None) -> Output:
-    """`dim` is None while only a mesh file knows it."""
-    table = section.table(KEYS["output"])
-    return Output(
-        probes=_points(table["probes"], dim, limits.PROBES) if "probes" in table else (),
-        kernels=_points(table["kernels"], dim, limits.KERNELS) if "kernels" in table else (),
-    )
-
-
-def _points(entry: Entry, dim: int | None, limit: int) -> tuple[Point, ...]:
-    if isinstance(entry.value, list) and len(entry.value) > limit:
-        raise entry.error(f"{len(entry.value):,} points exceed the limit of {limit:,}. Give fewer.")
-    points = entry.items()
-    if dim != 1 and len(points) in (2, 3) and not any(isinstance(point.value, list) for point in points):
-        points = [entry]  # one point without the outer brackets
-    for point in points:
-        if isinstance(point.value, list) and not 1 <= len(point.value) <= 3:
-            raise point.mismatch("one coordinate for each axis of the mesh")
-    return tuple(tuple(item.number() for item in point.items()) for point in points)

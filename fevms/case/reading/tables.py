@@ -16,14 +16,18 @@ from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 
 KEYS: Mapping[str, tuple[str, ...]] = {
-    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file"),
+    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file", "facets"),
     "constants": (),
-    "equation": ("diffusion", "velocity", "reaction", "source", "exact"),
-    "boundary": ("on", "where", "dirichlet", "neumann", "robin"),
-    "coarse": ("degree", "projector"),
+    "data": ("file", "decimal", "cell_data"),
+    "equation": ("diffusion", "velocity", "reaction", "source", "exact", "initial"),
+    "flow": ("viscosity", "force", "initial", "inertia"),
+    "boundary": ("on", "where", "dirichlet", "neumann", "robin", "velocity", "traction", "slip"),
+    "well": ("at", "rate"),
+    "time": ("end", "steps", "order", "checkpoint"),
+    "coarse": ("degree", "projector", "tolerance"),
     "fine": ("refine", "degree", "tolerance", "max_unknowns"),
     "solver": ("method", "layers", "weight", "tolerance", "max_iterations", "petsc_options"),
-    "output": ("probes", "kernels"),
+    "output": ("probes", "kernels", "forces", "fluxes", "times", "every", "samples"),
 }
 _PLAIN_NUMBER = re.compile(rf"\s*+[+-]?{NUMBER}\s*+")
 
@@ -39,6 +43,7 @@ class Context:
 
     scope: Scope = field(default_factory=Scope)
     characters: int = 0
+    notices: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,32 @@ class Entry:
             entries[name] = self.child(name, entry.value)
         return entries
 
+    def tables(self, limit: int) -> list[Entry]:
+        """Those of a repeated heading such as [[boundary]]; a single one may have single brackets."""
+        if not isinstance(self.value, list | dict):
+            raise self.mismatch(f"tables that each start with [[{self.key}]]")
+        values = [self.value] if self.value and isinstance(self.value, dict) else list(self.value)
+        if len(values) > limit:
+            raise self.error(f"there are more than {limit:,}. Give fewer.")
+        return Entry(self.key, values, self.context).items()
+
+    def require(self, table: Collection[str], **examples: object) -> None:
+        """Refuse this table if it lacks one of the keys that `examples` has values for."""
+        for name, example in examples.items():
+            if name not in table:
+                raise self.child(name, None).error(f"missing. Give it, as in {name} = {example}.")
+
+    def flag(self) -> bool:
+        word = canonical(str(self.value)) if isinstance(self.value, bool | str) else ""
+        if word not in ("true", "false"):
+            raise self.mismatch("true or false")
+        return word == "true"
+
+    def point(self) -> tuple[float, ...]:
+        if isinstance(self.value, list) and not 1 <= len(self.value) <= 3:
+            raise self.mismatch("one coordinate for each axis of the mesh")
+        return tuple(item.number() for item in self.items())
+
     def text(self, wanted: str) -> str:
         if not isinstance(self.value, str) or not self.value.strip():
             raise self.mismatch(wanted)
@@ -114,7 +145,7 @@ class Entry:
         """A number, or an expression without coordinates such as "2*pi"."""
         value = self.expression(wanted).constant if isinstance(self.value, str) else self._literal(wanted)
         if value is None:
-            raise self.mismatch(f"{wanted}, without x, y or z")
+            raise self.mismatch(f"{wanted}, without x, y, z, t, u or data")
         return value
 
     def positive(self, below: float = math.inf) -> float:

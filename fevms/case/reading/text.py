@@ -19,8 +19,8 @@ _TYPOGRAPHY = re.compile(
     _STRING_OR_COMMENT.pattern + r"|[“„‘](?P<quoted>[^“”„‘’\"\n]*+)[”“’\"]|(?P<minus>[−–])"
     r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?<![\w-])(?P<key>[\w-]++)(?=[ \t]*+=)"
 )
-_MESH_PATH = re.compile(r'(\bfile[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
-_BOUNDARY_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*+boundary\b", re.IGNORECASE | re.MULTILINE)
+_MESH_PATH = re.compile(r'(\b(?:file|facets)[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
+_BOUNDARY_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*+(?:boundary|well)\b", re.IGNORECASE | re.MULTILINE)
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH}}}")
 
 

@@ -1,0 +1,34 @@
+"""The size of a mesh, and how exact its coordinates are. Collective."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fevms.meshes.contents import Reals
+
+# Gmsh misplaces nodes by some 1e-12 of the domain. A mesh with far thinner cells shows that it is better.
+_OF_DOMAIN = 2e-11
+_OF_THINNEST_CELL = 1e-4
+_OF_COORDINATE = 2e-15
+
+
+def bounding_box(mesh: Mesh) -> Reals:
+    """The lowest and highest coordinate of the nodes along each axis, shape (dim, 2)."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    least = _least(mesh, np.hstack([x, -x]))
+    return least.reshape(2, -1).T * [1, -1]
+
+
+def round_off(mesh: Mesh) -> Reals:
+    """How far a coordinate may be from where it was meant to be, along each axis."""
+    box = bounding_box(mesh)
+    thinnest = _least(mesh, np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0], : len(box)], axis=1))
+    generated = np.minimum(_OF_DOMAIN * np.ptp(box, axis=1), _OF_THINNEST_CELL * thinnest)
+    return generated + _OF_COORDINATE * np.abs(box).max(axis=1)
+
+
+def _least(mesh: Mesh, rows: Reals) -> Reals:
+    least = rows.min(axis=0, initial=np.inf).astype(np.float64)
+    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least
