@@ -1,10 +1,11 @@
-"""Which values a picture's colours span, and the numbers written beside them."""
+"""Which values a picture's colours span."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fevms.errors import InputError
 from fevms.output.gathering import Sheet
 from fevms.output.simplices import areas
 
@@ -18,14 +19,29 @@ class Scale:
     high: float
     least: float
     greatest: float
+    log: bool = False
 
 
-def scale_of(sheets: Sequence[Sheet], *, signed: bool) -> Scale:
+def scale_of(sheets: Sequence[Sheet], *, signed: bool = False, log: bool = False) -> Scale:
     """One scale for all `sheets`: diverging about zero if `signed`, and then with narrow peaks clipped."""
     least, greatest = min(sheet.least for sheet in sheets), max(sheet.greatest for sheet in sheets)
-    if not signed:
-        return Scale("viridis", *widened(least, greatest), least, greatest)
-    limit = max(_bulk(sheet) for sheet in sheets)
+    if signed:
+        return signed_scale(max(map(bulk, sheets)), least, greatest)
+    if not log:
+        return plain_scale(least, greatest)
+    if greatest <= 0:
+        raise InputError("A field with no positive value has no logarithmic scale. Leave it out of log.")
+    values = np.concatenate([sheet.triangles[..., 3].ravel() for sheet in sheets])
+    # Beside a zero, values this small are round-off.
+    low = least if least > 0 else values.min(initial=greatest, where=values > 1e-14 * greatest)
+    return Scale("viridis", *widened(low, greatest), least, greatest, log=True)
+
+
+def plain_scale(least: float, greatest: float) -> Scale:
+    return Scale("viridis", *widened(least, greatest), least, greatest)
+
+
+def signed_scale(limit: float, least: float, greatest: float) -> Scale:
     return Scale("RdBu_r", -(limit or 1.0), limit or 1.0, least, greatest)
 
 
@@ -47,7 +63,7 @@ def widened(least: float, greatest: float) -> tuple[float, float]:
     return least - (size or 2.0) / 2, greatest + (size or 2.0) / 2
 
 
-def _bulk(sheet: Sheet) -> float:
+def bulk(sheet: Sheet) -> float:
     """The largest magnitude, or a lower one if only a narrow peak exceeds it."""
     peak = max(-sheet.least, sheet.greatest)
     sizes = np.abs(sheet.triangles[..., 3]).mean(axis=1)
@@ -56,31 +72,5 @@ def _bulk(sheet: Sheet) -> float:
     weights = areas(sheet.triangles[alive])
     if not weights.sum() > 0:
         return peak
-    bulk = float(np.quantile(sizes[alive], 0.98, weights=weights, method="inverted_cdf"))
-    return bulk if bulk < 0.6 * peak else peak
-
-
-def ticks(low: float, high: float, most: int, *, ends: bool = False) -> dict[float, str]:
-    """About `most` round values in the range with their labels; with `ends`, the range's ends as well."""
-    from matplotlib.ticker import MaxNLocator
-
-    span = high - low
-    found = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
-    margin = 0.55 * span / most if ends else -1e-6 * span
-    values = [value for value in found if low + margin <= value <= high - margin]
-    size = max(abs(low), abs(high))
-    digits = 3 + max(0, int(np.log10(size / span) + 0.5))
-    return {
-        value: label(0.0 if abs(value) < 1e-9 * span else value, digits, size)
-        for value in ([low, *values, high] if ends else values)
-    }
-
-
-def label(value: float, digits: int, size: float) -> str:
-    """The value in the notation that suits numbers of this `size`, so that a scale has only one."""
-    value = float(f"{value:.{digits}g}")
-    if value == 0 or 3e-3 <= size < 10 ** max(5, digits):
-        text = np.format_float_positional(value + 0.0, trim="-")
-    else:
-        text = np.format_float_scientific(value, trim="-", exp_digits=1).replace("+", "")
-    return text.replace("-", "−")
+    most = float(np.quantile(sizes[alive], 0.98, weights=weights, method="inverted_cdf"))
+    return most if most < 0.6 * peak else peak

@@ -2,11 +2,13 @@
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from fevms.output import sampling
 
 _COLUMNS = 2000
 _MOST_POINTS = 40_000
+_MOST_VERTICES = 200
 # Steps below this share of the curve's height are thinner than its line.
 _VISIBLE_JUMP = 1e-3
 
@@ -36,6 +38,16 @@ def gather_curve(field: fem.Function) -> tuple[np.ndarray, np.ndarray] | None:
     height = max(np.ptp(finite), 1e-9 * np.abs(finite).max()) if len(finite) else 0.0
     breaks = 1 + np.flatnonzero(_jumps(x, y) > _VISIBLE_JUMP * height)
     return np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan)
+
+
+def gather_vertices(mesh: Mesh | None) -> np.ndarray:
+    """The vertices in order; only the two ends if there are too many to mark. Collective."""
+    if mesh is None:
+        return np.empty(0)
+    if sampling.cell_count(mesh) > _MOST_VERTICES:
+        return sampling.bounds(mesh)[:, 0]
+    ends = mesh.geometry.x[mesh.geometry.dofmaps[0][:, :2], 0].ravel()
+    return np.unique(np.concatenate(mesh.comm.allgather(ends)))
 
 
 def _in_order(samples: np.ndarray) -> np.ndarray:

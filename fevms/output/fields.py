@@ -1,4 +1,4 @@
-"""Pictures of 2D and 3D fields, with PyVista."""
+"""Pictures of 2D and 3D fields."""
 
 from __future__ import annotations
 
@@ -15,84 +15,140 @@ from fevms.errors import InputError
 from fevms.output import sampling
 from fevms.output.colours import scale_of, widened
 from fevms.output.files import picture_path
+from fevms.output.functions import Field, as_functions, chosen
 from fevms.output.gathering import Plane, gather_edges, gather_sheet
-from fevms.output.rendering import IMAGE_SUFFIXES, probe
-from fevms.parallel import failing_together, on_root
+from fevms.parallel import failing_together
 
 if TYPE_CHECKING:
     import pyvista
+    from matplotlib.figure import Figure
 
     from fevms.output.panels import Panel
 
+# A mesh that is the subject of its panel keeps its edges up to this many cells across.
+_MOST_CELLS_ACROSS = 200
+
 
 def plot_fields(
-    fields: Mapping[str, fem.Function],
+    fields: Mapping[str, Field],
     *,
     coarse_mesh: Mesh | None = None,
     signed: Collection[str] = (),
     shared_scale: bool | Collection[str] = False,
     warp: bool = False,
     point: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    log: Collection[str] = (),
+    streamlines: Collection[str] | Mapping[str, Field] = (),
     path: str | os.PathLike[str] | None = None,
     show: bool = False,
-) -> pyvista.Plotter | None:
-    """Draw a titled panel for each field, or for a vector's magnitude. Collective; None off rank 0.
+    as_figure: bool = False,
+) -> pyvista.Plotter | Figure | None:
+    """Draw a titled panel for each 2D or 3D field. Collective.
 
     Args:
-        coarse_mesh: Its edges are drawn over the fields.
-        signed: Names of the fields that get a diverging map centred on zero, with narrow peaks clipped.
-        shared_scale: Give the signed fields one colour scale, and the others one. Names in place of
+        fields: By title: Functions or UFL expressions, on any meshes of one domain. A vector shows its
+            magnitude. A mesh shows its cells, coloured by their diameter.
+        coarse_mesh: Its edges are drawn over the fields, up to about 90 × 90 cells.
+        signed: Titles of the fields that get a diverging map centred on zero, with narrow peaks clipped.
+        shared_scale: Give the signed fields one colour scale, and the others one. Titles in place of
             True limit that to those fields.
-        warp: Draw 2D fields as surfaces.
-        point: A point to mark, or one for each name. The three slices of a 3D field meet there.
+        warp: Draw 2D fields as surfaces, open where they jump.
+        point: A point to mark, or one for each title. The three slices of a 3D field meet there.
+        log: Titles of the fields that get a logarithmic colour scale.
+        streamlines: Titles of the 2D vector fields that show their streamlines, or a mapping from titles
+            to the velocities whose streamlines those panels show.
+        path: A PNG, JPG, TIF, PDF, SVG or EPS file to save the picture in.
+        show: Open a PyVista window, or display the picture in a notebook.
+        as_figure: Return the Matplotlib figure. Flat panels then need neither PyVista nor OpenGL.
+
+    Returns:
+        A PyVista plotter that holds the panels, or the figure. None off rank 0, and where a flat picture
+        was saved on a machine without OpenGL.
+
+    Examples:
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import mesh
+        >>> from fevms.output import plot_fields
+        >>> square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> x, y = ufl.SpatialCoordinate(square)
+        >>> figure = plot_fields({"xy": x * y, "cells": square}, path="saddle.png", as_figure=True)
     """
-    sampling.check_fields(fields)
-    file = picture_path(path, IMAGE_SUFFIXES)
-    meshes = [field.function_space.mesh for field in fields.values()]
+    file, functions = picture_path(path), as_functions(fields)
+    subjects = {name: field for name, field in fields.items() if isinstance(field, Mesh)}
+    signed, log = chosen(signed, fields), [*chosen(log, fields), *subjects]
+    sharing = chosen(shared_scale, fields)
+    if both := set(signed) & set(log):
+        raise InputError(f"'{both.pop()}' cannot have both a signed and a logarithmic scale. Choose one.")
+    flows = _velocities(streamlines, functions)
+    meshes = [function.function_space.mesh for function in (*functions.values(), *flows.values())]
     meshes += [] if coarse_mesh is None else [coarse_mesh]
-    comm, dim = meshes[0].comm, meshes[0].topology.dim
+    comm, dim, box = meshes[0].comm, meshes[0].topology.dim, checked_box(meshes)
+    if warp and dim != 2:
+        raise InputError("Only 2D fields can be drawn as surfaces. Leave warp out.")
+    if flows and (warp or dim != 2):
+        raise InputError("Streamlines are drawn on flat 2D panels only. Use write_fields and ParaView.")
+    given = point if isinstance(point, Mapping) else dict.fromkeys(fields if point is not None else (), point)
+    points = {name: _checked_point(given[name], box, dim) for name in chosen(given, fields)}
+
+    sheets, edges = {}, dict.fromkeys(fields, np.empty((0, 2, 3)))
+    for name, function in functions.items():
+        planes = _planes(box, points.get(name)) if dim == 3 else []
+        sheets[name] = gather_sheet(function, box, planes, warp)
+        if name in subjects:
+            edges[name] = gather_edges(subjects[name], box, planes, warp, _MOST_CELLS_ACROSS)
+        elif coarse_mesh is not None:
+            edges[name] = gather_edges(coarse_mesh, box, planes, warp)
+    velocity = {
+        name: [gather_sheet(u, box, component=i).triangles for i in (0, 1)] for name, u in flows.items()
+    }
+
+    result = None
+    with failing_together(comm):
+        if comm.rank == 0:
+            from fevms.output.panels import Panel
+            from fevms.output.pictures import present
+
+            kinds = {name: {"signed": name in signed, "log": name in log} for name in fields}
+            panels = []
+            for name, sheet in sheets.items():
+                peers = [sheets[other] for other in sharing if kinds[other] == kinds[name]]
+                scale = scale_of(peers if name in sharing else [sheet], **kinds[name])
+                title = f"{name} (cell size)" if name in subjects else titled(name, functions[name])
+                panel = Panel(title, sheet.triangles, edges[name], box, ("x", "y", "z"), scale)
+                panel.point, panel.velocity = points.get(name), velocity.get(name, ())
+                panels.append(_raised(panel) if warp else panel)
+            result = present(panels, path=file, show=show, as_figure=as_figure)
+    return result
+
+
+def titled(name: str, function: fem.Function) -> str:
+    return f"{name} (magnitude)" if function.ufl_shape else name
+
+
+def checked_box(meshes: list[Mesh]) -> np.ndarray:
+    """The box around meshes that fit into one picture, shape (2, 3). Collective."""
+    dim = meshes[0].topology.dim
     if dim == 1:
         raise InputError("plot_fields takes 2D and 3D meshes. Use plot_lines in 1D.")
     if any(mesh.topology.dim != dim for mesh in meshes):
         raise InputError("The fields and the coarse mesh of one picture must have the same dimension.")
-    if warp and dim != 2:
-        raise InputError("Only 2D fields can be drawn as surfaces. Leave warp out.")
-    signed = [signed] if isinstance(signed, str) else signed
-    sharing = list(fields if shared_scale is True else shared_scale or ())
-    given = point if isinstance(point, Mapping) else dict.fromkeys(fields if point is not None else (), point)
-    for name in (*signed, *sharing, *given):
-        if name not in fields:
-            raise InputError(f"There is no field '{name}'. The fields are: {', '.join(fields)}.")
-    boxes = np.array([sampling.bounds(mesh) for mesh in meshes])
-    box = np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+    box = sampling.bounds(*meshes)
     if dim == 2 and box[0, 2] != box[1, 2]:
         raise InputError("A 2D mesh must lie in the x–y plane to be drawn. Use write_fields and ParaView.")
-    points = {name: _checked_point(value, box, dim) for name, value in given.items()}
-    on_root(comm, probe)
+    return box
 
-    sheets, edges = {}, {}
-    for name, field in fields.items():
-        planes = _planes(box, points.get(name)) if dim == 3 else []
-        sheets[name] = gather_sheet(field, box, planes, warp)
-        edges[name] = np.empty((0, 2, 3))
-        if coarse_mesh is not None:
-            edges[name] = gather_edges(coarse_mesh, box, planes, warp)
 
-    plotter = None
-    with failing_together(comm):
-        if comm.rank == 0:
-            from fevms.output.panels import Panel, draw_panels
-
-            panels = []
-            for name, sheet in sheets.items():
-                peers = [sheets[other] for other in sharing if (other in signed) == (name in signed)]
-                scale = scale_of(peers if name in sharing else [sheet], signed=name in signed)
-                title = f"{name} (magnitude)" if fields[name].ufl_shape else name
-                panel = Panel(title, sheet.triangles, edges[name], box, ("x", "y", "z"), scale)
-                panel.point = points.get(name)
-                panels.append(_raised(panel) if warp else panel)
-            plotter = draw_panels(panels, title="", path=file, show=show)
-    return plotter
+def _velocities(
+    streamlines: Collection[str] | Mapping[str, Field], functions: Mapping[str, fem.Function]
+) -> dict[str, fem.Function]:
+    flows = {name: functions[name] for name in chosen(streamlines, functions)}
+    if flows and isinstance(streamlines, Mapping):
+        flows = as_functions(streamlines)
+    for name, velocity in flows.items():
+        if velocity.ufl_shape not in ((2,), (3,)):
+            raise InputError(f"Streamlines need a vector. Give one: streamlines={{'{name}': velocity}}.")
+    return flows
 
 
 def _checked_point(value: ArrayLike | None, box: np.ndarray, dim: int) -> np.ndarray:

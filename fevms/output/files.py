@@ -1,7 +1,7 @@
 """What every writer does about its path."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,10 +22,26 @@ def unwritable(path: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write '{path}': {error.strerror or error}. Choose another place.")
 
 
-def picture_path(path: str | os.PathLike[str] | None, suffixes: Collection[str]) -> Path | None:
+def picture_path(path: str | os.PathLike[str] | None) -> Path | None:
     """The path, if it names one of the formats."""
     if path is None:
         return None
+    return with_suffix(path, ".png", ".jpg", ".tif", ".pdf", ".svg", ".eps")
+
+
+def with_suffix(path: str | os.PathLike[str], *suffixes: str) -> Path:
     if Path(path).suffix not in suffixes:
-        raise InputError(f"The name of this picture must end in one of {', '.join(suffixes)}, not '{path}'.")
+        raise InputError(f"The name of this file must end in {' or '.join(suffixes)}, and '{path}' does not.")
     return Path(path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a draft that then takes the file's place, so that a kill never leaves half a file."""
+    draft = path.with_name(f".{path.name}.draft")
+    with writing(path):
+        try:
+            yield draft
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -17,7 +17,6 @@ from fevms.output import sampling, simplices
 _SMOOTH = 200
 _FINEST = 480
 _MOST_SIMPLICES = 2 * _FINEST**2
-_MOST_CELLS_ACROSS = 90
 
 # The axis that a plane is normal to, and its coordinate.
 type Plane = tuple[int, float]
@@ -32,15 +31,24 @@ class Sheet:
     greatest: float
 
 
-def gather_sheet(field: fem.Function, box: np.ndarray, planes: Sequence[Plane], warp: bool) -> Sheet:
-    """A 2D field, or a 3D one on `planes`. Collective; only rank 0 gets triangles."""
+def gather_sheet(
+    field: fem.Function,
+    box: np.ndarray,
+    planes: Sequence[Plane] = (),
+    warp: bool = False,
+    component: int | None = None,
+) -> Sheet:
+    """A 2D field, or a 3D one on `planes`. Collective; only rank 0 gets triangles.
+
+    A vector gives its magnitude, or one `component`.
+    """
     mesh = field.function_space.mesh
     comm, dim = mesh.comm, mesh.topology.dim
     parts, count, widest = _select(mesh, box, planes)
     degree = max(sampling.degree(field), mesh.geometry.cmaps[0].degree)
     per_step = 1 if _is_simplex(mesh) else math.factorial(dim)
     affordable = int(((dim - 1) * _MOST_SIMPLICES / per_step / max(count, 1)) ** (1 / dim))
-    steps = max(1, min(math.ceil(_SMOOTH * widest), 16 * degree, max(degree, affordable)))
+    steps = max(1, min(math.ceil(_SMOOTH * widest), 6 * degree, max(degree, affordable)))
     if degree == 1 and _is_simplex(mesh):
         steps = 1
     points, pattern = simplices.lattice(mesh.basix_cell(), steps)
@@ -54,7 +62,7 @@ def gather_sheet(field: fem.Function, box: np.ndarray, planes: Sequence[Plane], 
     pieces, ends = [np.empty((0, 3, 4))], []
     for cells, plane in zip_longest(parts, planes):
         for batch in sampling.batches(cells, len(pattern)):
-            samples = np.concatenate([positions(batch), values.scalar(batch)[..., None]], axis=-1)
+            samples = np.concatenate([positions(batch), values.scalar(batch, component)[..., None]], axis=-1)
             piece = _spread(samples, pattern, plane)
             piece = piece[np.isfinite(piece[..., 3]).all(axis=1)]
             ends.append(_ends(piece[..., 3]))
@@ -62,13 +70,15 @@ def gather_sheet(field: fem.Function, box: np.ndarray, planes: Sequence[Plane], 
     return Sheet(_gather(comm, pieces), *_range(comm, ends))
 
 
-def gather_edges(mesh: Mesh, box: np.ndarray, planes: Sequence[Plane], warp: bool) -> np.ndarray:
+def gather_edges(
+    mesh: Mesh, box: np.ndarray, planes: Sequence[Plane] = (), warp: bool = False, across: int = 90
+) -> np.ndarray:
     """The outlines of the cells, or of their cuts by `planes`, shape (segments, 2, 3). Collective.
 
-    Only rank 0 gets segments, and none if they would hide the field.
+    Only rank 0 gets segments, and none if there are more than `across`² cells, which would hide the field.
     """
     parts, count, widest = _select(mesh, box, planes)
-    if count > _MOST_CELLS_ACROSS**2 * (2 if _is_simplex(mesh) else 1):
+    if count > across**2 * (2 if _is_simplex(mesh) else 1):
         return np.empty((0, 2, 3))
     straight = mesh.geometry.cmaps[0].degree == 1 and not warp
     steps = 1 if straight and (not planes or _is_simplex(mesh)) else math.ceil(_SMOOTH * widest)

@@ -1,26 +1,23 @@
-"""Lays out panels, each a coloured surface with its axes, mesh lines, title and colour bar."""
+"""Panels of a Matplotlib figure, each with its axes, title and colour bar."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import numpy as np
-import pyvista
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
 
-from fevms.output.colours import Scale, ticks
-from fevms.output.overlay import TEXT_SIZE, add_colour_bar, add_text, bar_width, text_width
-from fevms.output.rendering import render
+from fevms.output.colours import Scale
+from fevms.output.figures import DPI, grid_shape
+from fevms.output.raster import rasterize
 
-# Pixels.
-_PLOT_AREA = 580**2
-_WIDEST, _TALLEST = 1300, 850
-_TITLE_SIZE = 36
-_TITLE_BAND, _TICK = 70, 9
-# A domain more slender than this is stretched across.
-_MOST_SLENDER = 7
-_OBLIQUE = np.array([0.46, -0.73, 0.51])
+# Pixels: the area of a flat plot, its limits, and the side of the square of an oblique one.
+_AREA, _WIDEST, _TALLEST = 580**2, 1300, 850
+OBLIQUE_SIDE = 720
+_BELOW, _ABOVE, _LEFT, _BAR, _RIGHT, _HEADING = 100, 85, 140, 24, 165, 50
 
 
 @dataclass
@@ -35,174 +32,162 @@ class Panel:
     scale: Scale
     relief: bool = False  # z is a value, not a length
     point: np.ndarray | None = None
+    velocity: Sequence[np.ndarray] = ()  # triangles of each component, for streamlines
+    streamlines: list[np.ndarray] = field(default_factory=list)  # their points (x, y), once drawn
 
+    @property
+    def flat(self) -> bool:
+        return bool(self.box[0, 2] == self.box[1, 2])
 
-def draw_panels(panels: Sequence[Panel], *, title: str, path: Path | None, show: bool) -> pyvista.Plotter:
-    """Draw panels of one size, in the grid that suits their shape."""
-    views = [_View(panel) for panel in panels]
-    left = max(view.left for view in views)
-    right = max(view.right + 70 + bar_width(view.panel.scale) for view in views)
-    heading = _TITLE_BAND + (_TITLE_SIZE + 14) * bool(title)
-    size = np.ceil(views[0].pixels + np.array([left + right, views[0].below + heading]))
-
-    def awkwardness(columns: int) -> float:
-        rows = math.ceil(len(panels) / columns)
-        return abs(math.log(columns * size[0] / (rows * size[1]) / 1.7)) + rows * columns - len(panels)
-
-    columns = min(range(1, len(panels) + 1), key=awkwardness)
-    rows = math.ceil(len(panels) / columns)
-
-    def draw(plotter: pyvista.Plotter) -> None:
-        for index, view in enumerate(views):
-            plotter.subplot(*divmod(index, columns))
-            view.draw(plotter, np.array([left, view.below]), size)
-        plotter.subplot(0, 0)
-        if heading > _TITLE_BAND:
-            add_text(
-                plotter.renderer, title, np.array([14, size[1] - 12]) / size, align=(0, 2), size=_TITLE_SIZE
-            )
-
-    window = (int(columns * size[0]), int(rows * size[1]))
-    return render(draw, shape=(rows, columns), size=window, path=path, show=show)
-
-
-class _View:
-    """A panel's parallel projection: from above if it is flat, oblique otherwise."""
-
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
-        extent = panel.box[1] - panel.box[0]
-        self.flat = extent[2] == 0
-        longest = extent[: 2 if panel.relief else 3].max()
-        shown = np.maximum(extent, longest / (_MOST_SLENDER if self.flat else 4))
-        if panel.relief:
+    @property
+    def shape(self) -> np.ndarray:
+        """The sides of the box as they are shown: a slender domain is stretched across."""
+        extent = self.box[1] - self.box[0]
+        longest = extent[: 2 if self.relief else 3].max()
+        shown = np.maximum(extent, longest / (7 if self.flat else 4))
+        if self.relief:
             shown[2] = 0.62 * math.sqrt(shown[0] * shown[1])
-        self.stretch = np.divide(shown, extent, out=np.ones(3), where=extent > 0)
-        self.box = panel.box * self.stretch
-        self.toward = np.array([0.0, 0.0, 1.0]) if self.flat else _OBLIQUE / np.linalg.norm(_OBLIQUE)
-        across = np.array([1.0, 0.0, 0.0]) if self.flat else np.cross([0, 0, 1], self.toward)
-        across /= np.linalg.norm(across)
-        self.screen = np.array([across, np.cross(self.toward, across)])
-        seen = np.abs(self.screen) @ (self.box[1] - self.box[0])
-        area = _PLOT_AREA * (1 if self.flat else 1.3)
-        self.pixel = max(math.sqrt(seen.prod() / area), seen[0] / _WIDEST, seen[1] / _TALLEST)
-        self.pixels = seen / self.pixel
+        return shown
 
-        self.ticks = [self._ticks(axis) for axis in range(2 if self.flat else 3)]
-        self.left = text_width(self.ticks[-1].values()) + (74 if panel.axes[len(self.ticks) - 1] else 40)
-        self.right = 0 if self.flat else text_width(self.ticks[1].values())
-        self.below = 98 if self.flat else 62
-
-    def _ticks(self, axis: int) -> dict[float, str]:
-        low, high = self.panel.box[:, axis]
-        length = (high - low) * self.stretch[axis] * np.linalg.norm(self.screen[:, axis]) / self.pixel
-        ends = not (self.panel.relief and axis == 2)
-        room = (
-            max(90, 1.6 * text_width(ticks(low, high, 4, ends=ends).values()))
-            if axis == 0
-            else 70
-            if ends
-            else 45
-        )
-        return ticks(low, high, int(np.clip(length // room, 2, 8)), ends=ends)
-
-    def draw(self, plotter: pyvista.Plotter, origin: np.ndarray, size: np.ndarray) -> None:
-        """Draw into the active panel of `size` pixels, with the plot's lower left corner at `origin`."""
-        panel, renderer = self.panel, plotter.renderer
-        if len(panel.triangles):
-            points = panel.triangles[..., :3].reshape(-1, 3) * self.stretch
-            surface = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
-            surface.point_data["values"] = panel.triangles[..., 3].ravel()
-            plotter.add_mesh(
-                surface,
-                name="field",
-                cmap=panel.scale.colour_map,
-                clim=(panel.scale.low, panel.scale.high),
-                n_colors=255,
-                show_scalar_bar=False,
-                lighting=not self.flat,
-                ambient=0.0 if self.flat else 0.68,
-                diffuse=1.0 if self.flat else 0.38,
-            )
-        # From here, planes across x, y and z each get a shade of their own.
-        renderer.add_light(pyvista.Light(position=(0.2, -0.52, 0.83), light_type="scene light"))
-        self._draw_edges(plotter)
-        self._draw_axes(plotter)
-        if panel.point is not None:
-            for radius, colour in ((7, "black"), (4.5, "white")):
-                centre = panel.point * self.stretch + (24 - 2 * radius) * self.pixel * self.toward
-                ball = pyvista.Sphere(radius=radius)
-                ball.points = centre + self.pixel * ball.points.astype(float)
-                plotter.add_mesh(ball, name=f"point-{colour}", color=colour, lighting=False)
-
-        end = origin + self.pixels
-        room = 2 * min((origin[0] + end[0]) / 2, size[0] - (origin[0] + end[0]) / 2) - 20
-        title_size = min(_TITLE_SIZE, int(TEXT_SIZE * room / max(1, 0.95 * text_width([panel.title]))))
-        add_text(renderer, panel.title, [(origin[0] + end[0]) / 2, end[1] + 32] / size, size=title_size)
-        inset = 0 if self.flat else 0.1 * self.pixels[1]
-        corners = np.array([[26, origin[1] + inset], [50, end[1] - inset]])
-        add_colour_bar(renderer, panel.scale, corners + np.array([end[0] + self.right, 0]), size)
-        self._aim(renderer, (size - origin - end) / 2, size)
-
-    def _aim(self, renderer: pyvista.Renderer, offset: np.ndarray, size: np.ndarray) -> None:
-        focus = self.box.mean(axis=0) + self.pixel * offset @ self.screen
-        distance = 3 * np.linalg.norm(self.box[1] - self.box[0])
-        renderer.enable_parallel_projection()
-        renderer.camera_position = [focus + distance * self.toward, focus, (0, self.flat, not self.flat)]
-        renderer.camera.parallel_scale = self.pixel * size[1] / 2
-        renderer.camera.clipping_range = (distance / 2, 3 * distance / 2)
-
-    def _draw_edges(self, plotter: pyvista.Plotter) -> None:
-        edges = self.panel.edges * self.stretch
-        if not len(edges):
-            return
-        # Each inner edge comes twice. The more ink the mesh takes, the lighter it is drawn.
-        ink = np.linalg.norm((edges[:, 1] - edges[:, 0]) @ self.screen.T, axis=1).sum() / 2 / self.pixel
-        cover = ink / self.pixels.prod()
-        width, opacity = (1.5, 0.45) if cover < 0.04 else (1.0, 0.3 if cover < 0.12 else 0.12)
-        colour = "white" if self.panel.scale.colour_map == "viridis" else "#202020"
-        lifted = edges + 2.5 * self.pixel * self.toward
-        _add_segments(plotter, lifted, name="coarse mesh", color=colour, line_width=width, opacity=opacity)
-
-    def _draw_axes(self, plotter: pyvista.Plotter) -> None:
-        lower, upper = self.box
-        # For each axis: a corner on its edge of the box, the way out of the box, and the labels' alignment.
-        rulers = [(lower, np.array([0, -1, 0]), (1, 2)), (lower, np.array([-1, 0, 0]), (2, 1))]
+    @property
+    def pixels(self) -> np.ndarray:
+        """The width and height of the plot."""
         if not self.flat:
-            rulers[0] = (lower, np.array([0, -1, 0]), (2, 2))
-            rulers[1] = (np.array([upper[0], *lower[1:]]), np.array([1, 0, 0]), (0, 2))
-            rulers.append((lower, -self.screen[0], (2, 1)))
-        segments = []
-        for axis, (corner, outward, align) in enumerate(rulers):
-            step = self.pixel * outward / np.linalg.norm(self.screen @ outward)
-            along = np.arange(3) == axis
-            segments.append([corner, np.where(along, upper, corner)])
-            for value, text in self.ticks[axis].items():
-                at = np.where(along, value * self.stretch[axis], corner)
-                segments.append([at, at + _TICK * step])
-                # The lowest label of the upright axis makes way for the first of x.
-                crowded = axis == 2 and at[2] - lower[2] < 12 * self.pixel
-                add_text(plotter.renderer, text, at + (_TICK + 5) * step, align=(2, 0) if crowded else align)
-            gap = (
-                48
-                if self.flat and axis == 0
-                else text_width(self.ticks[axis].values()) + (28 if align[1] == 1 else 36)
-            )
-            middle = np.where(along, (lower + upper) / 2, corner) + gap * step
-            add_text(plotter.renderer, self.panel.axes[axis], middle, align=align, size=TEXT_SIZE + 3)
-        _add_segments(plotter, np.array(segments), name="axes", color="black", line_width=1.5)
+            return np.array([OBLIQUE_SIDE, OBLIQUE_SIDE])
+        sides = self.shape[:2]
+        pixel = max(math.sqrt(sides.prod() / _AREA), sides[0] / _WIDEST, sides[1] / _TALLEST)
+        return np.round(sides / pixel).astype(int)
 
-        # The edges at the corner nearest to the viewer would cross the picture.
-        nearest = (1, 0, 1)
-        frame = [
-            [self.box[a, range(3)], self.box[b, range(3)]]
-            for a, b in itertools.combinations(itertools.product((0, 1), repeat=3), 2)
-            if math.dist(a, b) == 1 and nearest not in (a, b)
-        ]
-        behind = np.array(frame) - self.pixel * self.toward
-        _add_segments(plotter, behind, name="frame", color="#b0b0b0", line_width=1.2)
+    @property
+    def pen(self) -> tuple[str, float, float]:
+        """The colour, width in pixels and opacity of the edges: the more ink they take, the lighter."""
+        extent = self.box[1] - self.box[0]
+        steps = np.diff(self.edges, axis=1)[:, 0] * self.shape / np.where(extent > 0, extent, 1)
+        cover = np.linalg.norm(steps, axis=1).sum() / 2 / self.shape.max() / self.pixels.min()
+        width, opacity = (1.5, 0.45) if cover < 0.04 else (1.0, 0.3 if cover < 0.15 else 0.15)
+        return self.ink, width, opacity / (2 if len(self.velocity) else 1)
+
+    @property
+    def ink(self) -> str:
+        return "white" if self.scale.colour_map == "viridis" else "#202020"
 
 
-def _add_segments(plotter: pyvista.Plotter, segments: np.ndarray, **style: object) -> None:
-    lines = pyvista.line_segments_from_points(segments.reshape(-1, 3))
-    plotter.add_mesh(lines, lighting=False, **style)
+def lay_out(figure: Figure, panels: Sequence[Panel], title: str = "") -> tuple[list[Axes], tuple[int, int]]:
+    """Size the figure; return empty axes with a title and a colour bar for each panel, and their grid."""
+    flat, plot = panels[0].flat, panels[0].pixels
+    # Oblique axes keep most of their labels inside their square.
+    before, after = np.array(
+        [(_LEFT, _BELOW), (2 * _BAR + _RIGHT, _ABOVE)] if flat else [(30, 70), (2 * _BAR + _RIGHT + 120, 70)]
+    )
+    cell = before + plot + after
+    rows, columns = grid_shape(len(panels), cell[0] / cell[1])
+    size = cell * (columns, rows) + (0, _HEADING * bool(title))
+    figure.set_size_inches(size / DPI)
+    if title:
+        figure.suptitle(title, y=1 - 12 / size[1], fontsize=13)
+
+    def add_axes(corner: np.ndarray, sides: np.ndarray, projection: str | None = None) -> Axes:
+        return figure.add_axes(tuple(np.concatenate([corner / size, sides / size])), projection=projection)
+
+    plots = []
+    for index, panel in enumerate(panels):
+        corner = cell * (index % columns, rows - 1 - index // columns) + before
+        ax = add_axes(corner, plot, projection=None if flat else "3d")
+        # Long titles shrink to the width of their panel. A fixed height spares the search for one.
+        points = min(13, 0.55 * cell[0] / max(len(panel.title), 1))
+        ax.set_title(panel.title, fontsize=points, y=1.0 if flat else 1.04)
+        ax.ticklabel_format(scilimits=(-2, 4))
+        for name, label, ends in zip("xy" if flat else "xyz", panel.axes, panel.box.T, strict=False):
+            ax.set(**{f"{name}lim": ends, f"{name}label": label})
+            if not flat:
+                getattr(ax, f"{name}axis").set_major_formatter(_formatter(*ends))
+        plots.append(ax)
+        gap, inset = (_BAR, 0) if flat else (_BAR + 120, plot[1] // 6)
+        bar = add_axes(corner + np.array([plot[0] + gap, inset]), np.array([_BAR, plot[1] - 2 * inset]))
+        _draw_colour_bar(bar, panel.scale)
+    return plots, (rows, columns)
+
+
+def draw_flat(ax: Axes, panel: Panel) -> None:
+    """The field from above, with its edges, streamlines and point."""
+    box, pixels = panel.box, panel.pixels
+    ax.imshow(
+        rasterize(panel.triangles, box, pixels),
+        extent=tuple(box[:, :2].T.ravel()),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        cmap=panel.scale.colour_map,
+        norm=_norm(panel.scale),
+    )
+    colour, width, opacity = panel.pen
+    # As one line with gaps, so that an edge which comes twice is no darker.
+    x, y = np.pad(panel.edges[..., :2], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T
+    ax.plot(
+        x, y, color=colour, linewidth=width * 72 / DPI, alpha=min(1, 1.5 * opacity), solid_capstyle="butt"
+    )
+    if len(panel.velocity):
+        _draw_streamlines(ax, panel)
+    if panel.point is not None:
+        ax.plot(*panel.point[:2], "o", color="white", markeredgecolor="black", markersize=4.5, clip_on=False)
+
+
+def _draw_streamlines(ax: Axes, panel: Panel) -> None:
+    pixels = panel.pixels
+    # Holes and what lies outside are NaN, and lines end there.
+    u, v = (rasterize(component, panel.box, pixels) for component in panel.velocity)
+    if not np.nanmax(np.hypot(u, v), initial=0) > 0:
+        return
+    # Traced in pixels, as far from the origin a grid of true coordinates is not evenly spaced.
+    step = (panel.box[1] - panel.box[0])[:2] / pixels
+    over = ax.inset_axes((0, 0, 1, 1), frame_on=False, xticks=[], yticks=[])
+    x, y = (np.arange(count) + 0.5 for count in pixels)
+    traced = over.streamplot(
+        x,
+        y,
+        u / step[0],
+        v / step[1],
+        density=tuple(pixels / 500),
+        color=panel.ink,
+        linewidth=0.45,
+        arrowsize=0.5,
+    )
+    over.set(xlim=(0, pixels[0]), ylim=(0, pixels[1]))
+    panel.streamlines = [panel.box[0, :2] + step * line for line in traced.lines.get_segments()]
+
+
+def _norm(scale: Scale) -> colors.Normalize:
+    if scale.log:
+        return colors.LogNorm(scale.low, scale.high, clip=True)
+    return colors.Normalize(scale.low, scale.high)
+
+
+def _draw_colour_bar(ax: Axes, scale: Scale) -> None:
+    """An end beyond which values are clipped is pointed, and the extreme value is written there."""
+    under, over = bool(scale.least < scale.low), bool(scale.greatest > scale.high)
+    extend = ("neither", "min", "max", "both")[under + 2 * over]
+    bar = ax.figure.colorbar(ScalarMappable(_norm(scale), scale.colour_map), cax=ax, extend=extend)
+    if not scale.log or scale.high < 10 * scale.low:
+        bar.locator = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10])
+        bar.formatter = _formatter(scale.low, scale.high)
+        bar.minorticks_off()
+    size = max(-scale.low, scale.high)
+    if under:
+        ax.text(0.6, -0.07, f"min {_short(scale.least, 2, size)}", transform=ax.transAxes, va="top", size=9)
+    if over:
+        ax.text(0.6, 1.07, f"max {_short(scale.greatest, 2, size)}", transform=ax.transAxes, size=9)
+
+
+def _formatter(low: float, high: float) -> ticker.Formatter:
+    """Labels that stand alone, with no common factor written elsewhere."""
+    size, span = max(abs(low), abs(high)), high - low
+    digits = 3 + max(0, round(math.log10(size / span)))
+    return ticker.FuncFormatter(lambda value, _: _short(value * (abs(value) > 1e-9 * span), digits, size))
+
+
+def _short(value: float, digits: int, size: float) -> str:
+    """The value in the notation that suits numbers of this `size`, so that a scale has only one."""
+    value = float(f"{value:.{digits}g}") + 0.0
+    if value == 0 or 3e-3 <= size < 10 ** max(5, digits):
+        return np.format_float_positional(value, trim="-").replace("-", "−")
+    return np.format_float_scientific(value, trim="-", exp_digits=1).replace("+", "").replace("-", "−")

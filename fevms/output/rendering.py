@@ -6,17 +6,12 @@ import functools
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING
-
-from fevms.output.files import writing
 
 if TYPE_CHECKING:
     import pyvista
-
-IMAGE_SUFFIXES = (".png", ".jpg", ".tif")
 
 _WINDOW_VARIABLE = "VTK_DEFAULT_OPENGL_WINDOW"
 _WINDOWLESS = ("vtkEGLRenderWindow", "vtkOSOpenGLRenderWindow")
@@ -76,50 +71,31 @@ def _working_window(chosen: str, display: str) -> str:
     return ""
 
 
-def render(
-    draw: Callable[[pyvista.Plotter], None],
-    *,
-    shape: tuple[int, int],
-    size: tuple[int, int],
-    path: Path | None,
-    show: bool,
+def open_plotter(
+    shape: tuple[int, int], size: tuple[int, int], *, off_screen: bool = True
 ) -> pyvista.Plotter:
-    """Run `draw` on an off-screen plotter of `shape` panels and `size` pixels, then save and show it."""
+    """An empty plotter of `shape` panels and `size` pixels."""
     window = probe()
-    import pyvista
-
-    def drawn(off_screen: bool) -> pyvista.Plotter:
-        theme = pyvista.themes.DocumentTheme()
-        theme.jupyter_backend = pyvista.global_theme.jupyter_backend
-        with _starting(window):
-            plotter = pyvista.Plotter(
-                shape=shape,
-                window_size=list(size),
-                off_screen=off_screen,
-                border=False,
-                lighting="none",
-                theme=theme,
-            )
-            if off_screen:
-                plotter.render_window.Initialize()
-        draw(plotter)
-        return plotter
-
-    plotter = drawn(off_screen=True)
-    if path is not None:
-        with writing(path):
-            plotter.screenshot(path.absolute())
-    if show and plotter.notebook:
-        plotter.show(auto_close=False)
-    elif show and window in _WINDOWLESS:
-        plotter.close()
+    if not off_screen and window in _WINDOWLESS:
         raise RenderError(
             "Cannot open a window: there is no display with OpenGL. Run on a desktop or through ssh -X. "
             "Pictures can still be saved to files."
         )
-    elif show:
-        # Closing a window ends its plotter, so the window gets one of its own.
-        drawn(off_screen=False).show(title="fevms")
+    import pyvista
+
+    theme = pyvista.themes.DocumentTheme()
+    theme.jupyter_backend = pyvista.global_theme.jupyter_backend
+    with _starting(window):
+        plotter = pyvista.Plotter(
+            shape=shape,
+            window_size=list(size),
+            off_screen=off_screen,
+            border=False,
+            lighting="none",
+            theme=theme,
+        )
+        if off_screen:
+            plotter.render_window.Initialize()
     return plotter
 
 

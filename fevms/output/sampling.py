@@ -1,6 +1,6 @@
 """Positions and values at the same reference points of many cells at once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -9,31 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from fevms.errors import InputError
-
 _SAMPLES_PER_BATCH = 250_000
-_MAPS = (
-    basix.MapType.identity,
-    basix.MapType.L2Piola,
-    basix.MapType.contravariantPiola,
-    basix.MapType.covariantPiola,
-)
-
-
-def check_fields(fields: Mapping[str, fem.Function]) -> None:
-    """Refuse what `Values` cannot sample."""
-    if not isinstance(fields, Mapping) or not fields:
-        raise InputError("Give at least one field, by name: {'u': u}.")
-    for name, field in fields.items():
-        if not isinstance(name, str) or not name:
-            raise InputError(f"A field's name must be a string that is not empty, not {name!r}.")
-        if not isinstance(field, fem.Function):
-            raise InputError(f"'{name}' must be a dolfinx.fem.Function, not {type(field).__name__}.")
-        element = field.function_space.ufl_element()
-        if element.is_mixed:
-            raise InputError(f"'{name}' is in a mixed space. Give its parts one by one, with .sub(i).")
-        if element.is_quadrature or element.map_type not in _MAPS or len(field.ufl_shape) > 1:
-            raise InputError(f"Interpolate '{name}' into a scalar or vector Lagrange space first.")
 
 
 def degree(field: fem.Function) -> int:
@@ -49,11 +25,11 @@ def cell_count(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
-def bounds(mesh: Mesh) -> np.ndarray:
+def bounds(*meshes: Mesh) -> np.ndarray:
     """The lower and upper corner of the box around all ranks' nodes, shape (2, 3). Collective."""
-    x = mesh.geometry.x
+    x = np.concatenate([mesh.geometry.x for mesh in meshes])
     corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)], dtype=float)
-    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    meshes[0].comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     return corners * [[-1], [1]]
 
 
@@ -120,10 +96,12 @@ class Values:
             return values / _determinants(jacobians)[..., None]
         return values / np.abs(_determinants(jacobians))[..., None]
 
-    def scalar(self, cells: np.ndarray) -> np.ndarray:
-        """The value of a scalar or the magnitude of a vector, shape (cells, points)."""
+    def scalar(self, cells: np.ndarray, component: int | None = None) -> np.ndarray:
+        """The value of a scalar, or a vector's magnitude or `component`, shape (cells, points)."""
         values = self(cells)
-        return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
+        if component is None and values.shape[-1] > 1:
+            return np.linalg.norm(values, axis=-1)
+        return values[..., component or 0]
 
     def _coefficients(self, cells: np.ndarray) -> np.ndarray:
         space = self._field.function_space

@@ -5,6 +5,7 @@ all new ones in, under a journal: while the journal exists, the moves can be und
 """
 
 import fcntl
+import hashlib
 import json
 import os
 import shutil
@@ -27,13 +28,17 @@ _SEAL = "summary.json"
 
 
 @contextmanager
-def staged(directory: str | os.PathLike[str], comm: MPI.Comm) -> Iterator[Path]:
+def staged(directory: str | os.PathLike[str], comm: MPI.Comm, key: str | None = None) -> Iterator[Path]:
     """Yield a folder for all ranks to write in; on success its files become `directory`'s. Collective.
 
     Only files that an earlier run published are replaced or removed. A result that would overwrite any
     other file raises InputError, as does a directory that cannot be written or that another run is using.
+    Whatever has a name that starts with a dot is scratch, and is not published.
+
+    With a `key`, the folder outlives a failure or a kill, and the next run gets it as it was left if that
+    run has the same key.
     """
-    results = _Results(Path(directory))
+    results = _Results(Path(directory), key)
     with ExitStack() as cleanup:
         folder = on_root(comm, lambda: results.begin(cleanup))
         with failing_together(comm):
@@ -45,11 +50,12 @@ def staged(directory: str | os.PathLike[str], comm: MPI.Comm) -> Iterator[Path]:
 class _Results:
     """Rank 0's handling of the results folder."""
 
-    def __init__(self, directory: Path) -> None:
-        self.given = directory
+    def __init__(self, directory: Path, key: str | None) -> None:
+        self.given, self.key = directory, None if key is None else hashlib.sha256(key.encode()).hexdigest()
         self.directory = Path(os.path.realpath(directory))
         self.work = self.directory / _WORK
         self.new, self.old, self.journal = self.work / "new", self.work / "old", self.work / "journal.json"
+        self.label = self.work / "key.json"
 
     def begin(self, cleanup: ExitStack) -> Path:
         try:
@@ -61,6 +67,8 @@ class _Results:
             self._clear()
             cleanup.callback(self._clear)
             self.new.mkdir(parents=True, exist_ok=True)
+            if self.key is not None:
+                _write_names(self.label, [self.key])
         except OSError as error:
             raise unwritable(self.given, error) from error
         return self.new
@@ -69,14 +77,16 @@ class _Results:
         try:
             listed = [*_read_names(self.directory / _MANIFEST), _MANIFEST]
             previous = _sealed_last(name for name in listed if (self.directory / name).is_file())
-            _write_names(self.new / _MANIFEST, _files(self.new))
-            names = _files(self.new)
+            names = [name for name in _files(self.new) if "/." not in f"/{name}"]
+            _write_names(self.new / _MANIFEST, names)
+            names.insert(0, _MANIFEST)
             self._refuse_overwriting(names, set(previous))
             with _signals_deferred():
                 _write_names(self.journal, names)
                 _move(reversed(previous), self.directory, self.old)
                 _move(names, self.new, self.directory)
                 self.journal.unlink()
+                self.label.unlink(missing_ok=True)
         except OSError as error:
             raise unwritable(self.given, error) from error
 
@@ -101,7 +111,7 @@ class _Results:
                 )
 
     def _clear(self) -> None:
-        """Undo a publication that was cut short, and remove the hidden folder. Safe to repeat."""
+        """Undo a publication that was cut short, and remove the hidden folder unless it can be resumed."""
         with _signals_deferred():
             if self.journal.exists():
                 arrived = [
@@ -113,7 +123,9 @@ class _Results:
                 missing = [name for name in _files(self.old) if not os.path.lexists(self.directory / name)]
                 _move(missing, self.old, self.directory)
                 self.journal.unlink()
-            shutil.rmtree(self.work, ignore_errors=True)
+            if _read_names(self.label) != [self.key] or not _files(self.new):
+                self.label.unlink(missing_ok=True)
+                shutil.rmtree(self.work, ignore_errors=True)
 
 
 def _sealed_last(names: Iterable[str]) -> list[str]:
@@ -147,7 +159,7 @@ def _read_names(path: Path) -> list[str]:
     """The listed names that stay inside the folder. A missing or damaged list claims nothing."""
     try:
         names = json.loads(path.read_text(encoding="utf-8"))
-    except (FileNotFoundError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, ValueError):
         return []
     if not isinstance(names, list):
         return []

@@ -1,4 +1,4 @@
-"""Surfaces of a kernel g(x, s) of a one-dimensional problem, with PyVista."""
+"""Surfaces of a kernel g(x, s) of a one-dimensional problem."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from fevms.errors import InputError
 from fevms.output.colours import full_scale, widened
 from fevms.output.files import picture_path
-from fevms.output.rendering import IMAGE_SUFFIXES, probe
 
 if TYPE_CHECKING:
     import pyvista
@@ -28,20 +27,30 @@ def plot_surface(
     path: str | os.PathLike[str] | None = None,
     show: bool = False,
 ) -> pyvista.Plotter:
-    """Draw values[i, j] over (x[i], s[j]); a mapping gives a titled panel for each array. Not collective.
+    """Draw a kernel of a one-dimensional problem as a surface. Not collective.
 
-    A coordinate given twice in a row is a jump, and the surface is left open there. Lines on the surface
-    mark the coarse `vertices`.
+    Args:
+        x: Rising coordinates. One that is given twice in a row is a jump, where the surface is left open.
+        s: Rising coordinates of the sources, likewise.
+        values: `values[i, j]` stands over `(x[i], s[j])`. A mapping gives a titled panel for each array.
+            The colours diverge if the values change sign.
+        vertices: The coarse vertices, which lines on the surface mark.
+        title: The heading.
+        path: A PNG, JPG, TIF, PDF, SVG or EPS file to save the picture in.
+        show: Open a window, or display the picture in a notebook.
+
+    Returns:
+        A PyVista plotter that holds the surfaces.
     """
-    file = picture_path(path, IMAGE_SUFFIXES)
+    file = picture_path(path)
     x, s = _coordinates("x", x), _coordinates("s", s)
     marks = _numbers("vertices", [] if vertices is None else vertices).ravel()
     named = values if isinstance(values, Mapping) else {title: values}
     arrays = {name: _numbers("values", array) for name, array in named.items()}
     if not arrays or any(array.shape != (len(x), len(s)) for array in arrays.values()):
         raise InputError(f"The values must have the shape (len(x), len(s)) = {(len(x), len(s))}.")
-    probe()
-    from fevms.output.panels import Panel, draw_panels
+    from fevms.output.panels import Panel
+    from fevms.output.pictures import present
 
     panels = []
     for name, array in arrays.items():
@@ -52,7 +61,7 @@ def plot_surface(
         edges = np.concatenate([_lines(grid, x, marks), _lines(grid.swapaxes(0, 1), s, marks)])
         panels.append(Panel(name, _triangles(grid), edges, box, ("x", "s", ""), scale, relief=True))
     heading = title if isinstance(values, Mapping) else ""
-    return draw_panels(panels, title=heading, path=file, show=show)
+    return present(panels, title=heading, path=file, show=show)
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:

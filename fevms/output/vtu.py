@@ -16,7 +16,8 @@ from dolfinx.mesh import Mesh
 
 from fevms.errors import InputError
 from fevms.output import sampling
-from fevms.output.files import writing
+from fevms.output.files import with_suffix, writing
+from fevms.output.functions import Field, as_functions
 from fevms.parallel import failing_together
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
@@ -32,22 +33,23 @@ _NUMBER_TYPES = {"float64": "Float64", "int32": "Int32", "int64": "Int64", "uint
 type Sections = dict[str, dict[str, np.ndarray]]
 
 
-def write_fields(path: str | os.PathLike[str], fields: Mapping[str, fem.Function]) -> None:
-    """Write functions of one mesh to NAME.pvtu, which lists a piece per rank in NAME_pieces/. Collective.
+def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Field]) -> None:
+    """Write fields of one mesh for ParaView and PyVista. Collective.
 
     The cells are Lagrange cells of the highest degree among the fields and the geometry. They share
     no points if a field is discontinuous. Piecewise constants are cell data.
+
+    Args:
+        path: NAME.pvtu. It lists a piece for each rank, and those go into the folder NAME_pieces.
+        fields: Functions or UFL expressions, scalar or vector, by name.
     """
-    sampling.check_fields(fields)
-    path = Path(path)
-    if path.suffix != ".pvtu":
-        raise InputError(f"The name of a field file must end in .pvtu, and '{path}' does not.")
-    mesh, *others = (field.function_space.mesh for field in fields.values())
-    if any(other._cpp_object is not mesh._cpp_object for other in others):
+    path, functions = with_suffix(path, ".pvtu"), as_functions(fields)
+    mesh, *others = (function.function_space.mesh for function in functions.values())
+    if any(other.ufl_domain().ufl_cargo() is not mesh.ufl_domain().ufl_cargo() for other in others):
         raise InputError("The fields of one file must live on one mesh. Write a file for each mesh.")
 
     comm = mesh.comm
-    sections = _sample(mesh, fields)
+    sections = _sample(mesh, functions)
     has_cells = comm.allgather(len(sections["Cells"]["types"]) > 0)
     folder = path.with_name(f"{path.stem}_pieces")
     pieces = {rank: folder / f"rank{rank}.vtu" for rank in range(comm.size) if has_cells[rank]}

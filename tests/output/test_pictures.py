@@ -11,12 +11,16 @@ import matplotlib
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from dolfinx import fem, mesh
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d import proj3d
 
 from fevms import InputError
 from fevms.output import RenderError, curves, gathering, plot_fields, plot_lines, plot_surface
+from fevms.output.raster import rasterize
 
 COMM = MPI.COMM_WORLD
 
@@ -87,20 +91,102 @@ def test_pixels_have_the_colours_of_the_values(path):
     domain = mesh.create_unit_square(COMM, 2, 1, mesh.CellType.quadrilateral)
     theme = pyvista.global_theme.to_dict()
     field = stepped(domain, 3, lambda x: 1 - 2 * x[1] ** 3)
-    plotter = plot_fields({"u′": field}, coarse_mesh=domain, signed=["u′"], path=path)
+    figure = plot_fields({"u′": field}, coarse_mesh=domain, signed=["u′"], path=path, as_figure=True)
+    plotter = plot_fields({"u′": field}, coarse_mesh=domain, signed=["u′"])
     assert pyvista.global_theme.to_dict() == theme
     assert (plotter is None) == (COMM.rank > 0)
     if plotter is not None:
-        image = imread(path)
+        saved, rendered = imread(path), plotter.screenshot() / 255
         for x, y, value in [(0.49, 0.1, 0), (0.51, 0.1, 0.998), (0.8, 0.6, 0.568), (0.7, 0.95, -0.715)]:
+            colour = matplotlib.colormaps["RdBu_r"]((value + 1) / 2)
             plotter.renderer.SetWorldPoint(x, y, 0, 1)
             plotter.renderer.WorldToDisplay()
-            column, row, _ = map(int, plotter.renderer.GetDisplayPoint())
-            colour = matplotlib.colormaps["RdBu_r"]((value + 1) / 2)
-            np.testing.assert_allclose(image[-1 - row, column, :3], colour[:3], atol=0.025)
+            for image, (column, row, *_) in (
+                (saved, figure.axes[0].transData.transform((x, y))),
+                (rendered, plotter.renderer.GetDisplayPoint()),
+            ):
+                np.testing.assert_allclose(image[-1 - int(row), int(column), :3], colour[:3], atol=0.025)
         assert set(drawn(plotter, "coarse mesh").points[:, 0].round(12)) == {0, 0.5, 1}
-        assert plotter.screenshot().shape[:2] == image.shape[:2]
         plotter.close()
+
+
+def test_the_raster_is_exact_for_a_plane_and_has_no_gap():
+    rng = np.random.default_rng(1)
+    points = np.vstack([rng.random((200, 2)) ** 3, [(0, 0), (0, 1), (1, 0), (1, 1)]])
+    corners = np.column_stack([points, np.zeros(len(points)), points @ [2, -3]])
+    triangles = corners[Triangulation(*points.T).triangles]
+    image = rasterize(triangles, np.array([[0, 0, 0], [1, 1, 0]]), np.array([70, 40]))
+    x, y = np.meshgrid((np.arange(70) + 0.5) / 70, (np.arange(40) + 0.5) / 40)
+    # The samples lie within 0.003 pixels of the centres.
+    np.testing.assert_allclose(image, 2 * x - 3 * y, atol=0.003 * (2 / 70 + 3 / 40))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("size", "centre"), [(1e-9, (0, 0)), (50, (5e5, 6e6))])
+def test_streamlines_of_a_rotation_are_circles_that_avoid_the_hole(size, centre):
+    square = mesh.create_rectangle(COMM, [(-1, -1), (1, 1)], (8, 8))
+    outside = mesh.locate_entities(square, 2, lambda x: np.abs(x[:2]).max(axis=0) > 0.24)
+    midpoints = mesh.compute_midpoints(square, 2, outside)
+    domain = mesh.create_submesh(square, 2, outside[np.abs(midpoints).max(axis=1) > 0.25])[0]
+    domain.geometry.x[:, :2] = centre + size * domain.geometry.x[:, :2]
+    flow = interpolated(domain, ("P", 1, (2,)), lambda x: np.array([centre[1] - x[1], x[0] - centre[0]]))
+    plotter = plot_fields({"ω": ufl.curl(flow)}, streamlines={"ω": flow})
+    if plotter is not None:
+        np.testing.assert_allclose(drawn(plotter, "field")["values"], 2)
+        points = (drawn(plotter, "streamlines").points[:, :2] - centre) / size
+        assert len(points) > 200
+        assert np.abs(points).max(axis=1).min() > 0.24
+        (x, y), (dx, dy) = (points[::2] + points[1::2]).T / 2, (points[1::2] - points[::2]).T
+        assert (x * dy - y * dx >= 0).all()
+        assert np.abs(x * dx + y * dy).sum() < 0.01 * (x * dy - y * dx).sum()
+        plotter.close()
+
+
+@pytest.mark.parallel
+def test_a_mesh_and_a_wide_range_get_logarithmic_colours():
+    domain = mesh.create_unit_square(COMM, 4, 1, mesh.CellType.quadrilateral)
+    domain.geometry.x[:, 0] **= 2
+    medium = interpolated(domain, ("DG", 0), lambda x: np.where(x[0] > 0.3, 1e3, 1e-3))
+    figure = plot_fields({"κ": medium, "mesh": domain}, log=["κ"], as_figure=True)
+    if figure is not None:
+        colours, cells = (ax.images[0] for ax in figure.axes if ax.images)
+        np.testing.assert_allclose(colours.norm([1e-3, 1, 1e3]), [0, 0.5, 1], atol=1e-14)
+        np.testing.assert_allclose(
+            np.unique(cells.get_array().round(9)), np.hypot(1, np.arange(1, 8, 2) / 16)
+        )
+
+
+def test_nested_curves_make_panels_and_the_legend_clears_a_logarithmic_axis():
+    steps = [1, 10, 100]
+    panels = {
+        "error": {"a": (steps, [1, 1e-3, 1e-6]), "b": (steps, [1, 1, 1])},
+        "cost": {"a": (steps, steps)},
+    }
+    figure = plot_lines(panels, log="xy", markers=True)
+    figure.draw_without_rendering()
+    assert [(ax.get_title(), ax.get_xscale(), ax.get_yscale()) for ax in figure.axes] == [
+        (title, "log", "log") for title in panels
+    ]
+    ax = figure.axes[0]
+    assert ax.get_legend().get_window_extent().y0 > ax.transData.transform((10, 1))[1]
+
+
+def test_an_oblique_view_lies_on_its_axes(path):
+    figure = plot_fields(
+        {
+            "x": interpolated(
+                mesh.create_box(COMM, [(1, 0, 0), (3, 1, 1)], (1, 1, 1)), ("P", 1), lambda x: x[0]
+            )
+        },
+        point=[2.6, 0.2, 0.7],
+        path=path,
+        as_figure=True,
+    )
+    ax = figure.axes[0]
+    column, row = ax.transData.transform(proj3d.proj_transform(2.6, 0.2, 0.7, ax.get_proj())[:2]).astype(int)
+    # The white mark of the point, amid the colours.
+    assert imread(path)[-1 - row, column, :3].min() > 0.95
+    assert imread(path)[-1 - row, column + 15, :3].min() < 0.6
 
 
 @pytest.mark.parallel
@@ -173,6 +259,10 @@ def test_bad_requests_are_refused_on_every_rank(path):
         (lambda: plot_fields({"u": plane}, signed=["v"]), "no field 'v'"),
         (lambda: plot_fields({"u": plane}, point=[2, 0]), "outside"),
         (lambda: plot_fields({"u": plane}, path=path.with_suffix(".txt")), "must end in"),
+        (lambda: plot_fields({"u": plane}, streamlines=["u"]), "need a vector"),
+        (lambda: plot_fields({"u": fem.Function(plane.function_space)}, log=["u"]), "no positive"),
+        (lambda: plot_fields({"v": ufl.TestFunction(plane.function_space)}), "test or trial"),
+        (lambda: plot_lines({"u": line}, log="z"), "log must"),
         (lambda: plot_surface([0, 1], [0, 1], [1, 2]), "shape"),
         (lambda: plot_surface([1, 0], [0, 1], np.eye(2)), "rising"),
     ]:
@@ -181,12 +271,16 @@ def test_bad_requests_are_refused_on_every_rank(path):
 
 
 @pytest.mark.parallel
-def test_a_crash_without_opengl_becomes_an_error_on_every_rank(monkeypatch):
+def test_a_crash_without_opengl_becomes_an_error_on_every_rank(monkeypatch, path):
     monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "one that crashes")
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: subprocess.CompletedProcess([], -11, "", ""))
     field = interpolated(mesh.create_unit_square(COMM, 2, 2), ("P", 1), lambda x: x[0])
     with pytest.raises(RenderError, match="libegl1"):
         plot_fields({"u": field})
+    with pytest.raises(RenderError, match="libegl1"):
+        plot_fields({"u": field}, warp=True, path=path)
+    assert plot_fields({"u": field}, path=path) is None
+    assert imread(path).std() > 0
 
 
 def test_without_a_display_pictures_are_saved_quietly_and_showing_fails_clearly(tmp_path):

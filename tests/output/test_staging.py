@@ -107,6 +107,23 @@ def test_ctrl_c_waits_for_the_moves_to_end(tmp_path, monkeypatch):
     assert visible(tmp_path) == SECOND
 
 
+def test_a_run_with_a_key_finds_what_its_failed_or_killed_attempt_left(tmp_path):
+    results = tmp_path / "results"
+    publish(results, FIRST)
+    with pytest.raises(KeyboardInterrupt), staged(results, MPI.COMM_SELF, "case") as folder:
+        (folder / ".checkpoint").write_text("step 7")
+        (folder / "u.png").write_text("2")
+        killed, other = (shutil.copytree(results, tmp_path / name) for name in ("killed", "other"))
+        raise KeyboardInterrupt
+    for directory in (results, killed):
+        assert visible(directory) == FIRST
+        with staged(directory, MPI.COMM_SELF, "case") as folder:
+            assert (folder / ".checkpoint").read_text() == "step 7"
+        assert sorted(os.listdir(directory)) == [".fevms-results.json", "u.png"]
+    with staged(other, MPI.COMM_SELF, "another case") as folder:
+        assert os.listdir(folder) == []
+
+
 def test_two_runs_do_not_share_a_folder(tmp_path):
     with staged(tmp_path, MPI.COMM_SELF) as folder:
         (folder / "u.png").write_text("1")
