@@ -24,8 +24,8 @@ def interpolate(function: fem.Function, f: Callable[[Array], ArrayLike] | Expr) 
     elements on quadrilaterals, whose 1/J map DOLFINx applies only in forms and expressions. Collective.
     """
     import ufl
-    from dolfinx import fem
 
+    from fevms.algebra.assembly import compile_expression
     from fevms.bases.custom import UnsignedL2Piola
 
     space, mesh = function.function_space, function.function_space.mesh
@@ -34,13 +34,15 @@ def interpolate(function: fem.Function, f: Callable[[Array], ArrayLike] | Expr) 
     if not callable(f) or getattr(f, "ufl_shape", function.ufl_shape) != function.ufl_shape:
         raise InputError(f"Give a callable, or a UFL expression of shape {function.ufl_shape}.")
     if not isinstance(space.ufl_element().pullback, UnsignedL2Piola):
-        function.interpolate(fem.Expression(f, points, comm=mesh.comm) if symbolic else f)
+        function.interpolate(compile_expression(f, points, mesh.comm) if symbolic else f)
         return
 
     dofs = space.dofmap.list
     cells = np.arange(len(dofs), dtype=np.int32)
     sampled = [f] if symbolic else list(ufl.SpatialCoordinate(mesh))
-    expression = fem.Expression(ufl.as_vector([abs(ufl.JacobianDeterminant(mesh)), *sampled]), points)
+    expression = compile_expression(
+        ufl.as_vector([abs(ufl.JacobianDeterminant(mesh)), *sampled]), points, mesh.comm
+    )
     jacobian, *columns = expression.eval(mesh, cells).reshape(-1, 1 + len(sampled)).T
     with failing_together(mesh.comm):
         values = columns[0] if symbolic else np.asarray(f(np.pad(columns, ((0, 3 - len(columns)), (0, 0)))))

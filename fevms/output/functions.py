@@ -3,11 +3,14 @@
 from collections.abc import Collection, Mapping
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fevms import backend
+from fevms.algebra.assembly import compile_expression
 from fevms.errors import InputError
 from fevms.output import sampling
 
@@ -67,7 +70,7 @@ def _interpolated(name: str, expression: ufl.core.expr.Expr) -> fem.Function:
             f"'{name}' must be an expression on one mesh, with no test or trial function. "
             "Carry coarse Functions over with scales.to_fine."
         )
-    mesh = Mesh(domains[0].ufl_cargo(), domains[0])
+    mesh = backend.mesh_of(domains[0])
     degree = ufl.algorithms.estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(expression))
     degree = min(degree, _HIGHEST_DEGREE[mesh.topology.dim])
     # Points inside the cells, since a jump along a facet has no value on it.
@@ -75,7 +78,7 @@ def _interpolated(name: str, expression: ufl.core.expr.Expr) -> fem.Function:
         "DG", mesh.basix_cell(), degree, basix.LagrangeVariant.gl_centroid, shape=expression.ufl_shape or None
     )
     function = fem.Function(fem.functionspace(mesh, element))
-    function.interpolate(fem.Expression(expression, element.basix_element.points, mesh.comm))
+    function.interpolate(compile_expression(expression, element.basix_element.points, mesh.comm))
     return function
 
 

@@ -95,7 +95,7 @@ def lay_out(figure: Figure, panels: Sequence[Panel], title: str = "") -> tuple[l
         ax = add_axes(corner, plot, projection=None if flat else "3d")
         # Long titles shrink to the width of their panel. A fixed height spares the search for one.
         points = min(13, 0.55 * cell[0] / max(len(panel.title), 1))
-        ax.set_title(panel.title, fontsize=points, y=1.0 if flat else 1.04)
+        ax.set_title(panel.title, fontsize=points, y=1.0 if flat else 1.06)
         ax.ticklabel_format(scilimits=(-2, 4))
         for name, label, ends in zip("xy" if flat else "xyz", panel.axes, panel.box.T, strict=False):
             ax.set(**{f"{name}lim": ends, f"{name}label": label})

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 
+from fevms import backend
 from fevms.errors import InputError
 from fevms.output import sampling
 from fevms.output.files import with_suffix, writing
@@ -45,7 +46,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Field]) -> N
     """
     path, functions = with_suffix(path, ".pvtu"), as_functions(fields)
     mesh, *others = (function.function_space.mesh for function in functions.values())
-    if any(other.ufl_domain().ufl_cargo() is not mesh.ufl_domain().ufl_cargo() for other in others):
+    if not all(backend.same_mesh(other, mesh) for other in others):
         raise InputError("The fields of one file must live on one mesh. Write a file for each mesh.")
 
     comm = mesh.comm
