@@ -58,10 +58,12 @@ def curves(values):
 
 # Gμᵀ and μG.
 h10, l2 = by_quadrature("h10", P_PIECES), by_quadrature("l2", P_PIECES)
-report.error("h10: G mu - mu", h10.g_mu(x), h10.duals(x))
 report.error("h10: mu G - mu, split quadrature", h10.mu_g(x), h10.duals(x))
 report.error("h10: mu G - mu, plain quadrature", h10.mu_g(x, unsplit_points=UNSPLIT_POINTS), h10.duals(x))
-report.error("l2: mu G - G mu", l2.mu_g(x), l2.g_mu(x))
+# On each cell Gμᵢ is a polynomial, which must solve the equation with the source μᵢ.
+fits = [[np.polynomial.Legendre.fit(row, y, P_PIECES + 1) for y in l2.g_mu(row).T] for row in x]
+sources = [[-fit.deriv(2)(row) for fit in cell] for row, cell in zip(x, fits, strict=True)]
+report.error("l2: -(G mu)'' - mu", np.swapaxes(sources, 1, 2), l2.duals(x))
 densities = [h10.fine_scale_terms(x, lambda s, i=i: h10.duals(s)[:, i])[0] for i in range(h10.dim)]
 panels = {
     f"Gμᵢ = μᵢ for H¹₀, p = {P_PIECES}": curves(h10.g_mu(x)),

@@ -44,7 +44,8 @@ for p in P_VALUES:
     unresolved = fevms.FineScaleGreen(a, projector).fine_scales(L, pair).sub(1).collapse()
 
     values = fevms.evaluate(resolved, points)
-    report.error(f"p {p}: u' - (u - Pu)", fevms.evaluate(unresolved, points), exact(points.T) - values)
+    # Since Pu′ = 0, the sum is u only if ū is Pu.
+    report.error(f"p {p}: resolved + u' - u", values + fevms.evaluate(unresolved, points), exact(points.T))
     if (CELLS, p) == (2, 1):
         report.error("p 1: resolved - sign(u)/3", values, np.sign(exact(points.T)) / 3)
 

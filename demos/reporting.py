@@ -65,19 +65,16 @@ class Report:
                 output.plot_lines(curves, title=title, ax=ax, **options)
 
     def fields(self, name, fields, **options):
-        self._render(name, output.plot_fields, fields, **options)
+        self._render(name, output.plot_fields, fields, as_figure=True, **options)
 
     def surfaces(self, name, x, kernels, **options):
         self._render(name, output.plot_surface, x, x, kernels, **options)
 
     def _render(self, name, plot, *arguments, **options):
         try:
-            plotter = plot(*arguments, path=self.folder / f"{name}.png", **options)
+            plot(*arguments, path=self.folder / f"{name}.png", **options)
         except output.RenderError as error:
             self.say(f"{name}.png is left out. {error}")
-        else:
-            if plotter is not None:
-                plotter.close()
 
 
 def cell_points(vertices, count=60):

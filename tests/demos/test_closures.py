@@ -1,0 +1,56 @@
+"""The demos of closures and of stabilization."""
+
+from math import log, pi, sqrt
+
+import pytest
+from interpolation_errors import ROUND_OFF, chebyshev
+
+
+def test_skew_advection(demo):
+    numbers = demo("skew_advection", "comparison cut", ranks=2)
+    numbers.below("resolved:.*from Pu", 1e-8)  # 100 times GMRES's tolerance
+    # The fine error lives in the two layers, each about ν wide.
+    numbers.below("exact u", chebyshev(1 / 80 / 0.01, 2) * sqrt(2 * 0.01))
+    assert numbers["SUPG.*from Pu"] < numbers["Galerkin.*from Pu"] / 3
+    # ū is optimal in H¹₀, not in L², so SUPG may come closer to u; both beat the oscillations.
+    assert numbers.all("(SUPG|resolved):.*fine u").max() < numbers["Galerkin.*fine u"]
+
+
+def test_obstacle(demo):
+    numbers = demo("obstacle", "comparison", ranks=2)
+    numbers.below(r"resolved:.*from Pu|resolved \+ u'", ROUND_OFF, 2)
+    to_projection, to_fine = numbers.all("(Galerkin|SUPG).*Pu"), numbers.all("(Galerkin|SUPG).*fine u")
+    assert to_projection[1] < to_projection[0]
+    # By Pythagoras both of these are ‖Pu‖²/‖u‖².
+    ratios = (to_fine**2 - numbers["resolved:.*fine u"] ** 2) / to_projection**2
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-3)
+    diffusion, radius, arcs = 0.004, 0.2, 12
+    numbers.below("heat", diffusion / radius / 10)  # the limit's first correction is a fraction of ν/R
+    # A parabola through three points of an arc θ misses the area R²θ⁵/960.
+    assert numbers["area"] == pytest.approx(arcs * radius**2 * (2 * pi / arcs) ** 5 / 960, rel=0.02)
+
+
+def test_localization(demo):
+    numbers = demo("localization", "decay kernels", ranks=2)
+    # A Galerkin error of degree k falls as r^−(k + 1), and a little faster near the boundary.
+    for name, power in (("mixed", 1), ("h10", 2)):
+        assert 7.0 ** -(power + 1) < numbers[f"^{name}: largest"] < 7.0**-power
+    assert numbers["energy: largest"] == pytest.approx(numbers["h10: largest"], rel=1e-4)
+    for name, factor_per_ring in (("l2-nodal", 2), ("l2", 4), ("quasi", 10)):
+        numbers.below(f"^{name}: largest", factor_per_ring**-6)
+    # Galerkin and 1 to 3 layers, to the two digits of an independent implementation.
+    for name, errors in {
+        "quasi": (1.6e-1, 3.9e-3, 5.6e-4, 4.9e-5),
+        "h10": (1.9e-1, 3.4e-2, 1.4e-2, 7.4e-3),
+        "l2-nodal": (1.1e-1, 5.3e-2, 6.5e-3, 2.3e-3),
+    }.items():
+        assert numbers.all(f"^{name}, ") == pytest.approx(errors, rel=0.04)
+
+
+def test_many_sources(demo):
+    numbers = demo("many_sources", "medium comparison", ranks=2)
+    numbers.below("loaded closure", ROUND_OFF)
+    # What two layers of "quasi" promise, whatever the source.
+    numbers.below(r", closure|resolved \+ u'", 2e-3, 5)
+    # Galerkin sees the arithmetic mean of κ, 99/ln 100, where the medium acts as the geometric one, 10.
+    assert numbers.all("Galerkin") == pytest.approx(1 - 10 * log(100) / 99, rel=0.2)
