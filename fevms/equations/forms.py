@@ -1,0 +1,213 @@
+"""An equation on one fine space: its forms, its projector, and what can be asked of its solution."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import fevms
+from fevms.algebra.arrays import Array
+from fevms.algebra.assembly import to_column
+from fevms.algebra.options import Options
+from fevms.equations.coefficients import NamedError
+from fevms.equations.conditions import Facets
+from fevms.equations.fluxes import Fluxes
+from fevms.equations.formula import Expr
+from fevms.equations.jumps import Cuts
+from fevms.equations.terms import Terms
+from fevms.errors import InputError
+from fevms.green.solution import Solution, split_solution
+from fevms.projectors.projector import Projector
+from fevms.vms.solve import solve
+
+
+class Forms(ABC):
+    """What `Transport.on` and `Flow.on` return.
+
+    Attributes:
+        scales: The two spaces.
+        u: The Function in the fine space that stands for the solution. It starts as the initial state.
+        time: The Constant that stands for t.
+        a, L: The two sides of a(u, v) = L(v). In a nonlinear equation their coefficients depend on `u`.
+        bcs: The essential conditions, as a `Projector` takes them.
+        terms, cuts: The parts of the forms and their jumps, for code inside fevms. They may change.
+    """
+
+    a: ufl.Form
+    L: ufl.Form
+    bcs: list[fem.DirichletBC] | None
+
+    def __init__(self, terms: Terms, projector: str, options: Options) -> None:
+        self.terms, self.scales, self.u, self.time = terms, terms.scales, terms.state, terms.time
+        self._projector, self._options, self._warn = projector, options, False
+        self._fluxes: dict[tuple, Fluxes] = {}
+        if "initial" in terms.values:
+            terms.nodes.interpolate(terms.values["initial"], self.u)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether a and L are free of u."""
+        return not any(each is self.u for each in (*self.a.coefficients(), *self.L.coefficients()))
+
+    @cached_property
+    def F(self) -> ufl.Form:
+        """The steady residual in the Function u, linear or not."""
+        return ufl.action(self.a, self.u) - self.L
+
+    @cached_property
+    def mass(self) -> ufl.Form:
+        """The bilinear form of the time derivative."""
+        trial, test = (self.terms.of(argument) for argument in reversed(self.a.arguments()))
+        return ufl.inner(trial, test) * self.terms.dx
+
+    @cached_property
+    def P(self) -> Projector:
+        """The projector, with the equation's conditions."""
+        return Projector(
+            self.scales,
+            self._projector,
+            bcs=self.bcs,
+            petsc_options=self._options,
+            **self._projector_arguments(),
+        )
+
+    @property
+    def problem(self) -> tuple:
+        """(a, L, P) if the equation is linear, else (F, u, P)."""
+        return (self.a, self.L, self.P) if self.linear else (self.F, self.u, self.P)
+
+    @property
+    def petsc_options(self) -> Options:
+        """The options of the fine solver: those given, over the ones that suit the equation."""
+        return self._options
+
+    def update(self, t: float) -> None:
+        """Set the time, and the boundary data and sources that follow it."""
+        self.time.value = t
+        self.terms.refresh(fixed=False, moving=True)
+
+    def solve(self, method: str = "direct", **settings: Any) -> Solution:
+        """Solve the steady equation, and leave its solution in u, which also holds the first guess.
+
+        Args:
+            method: As for `fevms.solve`, or `fevms.solve_nonlinear` if the equation is nonlinear.
+            settings: Further arguments of that function.
+        """
+        settings.setdefault("petsc_options", self.petsc_options if method == "direct" else self._options)
+        self.terms.refresh(fixed=True, moving=True)
+        with self.explained():
+            if self.linear:
+                solution = solve(self.a, self.L, self.P, method=method, **settings)
+                self.u.x.array[:] = solution.total.x.array
+            else:
+                self._guess()
+                solution = self._about_solution(
+                    fevms.solve_nonlinear(self.F, self.u, self.P, method=method, **settings)
+                )
+        if not self.linear or self._moving:
+            self.review()
+        return solution
+
+    def evolve(self, *, end: float, steps: int, **settings: Any) -> fevms.Evolution:
+        """The `fevms.Evolution` of the equation with ∂u/∂t added, from the state in u.
+
+        Args:
+            end, steps: The final time, and the number of equal steps.
+            settings: Further arguments of `fevms.Evolution`.
+        """
+        fine = settings.get("method", "direct") == "direct" and not settings.get("galerkin")
+        settings.setdefault("petsc_options", self.petsc_options if fine else self._options)
+        self.terms.refresh(fixed=True, moving=False)
+        known = {"mass": self.mass, "time": self.time, "update": self.update}
+        return fevms.Evolution(self.F, self.u, self.P, end=end, steps=steps, **known, **settings)
+
+    def fluxes(
+        self, parts: Sequence[str | int] | Mapping[str, Facets], residual: ufl.Form | None = None
+    ) -> dict[Any, Array | float]:
+        """∫ diffusion ∂u/∂n over parts of the boundary, for the solution in u. For flow, the traction.
+
+        Over the whole boundary they balance the sources to round-off.
+
+        Args:
+            parts: Names of facet groups, or a dictionary of what a condition takes as `on`.
+            residual: By default F. After a time step, pass the `residual` of the Evolution.
+        """
+        named = dict(parts) if isinstance(parts, Mapping) else {part: part for part in parts}
+        key = tuple(tuple(on) if isinstance(on, list | np.ndarray) else (None, on) for on in named.values())
+        if key not in self._fluxes:
+            masks = [self.terms.equation.partition.part(on, str(name)) for name, on in named.items()]
+            self._fluxes[key] = Fluxes(self.terms, masks, *self._flux_densities())
+        found = self._fluxes[key](self.F if residual is None else residual)
+        vectors = self.terms.of(self.u).ufl_shape
+        return {name: each if vectors else float(each[0]) for name, each in zip(named, found, strict=True)}
+
+    def review(self) -> None:
+        """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
+        self._check((self.u,))
+        if self._moving:
+            self.cuts = Cuts(self.terms)
+        for doubt in self._doubts() * self._warn + self.cuts.doubts():
+            warnings.warn(doubt, stacklevel=3)
+
+    def prepare(self, warn: bool) -> None:
+        """Set the data for t = 0, where those that depend on t need not exist, and give first warnings."""
+        self.terms.refresh(fixed=True, moving=False)
+        with suppress(NamedError):
+            self.terms.refresh(fixed=False, moving=True)
+        self._warn, self.cuts = warn, Cuts(self.terms)
+        for doubt in self._doubts() * (warn and self.linear and not self._moving) + self.cuts.doubts():
+            warnings.warn(doubt, stacklevel=3)
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """If a solver refuses the forms within this block, name the value that is to blame, if one is."""
+        try:
+            yield
+        except NamedError:
+            raise
+        except InputError as error:
+            try:
+                self._check(())
+            except NamedError as cause:
+                raise self.terms.at_time(cause) from error
+            raise
+
+    @cached_property
+    def _moving(self) -> bool:
+        return any(formula.uses(self.time) for formula in self.terms.formulas())
+
+    def _about_solution(self, solution: Solution) -> Solution:
+        """A projector that is made of the coefficients takes them at the solution, not at the first guess."""
+        if not self._projector_arguments():
+            return solution
+        del self.P
+        total, facts = to_column(self.u), {"residuals": solution.residuals, "report": solution.report}
+        return split_solution(self.scales.nesting, total, self.P.functionals.project(total), **facts)
+
+    def _guess(self) -> None:
+        """A subclass may put a better first guess into u."""
+        return
+
+    def _projector_arguments(self) -> dict[str, Any]:
+        """What the named projector needs of the equation."""
+        return {}
+
+    @abstractmethod
+    def _check(self, excused: tuple[Expr, ...]) -> None:
+        """Refuse bad values, except those that use an `excused` terminal. A constructor excuses u and t."""
+
+    @abstractmethod
+    def _doubts(self) -> list[str]:
+        """What the last check showed about the fine space's resolution."""
+
+    @abstractmethod
+    def _flux_densities(self) -> tuple[list[Expr], list[int]]:
+        """The arguments `densities` and `essential` of `Fluxes`."""

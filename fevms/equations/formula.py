@@ -1,0 +1,150 @@
+"""The values of a UFL expression at sample points, computed by NumPy so that nothing is compiled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes as nodes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fevms.algebra.arrays import Array, Mask
+from fevms.equations.samples import Samples
+from fevms.errors import InputError
+from fevms.projectors.projector import interpolated
+from fevms.scales.elements import Part, parts
+
+type Expr = ufl.core.expr.Expr
+
+_ORDERINGS = {nodes.LT: np.less, nodes.LE: np.less_equal, nodes.GT: np.greater, nodes.GE: np.greater_equal}
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    **_ORDERINGS,
+    **{nodes.EQ: np.equal, nodes.NE: np.not_equal, nodes.NotCondition: np.logical_not},
+    **{nodes.AndCondition: np.logical_and, nodes.OrCondition: np.logical_or, nodes.Conditional: np.where},
+    **{nodes.Sum: np.add, nodes.Product: np.multiply, nodes.Division: np.divide, nodes.Power: np.power},
+    **{nodes.Abs: np.abs, nodes.MinValue: np.fmin, nodes.MaxValue: np.fmax, nodes.Conj: np.conj},
+    **{nodes.Sqrt: np.sqrt, nodes.Exp: np.exp, nodes.Ln: np.log, nodes.Erf: np.vectorize(math.erf, "d")},
+    **{nodes.Sin: np.sin, nodes.Cos: np.cos, nodes.Tan: np.tan, nodes.Atan2: np.arctan2},
+    **{nodes.Asin: np.arcsin, nodes.Acos: np.arccos, nodes.Atan: np.arctan},
+    **{nodes.Sinh: np.sinh, nodes.Cosh: np.cosh, nodes.Tanh: np.tanh},
+}
+_KNOWN = (
+    *_OPERATIONS,
+    *(nodes.Zero, nodes.RealValue, nodes.Identity, fem.Constant, fem.Function, nodes.SpatialCoordinate),
+    *(nodes.Indexed, nodes.MultiIndex, nodes.IndexSum, nodes.ComponentTensor, nodes.ListTensor),
+    *(nodes.Variable, nodes.Label),
+)
+
+
+class Formula:
+    """A named UFL expression on the fine mesh.
+
+    Attributes:
+        known: Whether NumPy can evaluate it. Derivatives of Functions and normals are beyond it.
+    """
+
+    def __init__(self, name: str, expression: Expr) -> None:
+        self.name, self.expression = name, expression
+        self._lowered = apply_derivatives(apply_algebra_lowering(expression))
+        self._nodes = list(unique_pre_traversal(self._lowered))
+        self._parts = {id(node): _components(node) for node in self._nodes if isinstance(node, fem.Function)}
+        self.known = all(isinstance(node, _KNOWN) for node in self._nodes) and all(self._parts.values())
+
+    def uses(self, *terminals: Expr) -> bool:
+        """Whether it depends on one of these Constants and Functions."""
+        return any(node is terminal for node in self._nodes for terminal in terminals)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is the same everywhere."""
+        return not any(isinstance(node, fem.Function | nodes.GeometricQuantity) for node in self._nodes)
+
+    def comparisons(self, without: Expr) -> list[Expr]:
+        """The comparisons that depend on the position, and not on one terminal. There it may jump."""
+        below = [(node, list(unique_pre_traversal(node))) for node in self._nodes if type(node) in _ORDERINGS]
+        return [
+            node
+            for node, parts in below
+            if any(isinstance(part, nodes.SpatialCoordinate) for part in parts)
+            and not any(part is without for part in parts)
+        ]
+
+    def made_known(self, fine: fem.FunctionSpace) -> Formula:
+        """Itself or, if NumPy cannot evaluate it, its present values in a DG space. Collective."""
+        if self.known:
+            return self
+        element = "DG", fine.ufl_element().embedded_superdegree, self.expression.ufl_shape or None
+        return Formula(self.name, interpolated(fem.functionspace(fine.mesh, element), self.expression))
+
+    def at(self, samples: Samples) -> Array:
+        """Shape (*its own shape, cells, points). The values need not be finite."""
+        value, shape = self._evaluator(samples), self.expression.ufl_shape
+        with np.errstate(all="ignore"):
+            entries = [np.broadcast_to(value(self._lowered, i, {}), samples.shape) for i in np.ndindex(shape)]
+        return np.array(entries, float).reshape(*shape, *samples.shape)
+
+    def outcomes(self, comparisons: list[Expr], samples: Samples) -> Mask:
+        """How some of its comparisons come out, shape (comparisons, cells, points)."""
+        value = self._evaluator(samples)
+        with np.errstate(all="ignore"):
+            return np.array([value(node, (), {}) for node in comparisons])
+
+    def _evaluator(self, samples: Samples) -> Callable[[Expr, tuple[int, ...], dict[int, int]], Any]:
+        done: dict[tuple, Any] = {}
+
+        def value(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
+            key = id(node), component, *(bound[index] for index in node.ufl_free_indices)
+            if key not in done:
+                done[key] = computed(node, component, bound)
+            return done[key]
+
+        def computed(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
+            operands = node.ufl_operands
+            match node:
+                case nodes.Zero():
+                    return 0.0
+                case nodes.RealValue():
+                    return float(node)
+                case nodes.Identity():
+                    return float(component[0] == component[1])
+                case fem.Constant():
+                    return node.value[component]
+                case fem.Function():
+                    flat = np.ravel_multi_index(component, node.ufl_shape) if component else 0
+                    return samples.of(node, self._parts[id(node)][flat])
+                case nodes.SpatialCoordinate():
+                    return samples.x[component]
+                case nodes.Variable():
+                    return value(operands[0], component, bound)
+                case nodes.ListTensor():
+                    return value(operands[component[0]], component[1:], bound)
+                case nodes.Indexed():
+                    chosen = [bound[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]]
+                    return value(operands[0], tuple(chosen), bound)
+                case nodes.ComponentTensor():
+                    counts = (index.count() for index in operands[1])
+                    return value(operands[0], (), bound | dict(zip(counts, component, strict=True)))
+                case nodes.IndexSum():
+                    count, terms = node.index().count(), range(node.dimension())
+                    return sum(value(operands[0], component, bound | {count: k}) for k in terms)
+            arguments = [value(each, component if each.ufl_shape else (), bound) for each in operands]
+            return _OPERATIONS[type(node)](*arguments)
+
+        return value
+
+
+def _components(function: fem.Function) -> dict[int, Part]:
+    """The Lagrange components of a Function, by their place in its value; none if it has other kinds."""
+    try:
+        found = parts(function.ufl_element())
+    except InputError:
+        return {}
+    if function.function_space.component() or not (found[-1].is_nodal and not found[-1].is_oriented):
+        return {}
+    return {int(part.values[0]): part for part in found if part.is_nodal}
