@@ -5,56 +5,73 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import has_type
 from ufl.domain import extract_unique_domain
 
-from fevms.algebra.arrays import Mask
-from fevms.algebra.assembly import to_column, to_function
-from fevms.algebra.layout import Layout
+from fevms import backend
+from fevms.algebra.assembly import to_function
 from fevms.errors import InputError
-from fevms.parallel import anywhere
-from fevms.scales.nesting import Nesting, boundary_dofs
-from fevms.scales.transfer import Transfer
+from fevms.scales.conditions import carry_condition
+from fevms.scales.conditions import fixed_by as fixed_by
+from fevms.scales.copies import Copier, Follower, alias, refresh, whole
+from fevms.scales.nesting import Nesting
+from fevms.scales.vertices import cell_entities
+
+_OTHER_VALUES = (
+    "{} has other values on the fine mesh. To keep the coarse ones, "
+    "interpolate it into a DG Function on the coarse mesh first."
+)
+_UNTAGGED = {
+    "interior_facet": "dS covers more facets on the fine mesh. Tag the coarse ones, and use dS(tag).",
+    "vertex": "dP covers more vertices on the fine mesh. Tag the coarse ones, and use dP(tag).",
+    "ridge": "dr covers more ridges on the fine mesh. Tag the coarse ones, and use dr(tag).",
+}
 
 
-def carry(nesting: Nesting, item: Any) -> Any:
-    """The counterpart of a coarse object on the fine mesh. What is on the fine mesh stays as it is."""
+def carry(nesting: Nesting, item: Any, known: dict | None = None) -> Any:
+    """The counterpart of a coarse object on the fine mesh. What is on the fine mesh stays as it is.
+
+    Args:
+        known: The counterparts of terminals and tags so far, which the items of a list share.
+    """
+    known = {} if known is None else known
     match item:
         case list() | tuple():
-            return [carry(nesting, each) for each in item]
+            return [carry(nesting, each, known) for each in item]
         case mesh.MeshTags():
-            return _tags(nesting, item)
+            if id(item) not in known:
+                known[id(item)] = _tags(nesting, item)
+            return known[id(item)]
         case fem.DirichletBC():
-            return _condition(nesting, item)
-        case fem.Function():
-            return _function(nesting, item)
+            return carry_condition(nesting, item)
+        case fem.Function() if not _is_fine(nesting, item.function_space):
+            copier = _copier(nesting, function := whole(item))
+            return to_function(copier.target, copier.values(function), item.name)
+        case fem.Constant() if item.ufl_domain() != nesting.fine.mesh.ufl_domain():
+            return fem.Constant(nesting.fine.mesh, item.value.copy())
         case ufl.Form():
-            return _form(nesting, item)
+            return _form(nesting, item, known)
         case ufl.core.expr.Expr():
-            return ufl.replace(item, _counterparts(nesting, item))
+            return _expression(nesting, item, known)
     raise InputError(
         f"cannot carry a {type(item).__name__} to the fine mesh. "
         "Pass MeshTags, a Function, a Constant, a DirichletBC, a UFL expression or form, or a list of those."
     )
 
 
-def fixed_by(conditions: list[fem.DirichletBC], layout: Layout) -> Mask:
-    """The owned unknowns that Dirichlet conditions set."""
-    fixed = np.zeros(layout.local + 1, bool)
-    for condition in conditions:
-        fixed[condition.dof_indices()[0]] = True
-    return layout.accumulate(fixed, np.logical_or)
-
-
-def _is_fine(nesting: Nesting, topology: object) -> bool:
-    if topology is nesting.fine.mesh.topology._cpp_object:
+def _is_fine(nesting: Nesting, thing: object) -> bool:
+    if backend.lives_on(thing, nesting.fine.mesh):
         return True
-    if topology is not nesting.coarse.mesh.topology._cpp_object:
-        raise InputError("this object is on neither the coarse nor the fine mesh of these scales")
+    if not backend.lives_on(thing, nesting.coarse.mesh):
+        raise InputError(
+            "this object is on neither the coarse nor the fine mesh of these scales. "
+            "For a Function on another fine mesh, use scales.interpolate."
+        )
     return False
 
 
 def _tags(nesting: Nesting, tags: mesh.MeshTags) -> mesh.MeshTags:
-    if _is_fine(nesting, tags._cpp_object.topology):
+    if _is_fine(nesting, tags):
         return tags
     entities, holders = nesting.refinement.entities_in(tags.dim, tags.indices)
     fine = mesh.meshtags(nesting.fine.mesh, tags.dim, entities, tags.values[holders])
@@ -62,85 +79,69 @@ def _tags(nesting: Nesting, tags: mesh.MeshTags) -> mesh.MeshTags:
     return fine
 
 
-def _function(nesting: Nesting, function: fem.Function) -> fem.Function:
+def _copier(nesting: Nesting, function: fem.Function) -> Copier:
     space = function.function_space
-    if _is_fine(nesting, space.mesh.topology._cpp_object):
-        return function
-    if space.component():
-        return _function(nesting, function.collapse())
-    if space == nesting.coarse:
-        target, transfer = nesting.holder, nesting.transfer
-    else:
-        target = fem.functionspace(nesting.fine.mesh, space.ufl_element())
-        transfer = Transfer(nesting.refinement, space, target)
-    return to_function(target, transfer.prolong(to_column(function)), function.name)
+    known = (nesting.holder, nesting.transfer) if space == nesting.coarse else None
+    return Copier(nesting.refinement, space, known)
 
 
-def _condition(nesting: Nesting, condition: fem.DirichletBC) -> fem.DirichletBC:
-    """The condition that prescribes, on the fine space, what the coarse one prescribes on the boundary."""
-    if nesting.fine._cpp_object.contains(condition.function_space):
-        return condition
-    if not nesting.coarse._cpp_object.contains(condition.function_space) or not nesting.nested:
-        raise InputError("a Dirichlet condition must be on scales.fine, or on a continuous coarse space")
-    transfer, layout = nesting.transfer, nesting.dofs.layout
-    fixed, reach = fixed_by([condition], transfer.coarse.layout), transfer.magnitudes()
-    chosen = reach.apply(1.0 * ~fixed[:, None])[:, 0] < 1e-12
-    chosen &= boundary_dofs(nesting.fine, layout)
-    if anywhere(
-        layout.comm, (fixed & (reach.apply(1.0 * chosen[:, None], transpose=True)[:, 0] < 1e-6)).any()
-    ):
-        raise InputError(
-            "this Dirichlet condition sets unknowns inside the domain, so its extent on the fine mesh is "
-            "not clear. Carry its facet tags over with to_fine, and state it on scales.fine."
-        )
-    data = fem.Function(nesting.coarse)
-    condition.set(data.x.array)
-    slots = np.flatnonzero(layout.with_ghosts(chosen)).astype(np.int32)
-    return fem.dirichletbc(_function(nesting, data), [slots, slots], nesting.fine)
-
-
-def _form(nesting: Nesting, form: ufl.Form) -> ufl.Form:
-    domain = nesting.fine.mesh.ufl_domain()
-    counterparts: dict = {}
-    tags: dict[int, mesh.MeshTags | None] = {id(None): None}
+def _form(nesting: Nesting, form: ufl.Form, known: dict) -> ufl.Form:
     integrals = []
     for integral in form.integrals():
-        data = integral.subdomain_data()
-        if id(data) not in tags:
-            if not isinstance(data, mesh.MeshTags):
-                raise InputError("only subdomains given as MeshTags carry over to the fine mesh")
-            tags[id(data)] = _tags(nesting, data)
-        on_fine_mesh = _is_fine(nesting, integral.ufl_domain().ufl_cargo().topology)
-        if integral.integral_type() == "interior_facet" and data is None and not on_fine_mesh:
-            raise InputError("dS covers more facets on the fine mesh. Tag the coarse ones, and use dS(tag).")
-        integrand = ufl.replace(
-            integral.integrand(), _counterparts(nesting, integral.integrand(), counterparts)
-        )
+        kind, data, number = integral.integral_type(), integral.subdomain_data(), integral.subdomain_id()
+        if not (data is None or isinstance(data, mesh.MeshTags)):
+            raise InputError("only subdomains given as MeshTags carry over to the fine mesh")
+        data = data and carry(nesting, data, known)
+        if not _is_fine(nesting, integral.ufl_domain()) and kind in _UNTAGGED and number == "everywhere":
+            tagged = any(each.subdomain_data() for each in form.integrals_by_type(kind))
+            if kind != "vertex" or tagged:
+                raise InputError(_UNTAGGED[kind])
+            if kind not in known:
+                vertices = np.unique(cell_entities(nesting.coarse.mesh, 0))
+                known[kind] = _tags(nesting, mesh.meshtags(nesting.coarse.mesh, 0, vertices, 1))
+            data, number = known[kind], 1
         integrals.append(
-            integral.reconstruct(integrand=integrand, domain=domain, subdomain_data=tags[id(data)])
+            integral.reconstruct(
+                integrand=_expression(nesting, integral.integrand(), known),
+                domain=nesting.fine.mesh.ufl_domain(),
+                subdomain_data=data,
+                subdomain_id=number,
+            )
         )
     return ufl.Form(integrals)
 
 
-def _counterparts(nesting: Nesting, expression: ufl.core.expr.Expr, known: dict | None = None) -> dict:
-    """The fine counterpart of each terminal of an expression, added to those already `known`."""
-    known = {} if known is None else known
+def _expression(nesting: Nesting, expression: ufl.core.expr.Expr, known: dict) -> ufl.core.expr.Expr:
+    fine, counterparts = nesting.fine.mesh, {}
+    for terminal in sorted(ufl.corealg.traversal.traverse_unique_terminals(expression), key=_age):
+        if terminal not in known and (counterpart := _terminal(nesting, terminal)) is not None:
+            known[terminal] = counterpart
+        if terminal in known:
+            counterparts[terminal] = known[terminal]
+    for average in (ufl.classes.CellAvg, ufl.classes.FacetAvg):
+        if has_type(expression, average) and {*ufl.domain.extract_domains(expression)} - {fine.ufl_domain()}:
+            raise InputError(_OTHER_VALUES.format(average.__name__))
+    refresh(expression)
+    return ufl.replace(expression, counterparts)
+
+
+def _age(terminal: ufl.classes.Terminal) -> int:
+    """Counterparts that are made in the order of their originals give the same compiled form every time."""
+    return terminal.count() if isinstance(terminal, ufl.Coefficient | ufl.Constant) else -1
+
+
+def _terminal(nesting: Nesting, terminal: ufl.classes.Terminal) -> ufl.classes.Terminal | None:
+    """The counterpart of a terminal, or None if it needs none."""
     fine = nesting.fine.mesh
-    for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
-        match terminal:
-            case _ if terminal in known:
-                pass
-            case fem.Function():
-                known[terminal] = _function(nesting, terminal)
-            case fem.Constant() if terminal.ufl_domain() != fine.ufl_domain():
-                known[terminal] = fem.Constant(fine, terminal.value.copy())
-            case ufl.SpatialCoordinate() | ufl.FacetNormal():
-                known[terminal] = type(terminal)(fine)
-            case ufl.classes.GeometricQuantity() if extract_unique_domain(terminal) != fine.ufl_domain():
-                raise InputError(
-                    f"{type(terminal).__name__} has other values on the fine mesh. To keep the coarse ones, "
-                    "interpolate it into a DG Function on the coarse mesh first."
-                )
-            case ufl.Argument() if terminal.ufl_function_space() == nesting.coarse:
-                known[terminal] = ufl.Argument(nesting.fine, terminal.number())
-    return known
+    match terminal:
+        case fem.Function() if not _is_fine(nesting, terminal.function_space):
+            return Follower(terminal, _copier(nesting, whole(terminal)))
+        case fem.Constant() if terminal.ufl_domain() != fine.ufl_domain():
+            return alias(terminal, fine)
+        case ufl.SpatialCoordinate() | ufl.FacetNormal():
+            return type(terminal)(fine)
+        case ufl.classes.GeometricQuantity() if extract_unique_domain(terminal) != fine.ufl_domain():
+            raise InputError(_OTHER_VALUES.format(type(terminal).__name__))
+        case ufl.Argument() if terminal.ufl_function_space() == nesting.coarse:
+            return ufl.Argument(nesting.fine, terminal.number(), terminal.part())
+    return None

@@ -13,6 +13,9 @@ from fevms.errors import InputError
 
 type Element = basix.ufl._ElementBase
 
+# On a subdivided mesh, each of these families contains itself.
+_NESTED = {basix.ElementFamily[name] for name in ("P", "RT", "BDM", "N1E", "N2E")}
+
 
 @dataclass(frozen=True)
 class Part:
@@ -31,6 +34,10 @@ class Part:
     def is_oriented(self) -> bool:
         """Whether its basis depends on a cell's orientation in a way that the dofmap does not absorb."""
         return not self.element.dof_transformations_are_permutations
+
+    def closure(self, dimension: int) -> Indices:
+        """For each entity of one dimension, the cell's unknowns of this part on it and on its boundary."""
+        return self.dofs[np.array(self.element.entity_closure_dofs[dimension], int)]
 
     def piola(self, jacobians: Array) -> Array:
         """The matrices that take reference values to physical ones. Basix lacks the L² map."""
@@ -58,15 +65,39 @@ def parts(element: Element, dof: int = 0, value: int = 0) -> list[Part]:
         found = []
         for sub in element.sub_elements:
             found += parts(sub, dof, value)
-            dof, value = dof + sub.dim, value + sub.reference_value_size
+            dof, value = dof + sub.dim, value + stored_size(sub)
         return found
-    if element.is_quadrature or element.is_real or element.is_symmetric:
+    if element.is_quadrature or element.is_real:
         raise InputError(f"{element} has no counterpart on the fine mesh. Use a Lagrange or DG space.")
     base, block = element.basix_element, element.block_size
     return [
         Part(base, dof + i + block * np.arange(base.dim), value + i + np.arange(base.value_size))
         for i in range(block)
     ]
+
+
+def stored_size(element: Element) -> int:
+    """The number of components that the parts hold: of a symmetric tensor, only the distinct ones."""
+    return sum(len(part.values) for part in parts(element))
+
+
+def stored_components(element: Element) -> Indices:
+    """For each component of the flattened value, its place among those that the parts hold."""
+    if element.is_mixed:
+        starts = np.cumsum([0, *map(stored_size, element.sub_elements)])
+        return np.concatenate(
+            [at + stored_components(sub) for at, sub in zip(starts, element.sub_elements, strict=False)]
+        )
+    if not element.is_symmetric:
+        return np.arange(element.reference_value_size)
+    low, high = np.sort(np.indices(element.reference_value_shape).reshape(2, -1), axis=0)
+    return high * (high + 1) // 2 + low
+
+
+def is_vector_valued_polynomial(element: Element) -> bool:
+    """Whether its basis functions have several components but no Piola map, as enriched vectors do."""
+    base = parts(element)[0].element
+    return not element.is_mixed and base.value_size > 1 and base.map_type == basix.MapType.identity
 
 
 def is_discontinuous(element: Element) -> bool:
@@ -84,25 +115,82 @@ def degree_of(element: Element) -> int:
     return min(part.element.embedded_superdegree for part in parts(element))
 
 
-def lagrange(like: Element, degree: int, discontinuous: bool = False) -> Element:
-    """The Lagrange element with the cell and value shape of another."""
-    variant = basix.LagrangeVariant.gll_warped
-    shape = like.reference_value_shape or None
-    return basix.ufl.element("P", like.cell_type, degree, variant, discontinuous=discontinuous, shape=shape)
+def least_degree(coarse: Element, cell: basix.CellType) -> int:
+    """The lowest degree of a fine space, on cells of this type, that contains the coarse one."""
+    return max(degree_of(coarse) + _extra_degrees(coarse, cell), 0 if coarse.is_mixed else 1)
 
 
-def fine_element(coarse: Element, degree: int) -> Element:
-    """The element of the fine space. A mixed element keeps its families, each raised by the same amount."""
-    if not coarse.is_mixed and coarse.basix_element.value_size == 1:
-        return lagrange(coarse, degree)
-    return _raised(coarse, degree - degree_of(coarse))
-
-
-def _raised(element: Element, by: int) -> Element:
-    if element.is_mixed:
-        return basix.ufl.mixed_element([_raised(sub, by) for sub in element.sub_elements])
-    if element.basix_element.value_size == 1:
-        return lagrange(element, element.embedded_superdegree + by, is_discontinuous(element))
+def lagrange(
+    like: Element, degree: int, discontinuous: bool = False, cell: basix.CellType | None = None
+) -> Element:
+    """The Lagrange element with the value shape of another, and by default its cell."""
     return basix.ufl.element(
-        element.element_family, element.cell_type, element.degree + by, discontinuous=element.discontinuous
+        "P",
+        like.cell_type if cell is None else cell,
+        degree,
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=discontinuous,
+        shape=like.reference_value_shape or None,
+        symmetry=like.is_symmetric or None,
+    )
+
+
+def fine_element(coarse: Element, degree: int, cell: basix.CellType) -> Element:
+    """The element of the fine space. A mixed element keeps its families, each raised by the same amount."""
+    for part in parts(coarse):
+        base = part.element
+        if base.value_size == 1:
+            suits = _is_continuous(base) or base.num_entity_dofs[-1][0] == base.dim
+        else:
+            suits = base.family in _NESTED
+        if not suits:
+            raise InputError(
+                f"no fine space contains the coarse element {coarse}. Use Lagrange, DG, Raviart–Thomas, "
+                "BDM or Nédélec elements, or a scalar enriched element in basix.ufl.blocked_element."
+            )
+    raised = _raised(coarse, degree - degree_of(coarse), cell)
+    return lagrange(coarse, degree, cell=cell) if not coarse.is_mixed and base.value_size == 1 else raised
+
+
+def container(element: Element, cell: basix.CellType | None = None) -> Element:
+    """An element that holds the functions of another exactly, on a subdivision into cells of this type."""
+    cell = element.cell_type if cell is None else cell
+    if element.is_mixed:
+        if any(map(is_vector_valued_polynomial, element.sub_elements)):
+            raise InputError("carry the parts of this mixed Function one by one, as w.sub(0) and so on")
+        return basix.ufl.mixed_element([container(sub, cell) for sub in element.sub_elements])
+    base = parts(element)[0].element
+    if cell == element.cell_type and base.family in _NESTED:
+        return element
+    return _raised(element, _extra_degrees(element, cell), cell)
+
+
+def _extra_degrees(element: Element, cell: basix.CellType) -> int:
+    """On a triangle, the polynomials of a quadrilateral have twice their degree."""
+    return (
+        0 if cell == element.cell_type else max(part.element.embedded_superdegree for part in parts(element))
+    )
+
+
+def _is_continuous(base: basix.finite_element.FiniteElement) -> bool:
+    return base.sobolev_space.name in ("H1", "H2", "H3", "HInf") and base.num_entity_dofs[-1][0] < base.dim
+
+
+def _raised(element: Element, by: int, cell: basix.CellType) -> Element:
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_raised(sub, by, cell) for sub in element.sub_elements])
+    base = element.basix_element
+    if base.polyset_type == basix.PolysetType.standard:
+        if base.value_size == 1 or base.map_type == basix.MapType.identity:
+            return lagrange(element, element.embedded_superdegree + by, not _is_continuous(base), cell)
+        if base.family in _NESTED:
+            degree = (
+                max(element.degree, element.embedded_superdegree)
+                if cell != element.cell_type
+                else element.degree
+            )
+            return basix.ufl.element(base.family, cell, degree + by, discontinuous=element.discontinuous)
+    raise InputError(
+        f"no space on the fine mesh holds {element} exactly. "
+        "Interpolate into a Lagrange or DG space on the coarse mesh first."
     )

@@ -1,5 +1,6 @@
 """The map from the reference cell into a mesh's cells, and its inverse."""
 
+import basix
 import numpy as np
 from dolfinx import mesh
 
@@ -14,6 +15,18 @@ def push_forward(domain: mesh.Mesh, cells: Indices, reference: Array) -> tuple[A
     table = coordinate_element(domain).tabulate(1, np.ascontiguousarray(reference))[..., 0]
     mapped = np.einsum("dpn,png->pgd", table, nodes - nodes[:, :1])
     return nodes[:, 0] + mapped[..., 0], np.ascontiguousarray(mapped[..., 1:])
+
+
+def facet_normals(domain: mesh.Mesh, cells: Indices, facets: Indices) -> tuple[Array, Array]:
+    """The outward unit normal and the position at the middle of one local facet of each cell."""
+    cell = domain.basix_cell()
+    position, jacobian = push_forward(
+        domain, cells, basix.geometry(cell)[basix.topology(cell)[-2]].mean(axis=1)[facets]
+    )
+    normals = np.einsum(
+        "prg,pr->pg", np.linalg.pinv(jacobian), basix.cell.facet_outward_normals(cell)[facets]
+    )
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True), position
 
 
 def pull_back(domain: mesh.Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:

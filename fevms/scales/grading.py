@@ -40,8 +40,10 @@ def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, l
     x = domain.geometry.x[domain.geometry.dofmaps[0]][..., :dimension]
     low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
     corners = (x - low) / (high - low)
+    # Far from the origin, round-off in the coordinates is a larger part of a cell.
+    slack = 1e-10 + 8 * np.finfo(float).eps * np.maximum(np.abs(low), np.abs(high)) / (high - low)
     straight = domain.geometry.cmaps[0].degree == 1 and domain.geometry.dim == dimension
-    if anywhere(domain.comm, not straight or np.abs(corners - corners.round()).max(initial=0) > 1e-10):
+    if anywhere(domain.comm, not straight or (np.abs(corners - corners.round()) > slack).any()):
         raise InputError(
             "grading needs a mesh of axis-aligned boxes, or of simplices cut from them. "
             "Use refine on other meshes."
@@ -49,7 +51,15 @@ def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, l
     walls = np.array([low.min(axis=(0, 1), initial=np.inf), -high.max(axis=(0, 1), initial=-np.inf)])
     domain.comm.Allreduce(MPI.IN_PLACE, walls, MPI.MIN)
     gaps = np.concatenate([low - walls[0], -walls[1] - high], axis=1) / (high - low)
-    own_halvings = (gaps < 1e-10).swapaxes(1, 2) * halvings
+    own_halvings = (gaps < slack).swapaxes(1, 2) * halvings
+    thinnest = (high - low)[:, 0, :, None] * 0.5**own_halvings
+    if anywhere(
+        domain.comm, (thinnest < 16 * np.spacing(np.abs(np.stack([low, high], axis=-1)[:, 0]))).any()
+    ):
+        raise InputError(
+            "this grading makes cells as thin as the round-off in their coordinates. "
+            "Grade less, or move the mesh closer to the origin."
+        )
     corners = corners.round()
     kinds, first = classify(corners, own_halvings)
     return kinds, [_subdivide(domain.basix_cell(), corners[cell], own_halvings[cell]) for cell in first]

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
+from fevms import backend
 from fevms.algebra import assembly
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Dofs, Layout
@@ -16,6 +17,7 @@ from fevms.algebra.merging import Hierarchy
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import elements
+from fevms.scales.copies import refresh
 from fevms.scales.hierarchy import cell_hierarchy
 from fevms.scales.points import PointMatrix, locate
 from fevms.scales.refinement import Refinement
@@ -30,11 +32,12 @@ class Nesting:
         holder: The space on the fine mesh that holds ū and u′: the fine space, broken if need be.
         transfer: R, from the coarse space into `holder`.
         dofs: The unknowns of the fine space.
+        moves: How often the meshes were found to have moved. What was assembled before is then stale.
     """
 
     def __init__(self, refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> None:
         self.refinement, self.coarse, self.fine = refinement, coarse, fine
-        self.comm = coarse.mesh.comm
+        self.comm, self.moves = coarse.mesh.comm, 0
         self.nested = not elements.is_discontinuous(coarse.ufl_element())
         self.holder = fine if self.nested else self.broken
         self.transfer = Transfer(refinement, coarse, self.holder)
@@ -54,9 +57,14 @@ class Nesting:
     def hierarchy(self) -> Hierarchy:
         return cell_hierarchy(self.refinement, self.fine.ufl_element())
 
-    @cached_property
+    @property
     def mass(self) -> CellMatrix:
         """The fine space's mass matrix."""
+        self._follow_meshes()
+        return self._mass
+
+    @cached_property
+    def _mass(self) -> CellMatrix:
         return self.cell_matrix(ufl.inner(ufl.TrialFunction(self.fine), ufl.TestFunction(self.fine)) * ufl.dx)
 
     def per_coarse_cell(self, values: Array) -> Array:
@@ -117,17 +125,43 @@ class Nesting:
             raise InputError(
                 "this needs a form with dx and ds integrals only, which splits into coarse cells"
             )
-        return assembly.assemble_cells(form, self.dofs, self.refinement.congruence)
+        return assembly.assemble_cells(form, self.dofs)
 
     def require_form(self, form: ufl.Form, rank: int) -> None:
-        """Refuse anything but a linear or bilinear UFL form on the fine space."""
+        """Refuse anything but a linear or bilinear UFL form on the fine space, and bring it up to date."""
+        passed = backend.kept(form, "checks", set) if isinstance(form, ufl.Form) else set()
+        if (id(self.fine), rank) not in passed:  # every Newton step and time step brings the same form
+            self._check(form, rank)
+            passed.add((id(self.fine), rank))
+        self._follow_meshes()
+        refresh(form)
+
+    def _follow_meshes(self) -> None:
+        if self.refinement.has_moved():
+            self.moves += 1
+            vars(self).pop("_mass", None)
+            self.transfer.cellwise = Transfer(self.refinement, self.coarse, self.holder).cellwise
+            vars(self.transfer).pop("matrix", None)
+
+    def _check(self, form: ufl.Form, rank: int) -> None:
+        if isinstance(form, ufl.Form) and any(argument.part() is not None for argument in form.arguments()):
+            raise InputError(
+                "forms on the blocks of a ufl.MixedFunctionSpace are not supported. Make one coarse space "
+                "with basix.ufl.mixed_element, and write the forms with the TrialFunctions of scales.fine."
+            )
         if not isinstance(form, ufl.Form) or len(form.arguments()) != rank:
             raise InputError(f"expected a {'bilinear' if rank == 2 else 'linear'} UFL form on scales.fine")
+        if any(
+            len(ufl.algorithms.extract_arguments(i.integrand())) not in (0, rank) for i in form.integrals()
+        ):
+            raise InputError(
+                "this form mixes bilinear and linear terms, as a - L does. Pass ufl.lhs(F) and ufl.rhs(F)."
+            )
         domain = self.fine.mesh
         spaces = [argument.ufl_function_space() for argument in form.arguments()]
         meshes = {*ufl.domain.extract_domains(form), *form.ufl_domains()}
         tags = [i.subdomain_data() for i in form.integrals() if isinstance(i.subdomain_data(), mesh.MeshTags)]
-        foreign_tags = any(each._cpp_object.topology is not domain.topology._cpp_object for each in tags)
+        foreign_tags = not all(backend.lives_on(each, domain) for each in tags)
         if any(space != self.fine for space in spaces) or meshes != {domain.ufl_domain()} or foreign_tags:
             raise InputError(
                 "a form's arguments must be in scales.fine, and its coefficients, measures and tags on "

@@ -5,30 +5,56 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem, geometry, mesh
 
-from fevms.algebra.arrays import Array, Indices, add_at
-from fevms.algebra.assembly import to_column
-from fevms.algebra.layout import Dofs
+from fevms.algebra.arrays import Array, Indices, add_at, chunks, classify
+from fevms.algebra.layout import Dofs, cell_slots
 from fevms.errors import InputError
-from fevms.scales.elements import parts
+from fevms.parallel import failing_together
+from fevms.scales.elements import parts, stored_components, stored_size
+from fevms.scales.expressions import expression_at, mesh_of
 from fevms.scales.geometry import pull_back, push_forward
 
 _REACH = 1e-9  # how far outside a point may lie, relative to the size of the domain
 
 
-def evaluate(function: fem.Function, points: npt.ArrayLike) -> Array:
-    """The values of a Function at points, on every rank. At a jump, the mean over the cells that meet.
+def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike) -> Array:
+    """The values of a field at points, on every rank. At a jump, the mean over the cells that meet.
 
     Args:
+        function: A Function, or a UFL expression on one mesh such as `ufl.grad(u)`.
         points: Shape (n, dimension), the same on all ranks. In 1D a flat list will do.
 
     Returns:
-        Shape (n,) for a scalar function, otherwise (n, components).
+        Shape (n,) for a scalar field, otherwise (n, components), with a tensor's rows one after another.
     """
-    space = function.function_space
-    values = PointMatrix(space, as_points(points, space.mesh)).apply(to_column(function))[..., 0]
-    return values if function.ufl_shape else values[:, 0]
+    if not isinstance(function, ufl.core.expr.Expr):
+        raise InputError(
+            f"expected a Function or a UFL expression to evaluate, got a {type(function).__name__}"
+        )
+    domain = function.function_space.mesh if isinstance(function, fem.Function) else mesh_of(function)
+    points = as_points(points, domain)
+    which, cells, reference = locate(domain, points)
+    if isinstance(function, fem.Function):
+        with failing_together(domain.comm):
+            values = values_at(function, cells, reference)
+    else:
+        values = expression_at(function, domain, cells, reference)
+    sums = np.zeros((len(points), int(np.prod(function.ufl_shape)) + 1))
+    np.add.at(sums, which, np.column_stack([values, np.ones(len(values))]))
+    domain.comm.Allreduce(MPI.IN_PLACE, sums)
+    return sums[:, :-1] / sums[:, -1:] if function.ufl_shape else sums[:, 0] / sums[:, 1]
+
+
+def values_at(function: fem.Function, cells: Indices, reference: Array) -> Array:
+    """A Function at one reference point in each of this rank's `cells`, shape (cells, components)."""
+    space, element = function.function_space, function.ufl_element()
+    slots, values = cell_slots(space), np.empty((len(cells), int(np.prod(function.ufl_shape))))
+    for part in chunks(len(cells), element.dim * values.shape[1], 2**20):
+        basis = _basis_values(space, cells[part], reference[part])
+        values[part] = (function.x.array[slots[cells[part]]][:, None] @ basis)[:, 0]
+    return values
 
 
 def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
@@ -92,7 +118,8 @@ class PointMatrix:
         self._which, cells, reference = locate(space.mesh, points, among)
         self._slots = dofs.table[cells]
         sharing = self._layout.comm.allreduce(np.bincount(self._which, minlength=len(points)))
-        self._values = _basis_values(space, cells, reference) / sharing[self._which, None, None]
+        with failing_together(self._layout.comm):
+            self._values = _basis_values(space, cells, reference) / sharing[self._which, None, None]
 
     def apply(self, x: Array) -> Array:
         """Shape (points, components, columns), on every rank."""
@@ -114,14 +141,14 @@ class PointMatrix:
 def _basis_values(space: fem.FunctionSpace, cells: Indices, reference: Array) -> Array:
     """Shape (points, a cell's unknowns, components)."""
     element = space.ufl_element()
-    values = np.zeros((len(cells), element.dim, element.reference_value_size))
-    if len(cells) == 0:
-        return values
-    for part in parts(element):
-        table = part.element.tabulate(0, reference)[0]
+    values = np.zeros((len(cells), element.dim, stored_size(element)))
+    kinds, first = classify(reference)
+    for part in parts(element) if len(cells) else ():
+        table = part.element.tabulate(0, reference[first])[0][kinds]
         if part.element.map_type != basix.MapType.identity:
             table = table @ part.piola(push_forward(space.mesh, cells, reference)[1]).swapaxes(1, 2)
         if part.is_oriented:
             table = part.orientations(space.mesh.topology.get_cell_permutation_info()[cells]) @ table
         values[:, part.dofs[:, None], part.values] = table
-    return values
+    components = stored_components(element)
+    return values if len(components) == values.shape[2] else values[..., components]

@@ -1,13 +1,16 @@
 """A nested fine mesh that knows where each of its cells lies in the coarse one."""
 
+import zlib
+from collections.abc import Iterator
 from functools import cached_property
 
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import common, cpp, fem, graph, mesh
+from dolfinx import common, fem, mesh
 
+from fevms import backend
 from fevms.algebra.arrays import Array, Indices, members, ranges
 from fevms.algebra.identical import congruent_cells
 from fevms.algebra.layout import Layout, offset
@@ -15,7 +18,10 @@ from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import subdivision
 from fevms.scales.grading import Grading, graded_subdivisions
+from fevms.scales.placement import Placement
 from fevms.scales.vertices import cell_entities, number_vertices
+
+MOST_CELLS = 2**28  # on one rank
 
 
 class Refinement:
@@ -25,43 +31,41 @@ class Refinement:
 
     Attributes:
         mesh: The fine mesh.
-        children: The vertices, in the parent's reference cell, of each sort of child.
-        child: The sort of each fine cell.
-        parent: The coarse cell of each fine cell.
-        first_child: The first fine cell of each coarse cell, and last their total number.
+        cell, children, child, parent, first_child, pattern_of: Those of its `placement`.
+        owned, owned_parents: The numbers of owned fine and coarse cells.
         boxes: For each sort of child, the index of its box in a graded parent.
+        groupings: For an irregular subdivision, ever coarser labels of the owned fine cells.
     """
 
+    groupings: list[Indices] | None = None
+    _shape: list[int]
+
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
-        self.coarse, self.halvings = coarse, halvings
-        self.cell, self.dimension = coarse.basix_cell(), coarse.topology.dim
-        parents = Layout.of(coarse.comm, coarse.topology.index_map(self.dimension))
-        whole = basix.geometry(self.cell)[None], np.zeros((1, self.dimension), int)
-        self.pattern_of, bases = np.zeros(parents.local, int), [whole]
+        self.halvings, self.grading = halvings, grading
+        cell, dimension = coarse.basix_cell(), coarse.topology.dim
+        pattern_of = np.zeros(len(coarse.geometry.dofmaps[0]), int)
+        bases = [(basix.geometry(cell)[None], np.zeros((1, dimension), int))]
         if grading is not None:
-            self.pattern_of, graded = graded_subdivisions(coarse, grading)
+            pattern_of, graded = graded_subdivisions(coarse, grading)
             bases = graded or bases
-        split = 2 ** (self.dimension * min(halvings, 32))
+        split = 2 ** (dimension * min(halvings, 32))
         base_counts = np.array([len(children) for children, _ in bases])
-        if anywhere(coarse.comm, max(1, int(base_counts[self.pattern_of].sum())) * split >= 2**28):
+        if anywhere(coarse.comm, max(1, int(base_counts[pattern_of].sum())) * split >= MOST_CELLS):
             raise InputError(
                 f"refine = {halvings} makes too many cells for one rank. Refine less, or use more ranks."
             )
 
-        patterns = [subdivision.halve(self.cell, children, halvings) for children, _ in bases]
-        self.children = np.concatenate(patterns)
+        patterns = [subdivision.halve(cell, children, halvings) for children, _ in bases]
         self.boxes = np.concatenate([boxes for _, boxes in bases]).repeat(split, axis=0)
         self.pattern_starts = np.cumsum([0, *base_counts * split])
-        counts = base_counts[self.pattern_of] * split
-        self.first_child = np.concatenate([[0], np.cumsum(counts)])
-        self.child = ranges(self.pattern_starts[self.pattern_of], counts)
-        self.parent = np.repeat(np.arange(parents.local), counts)
-        self.owned_parents, self.owned = parents.owned, int(self.first_child[parents.owned])
-
-        first = offset(coarse.comm, self.owned)
-        ghost_starts = parents.with_ghosts(first + self.first_child[: parents.owned])[parents.owned : -1]
-        cells = Layout(coarse.comm, self.owned, ranges(ghost_starts, counts[parents.owned :]))
-        self.mesh = self._build(cells, *number_vertices(coarse, self.pattern_of, patterns, self.first_child))
+        counts = base_counts[pattern_of] * split
+        first_child = np.concatenate([[0], np.cumsum(counts)])
+        child = ranges(self.pattern_starts[pattern_of], counts)
+        self._build(
+            Placement(coarse, cell, np.concatenate(patterns), child, first_child, pattern_of),
+            *number_vertices(coarse, pattern_of, patterns, first_child),
+            coarse.geometry.cmaps[0],
+        )
 
     @cached_property
     def congruence(self) -> Indices:
@@ -72,67 +76,112 @@ class Refinement:
         """The fine cells in some coarse cells."""
         return ranges(self.first_child[parents], np.diff(self.first_child)[parents])
 
+    def holders(self, dimension: int) -> Indices:
+        """For each entity of each sort of child, the parent's entity of that dimension around it, or -1."""
+        cell = self.coarse.basix_cell()
+        if dimension == self.dimension:
+            return np.zeros((len(self.children), 1), int)
+        local_entity = np.full(256, -1)
+        for number, entity in enumerate(basix.topology(cell)[dimension]):
+            local_entity[subdivision.bit_set(entity)] = number
+        supports = subdivision.supports(cell, self.children)[:, basix.topology(self.cell)[dimension]]
+        return local_entity[np.bitwise_or.reduce(supports, axis=2)]
+
     def entities_in(self, dimension: int, marked: Indices) -> tuple[Indices, Indices]:
         """The fine entities that lie in `marked` coarse ones of their dimension, and in which of them."""
         coarse_entities = cell_entities(self.coarse, dimension)
         position = np.full(coarse_entities.max(initial=0) + 1, -1)
         position[marked] = np.arange(len(marked))
         cells = self.children_of(np.flatnonzero((position[coarse_entities] >= 0).any(axis=1)))
-
-        ends = basix.topology(self.cell)[dimension]
-        local_entity = np.full(256, -1)
-        local_entity[[subdivision.bit_set(entity) for entity in ends]] = np.arange(len(ends))
-        spans = np.bitwise_or.reduce(subdivision.supports(self.cell, self.children)[:, ends], axis=2)
-        within = local_entity[spans][self.child[cells]]
+        within = self.holders(dimension)[self.child[cells]]
         holder = np.where(within < 0, -1, position[coarse_entities[self.parent[cells, None], within]])
         entities, first = np.unique(
             cell_entities(self.mesh, dimension)[cells][holder >= 0], return_index=True
         )
         return entities.astype(np.int32), holder[holder >= 0][first]
 
-    def _build(self, cells: Layout, vertices: Layout, table: Indices) -> mesh.Mesh:
+    def has_moved(self) -> bool:
+        """Whether a mesh has moved since the last call. Meshes that are no longer nested are refused."""
+        if not anywhere(self.coarse.comm, (present := self._checksums()) != self._shape):
+            return False
+        x, table = self.mesh.geometry.x, self.mesh.geometry.dofmaps[0]
+        noise, apart = 64 * np.finfo(float).eps * np.abs(x).max(initial=0), False
+        for cells, nodes in self._nodes():
+            size = np.ptp(nodes, axis=1).max(axis=1)
+            apart |= (np.abs(x[table[cells]] - nodes).max(axis=(1, 2)) > 1e-9 * size + noise).any()
+        if anywhere(self.coarse.comm, apart):
+            raise InputError(
+                "a mesh has moved, and the fine one is no longer nested in the coarse one. "
+                "Move the coarse mesh, and make new Scales from it."
+            )
+        self._shape = present
+        vars(self).pop("congruence", None)
+        return True
+
+    def _checksums(self) -> list[int]:
+        return [zlib.crc32(domain.geometry.x.ravel().data) for domain in (self.coarse, self.mesh)]
+
+    def _build(
+        self, placement: Placement, vertices: Layout, table: np.ndarray, shape: fem.CoordinateElement
+    ) -> None:
         """Make the mesh from its parts: create_mesh would spend most of a run on reordering it."""
-        comm, geometry = self.coarse.comm, self.coarse.geometry
+        self.placement, self.coarse, self.cell = placement, placement.coarse, placement.cell
+        self.children, self.child, self.parent = placement.children, placement.child, placement.parent
+        self.first_child, self.pattern_of = placement.first_child, placement.pattern_of
+        comm, self.dimension = self.coarse.comm, self.coarse.topology.dim
+        parents = Layout.of(comm, self.coarse.topology.index_map(self.dimension))
+        self.owned_parents, self.owned = parents.owned, int(self.first_child[parents.owned])
+
+        starts = parents.with_ghosts(offset(comm, self.owned) + self.first_child[: parents.owned])
+        ghosts = ranges(starts[parents.owned : -1], np.diff(self.first_child)[parents.owned :])
         vertex_map, cell_map = (
             common.IndexMap(comm, part.owned, part.ghosts, part.owners.astype(np.int32), 1101 + tag)
-            for tag, part in enumerate((vertices, cells))
+            for tag, part in enumerate((vertices, Layout(comm, self.owned, ghosts)))
         )
-        links = graph.adjacencylist(table.ravel(), np.arange(len(table) + 1, dtype=np.int32) * table.shape[1])
-        topology = cpp.mesh.Topology(
-            self.coarse.topology.cell_type, vertex_map, cell_map, links._cpp_object, cells.global_indices[:-1]
-        )
-        linear = basix.ufl.element("Lagrange", self.cell, 1, shape=(geometry.dim,))
+        linear = basix.ufl.element("Lagrange", self.cell, 1, shape=(self.coarse.geometry.dim,))
         straight = mesh.create_geometry(
             vertex_map,
             table,
             fem.coordinate_element(linear.basix_element),
-            np.zeros((vertices.local, geometry.dim)),
+            np.zeros((vertices.local, self.coarse.geometry.dim)),
             vertices.global_indices[:-1],
         )
-        fine = mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, straight._cpp_object), ufl.Mesh(linear))
-        if geometry.cmaps[0].degree > 1:
-            fine = fem.interpolate_geometry(fine, geometry.cmaps[0])
-        self._place_nodes(fine)
-        return fine
+        cell_type, names = mesh.CellType[self.cell.name], placement.names(parents)
+        self.mesh = backend.mesh_from_parts(
+            comm, cell_type, vertex_map, cell_map, table, names, straight, ufl.Mesh(linear)
+        )
+        if shape.degree > 1:
+            self.mesh = fem.interpolate_geometry(self.mesh, shape)
+        for cells, nodes in self._nodes():
+            self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells].ravel()] = nodes.reshape(-1, 3)
+        self._shape = self._checksums()
+        backend.kept(self.mesh.ufl_domain(), "placement", lambda: placement)
 
-    def _place_nodes(self, fine: mesh.Mesh) -> None:
-        """Put each geometry node where the parent's own map takes it."""
-        element = coordinate_element(self.coarse)
-        coarse_nodes = self.coarse.geometry.x[self.coarse.geometry.dofmaps[0]]
+    def _nodes(self) -> Iterator[tuple[Indices, Array]]:
+        """Batches of fine cells, and where the parents' own maps put their geometry nodes."""
+        points = coordinate_element(self.mesh).points
         for pattern, parents in enumerate(members(self.pattern_of)):
             children = self.children[slice(*self.pattern_starts[pattern : pattern + 2])]
-            points = subdivision.map_points(children, element.points).reshape(-1, self.dimension)
-            weights: Array = (
-                subdivision.vertex_weights(self.cell, points)
-                if element.degree == 1
-                else element.tabulate(0, points)[0, :, :, 0]
-            )
-            # Offsets from a vertex keep a wall that is parallel to an axis exactly flat.
-            origin = coarse_nodes[parents, :1]
-            nodes = origin + weights @ (coarse_nodes[parents] - origin)
-            fine.geometry.x[fine.geometry.dofmaps[0][self.children_of(parents)].ravel()] = nodes.reshape(
-                -1, 3
-            )
+            reference = subdivision.map_points(children, points).reshape(1, -1, self.dimension)
+            nodes = positions(self.coarse, parents, reference)
+            yield self.children_of(parents), nodes.reshape(-1, len(points), 3)
+
+
+def placement_of(domain: mesh.Mesh) -> Placement:
+    """Where the cells of a fine mesh lie in its coarse one; any other mesh is its own coarse one."""
+    return backend.kept(domain.ufl_domain(), "placement", lambda: None) or Placement.undivided(domain)
+
+
+def positions(domain: mesh.Mesh, cells: Indices, reference: Array) -> Array:
+    """Reference points, of shape (cells or 1, points, dimension), mapped into cells."""
+    element = coordinate_element(domain)
+    if element.degree == 1:
+        weights = subdivision.vertex_weights(domain.basix_cell(), reference)
+    else:
+        weights = element.tabulate(0, reference.reshape(-1, reference.shape[2]))
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+    # Offsets from a vertex keep a wall that is parallel to an axis exactly flat.
+    return nodes[:, :1] + weights.reshape(*reference.shape[:2], element.dim) @ (nodes - nodes[:, :1])
 
 
 def coordinate_element(domain: mesh.Mesh) -> basix.finite_element.FiniteElement:

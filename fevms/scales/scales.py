@@ -1,21 +1,30 @@
 """The public face of a pair of scales."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import basix
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
 from fevms.errors import InputError
+from fevms.parallel import anywhere
 from fevms.scales import elements
 from fevms.scales.carry import carry
-from fevms.scales.grading import Grading
+from fevms.scales.grading import MOST_HALVINGS, Grading
+from fevms.scales.interpolation import interpolate
+from fevms.scales.local import LocalRefinement, bisected, chosen_cells
 from fevms.scales.nesting import Nesting, cut_without_ghosts
-from fevms.scales.refinement import Refinement
+from fevms.scales.refinement import MOST_CELLS, Refinement
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -57,20 +66,28 @@ class Scales:
                 "under MPI, a 1D mesh needs GhostMode.shared_facet: "
                 "without ghosts, DOLFINx takes the cuts between ranks for boundaries"
             )
-        least = max(elements.degree_of(element), 0 if element.is_mixed else 1)
-        degree = least if degree is None else degree
-        if not (isinstance(refine, Integral) and isinstance(degree, Integral) and refine >= 0):
+        if not (isinstance(refine, Integral) and isinstance(degree, Integral | None) and refine >= 0):
             raise InputError(
                 f"refine and degree must be whole numbers from 0 up, got {refine!r} and {degree!r}"
             )
-        if degree < least:
-            raise InputError(
-                f"a fine space of degree {degree} does not contain the coarse one. "
-                f"Use degree {least} or more."
-            )
+        fine = _fine_element(element, degree, domain.basix_cell())
         refinement = Refinement(domain, int(refine), grading)
-        fine = fem.functionspace(refinement.mesh, elements.fine_element(element, int(degree)))
-        self.nesting: Nesting = Nesting(refinement, coarse, fine)
+        self.nesting: Nesting = Nesting(refinement, coarse, fem.functionspace(refinement.mesh, fine))
+
+    def __repr__(self) -> str:
+        nesting = self.nesting
+        sizes = [
+            f"{dofs.layout.size:,} unknowns of degree {elements.degree_of(space.ufl_element())} on "
+            f"{space.mesh.topology.index_map(space.mesh.topology.dim).size_global:,} "
+            f"{space.mesh.topology.cell_name()} cells"
+            for space, dofs in ((self.coarse, nesting.transfer.coarse), (self.fine, nesting.dofs))
+        ]
+        refinement = nesting.refinement
+        how = (
+            "refined locally" if isinstance(refinement, LocalRefinement) else f"refine={refinement.halvings}"
+        )
+        graded = "" if refinement.grading is None else f", grading={refinement.grading}"
+        return f"<Scales: coarse {sizes[0]}; fine {sizes[1]} ({how}{graded})>"
 
     @property
     def coarse(self) -> fem.FunctionSpace:
@@ -91,13 +108,48 @@ class Scales:
         return self.nesting.transfer.matrix.copy()
 
     def to_fine(self, item: Any) -> Any:
-        """Carry something from the coarse mesh to the fine one, exactly and as a copy.
+        """Carry something from the coarse mesh to the fine one, exactly.
+
+        A lone Function or Constant gives a copy. Inside a form or expression they stay live: a Constant
+        shares its value, and a Function is read again whenever fevms assembles or evaluates the result.
 
         Args:
             item: MeshTags, a Function, a Constant, a DirichletBC, a UFL expression or form, or a list
                 of those.
         """
         return carry(self.nesting, item)
+
+    def interpolate(self, function: fem.Function) -> fem.Function:
+        """The interpolant in the fine space, which is exact if that space contains the Function's.
+
+        Args:
+            function: A Function on the coarse mesh, or on the fine mesh of any Scales of it.
+        """
+        return interpolate(function, self.fine)
+
+    def refined(self, where: Callable[[Array], Mask] | npt.ArrayLike, *, times: int = 1) -> Scales:
+        """New scales, whose fine mesh is this one refined locally. Hexahedra are refused.
+
+        Quadrilaterals are cut into triangles, and the degree is raised if those need it to contain the
+        coarse space.
+
+        Args:
+            where: This rank's fine cells to refine; or a function of x, as for `mesh.locate_entities`,
+                which chooses the cells that have a vertex where it is true.
+            times: How often they are halved. A function chooses anew each time.
+        """
+        if not (isinstance(times, Integral) and 0 <= times <= MOST_HALVINGS):
+            raise InputError(f"times must be a whole number from 0 to {MOST_HALVINGS}, got {times!r}")
+        refinement = self.nesting.refinement
+        for halvings in [1] * times if callable(where) else [int(times)]:
+            chosen = chosen_cells(refinement, where)
+            if anywhere(
+                self.coarse.mesh.comm, int(chosen.sum()) << refinement.dimension * halvings > MOST_CELLS
+            ):
+                raise InputError(f"times = {times} makes too many cells for one rank. Refine less.")
+            refinement = LocalRefinement(bisected(refinement, refinement.dimension * halvings * chosen))
+        least = elements.least_degree(self.coarse.ufl_element(), refinement.cell)
+        return scales_on(self.coarse, refinement, max(least, elements.degree_of(self.fine.ufl_element())))
 
     def cell_rms(self, field: fem.Function | ufl.core.expr.Expr) -> fem.Function:
         """The root mean square of a field on each coarse cell. For u′, a map of what the mesh misses."""
@@ -111,3 +163,20 @@ class Scales:
             for weight in (ufl.inner(field, field), 1)
         )
         return nesting.cell_field(np.sqrt(np.maximum(squares, 0) / volumes), "rms")
+
+
+def scales_on(coarse: fem.FunctionSpace, refinement: Refinement, degree: int) -> Scales:
+    """The scales with a fine space of this degree on a given refinement of the coarse mesh."""
+    fine = fem.functionspace(refinement.mesh, _fine_element(coarse.ufl_element(), degree, refinement.cell))
+    scales = Scales.__new__(Scales)
+    scales.nesting = Nesting(refinement, coarse, fine)
+    return scales
+
+
+def _fine_element(coarse: elements.Element, degree: int | None, cell: basix.CellType) -> elements.Element:
+    least = elements.least_degree(coarse, cell)
+    if degree is not None and degree < least:
+        raise InputError(
+            f"a fine space of degree {degree} does not contain the coarse one. Use degree {least} or more."
+        )
+    return elements.fine_element(coarse, least if degree is None else int(degree), cell)

@@ -81,11 +81,14 @@ class Transfer:
         kinds, blocks = _products(matrix.kinds, matrix.blocks, self.cellwise.kinds, self.cellwise.blocks)
         starts = self.refinement.first_child[: self.refinement.owned_parents + 1]
         counts = np.diff(starts)
-        family = np.full((len(counts), counts.max(initial=0)), -1)
-        family[np.arange(family.shape[1]) < counts[:, None]] = kinds
-        parent_kinds, distinct = classify(family)
+        distinct: Indices = np.arange(len(counts))
+        parent_kinds = distinct
+        if len(counts) * counts.max(initial=0) <= 8 * len(kinds):  # else the families are too unlike
+            family = np.full((len(counts), counts.max(initial=0)), -1)
+            family[np.arange(family.shape[1]) < counts[:, None]] = kinds
+            parent_kinds, distinct = classify(family)
         sums = np.empty((len(distinct), *blocks.shape[1:]))
-        for part in chunks(len(distinct), family.shape[1] * int(np.prod(blocks.shape[1:]))):
+        for part in chunks(len(distinct), len(kinds) // max(len(counts), 1) * int(np.prod(blocks.shape[1:]))):
             sizes = counts[distinct[part]]
             terms = blocks[kinds[self.refinement.children_of(distinct[part])]]
             sums[part] = np.add.reduceat(terms, np.cumsum(sizes) - sizes)
@@ -150,18 +153,20 @@ def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
     if not element.interpolation_is_identity:
         blocks = element.interpolation_matrix @ blocks
     # Round-off would fill the zeros that make R sparse.
-    return np.where(np.abs(blocks) < 2e-14 * np.abs(blocks).max(), 0, blocks)
+    return np.where(np.abs(blocks) < 2e-14 * np.abs(blocks).max(axis=(1, 2), keepdims=True), 0, blocks)
 
 
 def _constant_scales(refinement: Refinement, part: Part) -> Array:
     """The factor 1/J of a scalar basis on each owned coarse cell."""
     cells = np.arange(refinement.owned_parents)
-    samples = basix.create_lattice(refinement.cell, 3, basix.LatticeType.equispaced, True)
+    samples = basix.create_lattice(refinement.coarse.basix_cell(), 3, basix.LatticeType.equispaced, True)
     jacobians = push_forward(
         refinement.coarse, cells.repeat(len(samples)), np.tile(samples, (len(cells), 1))
     )[1]
     scales = part.piola(jacobians).reshape(-1, len(samples))
-    if anywhere(refinement.coarse.comm, (np.ptp(scales, axis=1) > 1e-10 * np.abs(scales[:, 0])).any()):
+    x = refinement.coarse.geometry.x[refinement.coarse.geometry.dofmaps[0][cells]]
+    noise = 64 * np.spacing(np.abs(x).max(axis=(1, 2))) / np.ptp(x, axis=1).max(axis=1)
+    if anywhere(refinement.coarse.comm, (np.ptp(scales, axis=1) > (1e-10 + noise) * scales[:, 0]).any()):
         raise InputError(
             "the fine space does not contain the coarse one: a basis scaled by 1/J is not polynomial on "
             "these cells. Use parallelograms, or a DG space."

@@ -55,6 +55,32 @@ def number_vertices(
     return layout, table
 
 
+def number_named_vertices(
+    coarse: mesh.Mesh, parent: Indices, points: Array, names: np.ndarray
+) -> tuple[Layout, Indices]:
+    """The same for fine cells whose vertices have `names` on which all cells and ranks agree."""
+    cell = coarse.basix_cell()
+    _, first, vertex_of = np.unique(names, return_index=True, return_inverse=True)
+    parent, support = (
+        parent[first // names.shape[1]],
+        supports(cell, points.reshape(-1, points.shape[2])[first]),
+    )
+    counts: list[Indices] = []
+    held = []
+    for dimension, entities in enumerate(basix.topology(cell)):
+        local = np.full(256, -1)
+        local[[bit_set(ends) for ends in entities]] = np.arange(len(entities))
+        vertices = np.flatnonzero(local[support] >= 0)
+        entity = cell_entities(coarse, dimension)[parent[vertices], local[support[vertices]]]
+        index_map = coarse.topology.index_map(dimension)
+        counts.append(np.bincount(entity, minlength=index_map.size_local + index_map.num_ghosts))
+        held.append(vertices[np.argsort(entity, kind="stable")])
+    layout, starts = _lay_out(coarse, counts)
+    numbers = np.empty(len(first), np.int32)
+    numbers[np.concatenate(held)] = ranges(np.concatenate(starts), np.concatenate(counts))
+    return layout, numbers[vertex_of].reshape(names.shape)
+
+
 def cell_entities(domain: mesh.Mesh, dimension: int) -> Indices:
     """The entities of one dimension of each owned and ghost cell."""
     top = domain.topology.dim

@@ -1,0 +1,164 @@
+"""Conforming subdivisions into simplices, refined by bisecting longest edges.
+
+Simplices are held in the reference cells of their coarse cells. A vertex is named by a hash of its
+weights on the coarse vertices, which all cells and ranks compute alike, and an edge by the sum of its
+ends' names. So the subdivision does not depend on the number of ranks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import mesh
+
+from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.algebra.layout import Layout
+from fevms.parallel import anywhere
+from fevms.scales.placement import Placement
+from fevms.scales.subdivision import vertex_weights
+from fevms.scales.vertices import cell_entities
+
+type Names = npt.NDArray[np.uint64]
+
+_STRETCHED = 4  # longest over shortest edge
+_NO_ANCESTOR = -100
+
+
+@dataclass(frozen=True, eq=False)
+class Simplices:
+    """The leaves of a forest of bisections, in the order of a walk through it.
+
+    Attributes:
+        parent: The owned or ghost coarse cell of each.
+        points, names: Its vertices in the parent's reference cell, and their names.
+        squares: The squared distances between its vertices, which decide the edge to bisect.
+        depth: How many bisections made it.
+        fork: The depth of the last ancestor that it shares with the leaf before it.
+    """
+
+    coarse: mesh.Mesh
+    parent: Indices
+    points: Array
+    names: Names
+    squares: Array
+    depth: Indices
+    fork: Indices
+
+    @classmethod
+    def of(cls, placement: Placement) -> Simplices:
+        """The cells of a subdivision, with quadrilaterals cut in two."""
+        points, parent = placement.children[placement.child], placement.parent
+        if placement.cell == basix.CellType.quadrilateral:
+            points, parent = points[:, [[0, 1, 3], [0, 2, 3]]].reshape(-1, 3, 2), parent.repeat(2)
+        return cls.rooted(placement.coarse, parent, points)
+
+    @classmethod
+    def rooted(cls, coarse: mesh.Mesh, parent: Indices, points: Array) -> Simplices:
+        """A forest whose roots are these simplices, sorted by parent."""
+        squares = _squared_distances(coarse, parent, points)
+        edges = squares[:, *np.triu_indices(points.shape[1], 1)]
+        if anywhere(coarse.comm, (edges.max(axis=1) > _STRETCHED**2 * edges.min(axis=1)).any()):
+            # Thin cells are thin on purpose. Taken as equilateral, they hand their shape to their children.
+            largest = coarse.comm.allreduce(edges.max(initial=0), MPI.MAX)
+            squares = 1 - np.eye(points.shape[1]) + 1e-3 * np.sqrt(squares / largest)
+        index = np.arange(len(parent)) - np.searchsorted(parent, parent)
+        fork = np.where(index == 0, _NO_ANCESTOR, -np.frexp(index & -index)[1])
+        names = vertex_names(coarse, parent, points)
+        return cls(coarse, parent, points, names, squares, np.zeros(len(parent), int), fork)
+
+    def edges(self) -> Names:
+        """The names of each simplex's edges, in the order of `np.triu_indices`."""
+        first, second = np.triu_indices(self.names.shape[1], 1)
+        return self.names[:, first] + self.names[:, second]
+
+    def bisected(self, times: Indices) -> Simplices:
+        """Bisect each simplex that often, and then whatever has a vertex in the middle of an edge."""
+        comm, on_border = self.coarse.comm, _touches_other_ranks(self.coarse)
+        leaves, cut = self, np.zeros(0, np.uint64)
+        sieve = np.zeros(2**22, bool)  # of the names in `cut`, by their first bits
+        while True:
+            edges = leaves.edges()
+            suspects = np.flatnonzero(sieve[edges >> 42].any(axis=1))
+            chosen = times > 0
+            chosen[suspects] |= np.isin(edges[suspects], cut).any(axis=1)
+            if not anywhere(comm, chosen.any()):
+                return leaves
+            shared = on_border[leaves.parent[chosen]]
+            leaves, new = leaves._split(chosen)
+            new = np.concatenate([new, *comm.allgather(np.unique(new[shared]))])
+            times, cut = (times - 1).repeat(1 + chosen), np.concatenate([cut, new])
+            sieve[new >> 42] = True
+
+    def groupings(self, count: int) -> list[Indices]:
+        """Labels of the first `count` leaves, by the largest subtrees with at most 4, 16, 64... leaves."""
+        fork = np.append(self.fork[:count], _NO_ANCESTOR)
+        sizes = np.full(count, np.inf)  # of the subtree in which a leaf meets the one before it
+        for depth in np.unique(fork[fork > _NO_ANCESTOR]):
+            ends, joints = np.flatnonzero(fork < depth), np.flatnonzero(fork == depth)
+            sizes[joints] = np.diff(ends)[np.searchsorted(ends, joints) - 1]
+        largest = int(sizes[np.isfinite(sizes)].max(initial=1))
+        return [np.cumsum(sizes > 4**level) - 1 for level in range(1, ((largest - 1).bit_length() + 1) // 2)]
+
+    def _split(self, chosen: Mask) -> tuple[Simplices, Names]:
+        """The leaves after one bisection of the chosen ones, and the edges that this cuts."""
+        ends = np.array(np.triu_indices(self.names.shape[1], 1))
+        squares, edges, rows = self.squares[chosen], self.edges()[chosen], np.arange(chosen.sum())
+        longest = np.lexsort((edges, squares[:, *ends]), axis=1)[:, -1]
+        (i, j), old = ends[:, longest], np.flatnonzero(chosen)
+        middle = (self.points[old, i] + self.points[old, j]) / 2
+        name = vertex_names(self.coarse, self.parent[old], middle[:, None])[:, 0]
+        medians = (squares[rows, i] + squares[rows, j]) / 2 - squares[rows, i, j, None] / 4
+
+        copied = np.arange(len(chosen)).repeat(1 + chosen)
+        arrays = ("parent", "points", "names", "squares", "depth", "fork")
+        new = replace(self, **{array: getattr(self, array)[copied] for array in arrays})
+        new.fork[old + rows + 1] = self.depth[old]
+        for child, replaced in ((old + rows, j), (old + rows + 1, i)):
+            new.points[child, replaced], new.names[child, replaced] = middle, name
+            new.squares[child, replaced] = new.squares[child, :, replaced] = medians
+            new.squares[child, replaced, replaced] = 0
+            new.depth[child] += 1
+        return new, edges[rows, longest]
+
+
+def vertex_names(coarse: mesh.Mesh, cells: Indices, points: Array) -> Names:
+    """The names of reference points, of shape (cells, n, dimension)."""
+    weights = vertex_weights(coarse.basix_cell(), points)
+    seeds = _scrambled(_input_numbers(coarse)[cells, None].astype(np.uint64) + 1)
+    return _scrambled((_scrambled(seeds ^ weights.view(np.uint64)) * (weights > 0)).sum(axis=2))
+
+
+def _scrambled(bits: np.ndarray) -> Names:
+    """The mixing function of the SplitMix64 generator."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> shift)) * np.uint64(factor)
+    return bits ^ (bits >> 31)
+
+
+def _corner_nodes(coarse: mesh.Mesh) -> Indices:
+    return coarse.geometry.dofmaps[0][:, : len(basix.geometry(coarse.basix_cell()))]
+
+
+def _input_numbers(coarse: mesh.Mesh) -> Indices:
+    return np.asarray(coarse.geometry.input_global_indices)[_corner_nodes(coarse)]
+
+
+def _squared_distances(coarse: mesh.Mesh, parent: Indices, points: Array) -> Array:
+    """Between the vertices of each simplex. Sums run in one order, so all cells agree to the last bit."""
+    order = np.argsort(_input_numbers(coarse), axis=1)[parent]
+    corners = coarse.geometry.x[np.take_along_axis(_corner_nodes(coarse)[parent], order, axis=1)]
+    weights = np.take_along_axis(vertex_weights(coarse.basix_cell(), points), order[:, None], axis=2)
+    x = reduce(np.add, (weights[..., k, None] * corners[:, None, k] for k in range(order.shape[1])))
+    return reduce(np.add, ((x[:, :, None, axis] - x[:, None, :, axis]) ** 2 for axis in range(3)))
+
+
+def _touches_other_ranks(coarse: mesh.Mesh) -> Mask:
+    """Whether each coarse cell has a vertex that another rank sees too."""
+    vertices = Layout.of(coarse.comm, coarse.topology.index_map(0))
+    return (vertices.count(np.arange(vertices.local)) > 1)[cell_entities(coarse, 0)].any(axis=1)

@@ -1,0 +1,98 @@
+"""A fine mesh of simplices that is refined here and there, nested in a coarse one of any shape."""
+
+from collections.abc import Callable, Iterator
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify
+from fevms.errors import InputError
+from fevms.parallel import anywhere, failing_together
+from fevms.scales import subdivision
+from fevms.scales.bisection import Simplices
+from fevms.scales.grading import MOST_HALVINGS
+from fevms.scales.placement import Placement
+from fevms.scales.refinement import Refinement, coordinate_element, positions
+from fevms.scales.vertices import number_named_vertices
+
+_SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+class LocalRefinement(Refinement):
+    """The fine mesh of some `simplices`."""
+
+    def __init__(self, simplices: Simplices) -> None:
+        coarse, cell = simplices.coarse, _SIMPLICES[simplices.coarse.topology.dim]
+        self.simplices, self.halvings, self.grading = simplices, 0, None
+        child, first = classify(simplices.points)
+        parents = np.arange(len(coarse.geometry.dofmaps[0]) + 1)
+        first_child = np.searchsorted(simplices.parent, parents)
+        self.boxes = np.zeros((len(first), coarse.topology.dim), int)
+        self._build(
+            Placement(coarse, cell, simplices.points[first], child, first_child, parents[:-1]),
+            *number_named_vertices(coarse, simplices.parent, simplices.points, simplices.names),
+            _shape(coarse),
+        )
+        self.groupings = simplices.groupings(self.owned)
+
+    def _nodes(self) -> Iterator[tuple[Indices, Array]]:
+        points, cells = coordinate_element(self.mesh).points, np.arange(len(self.child))
+        for part in chunks(len(cells), len(points) * self.coarse.geometry.dofmaps[0].shape[1]):
+            reference = subdivision.map_points(self.children[self.child[part]], points)
+            yield cells[part], positions(self.coarse, self.parent[part], reference)
+
+
+def can_bisect(coarse: mesh.Mesh) -> bool:
+    """Whether a mesh can be refined locally."""
+    return coarse.basix_cell() != basix.CellType.hexahedron
+
+
+def bisected(refinement: Refinement, times: Indices) -> Simplices:
+    """The cells of a fine mesh after each owned one is bisected that often, as far as round-off allows."""
+    if not can_bisect(refinement.coarse):
+        raise InputError("hexahedra cannot be refined locally. Use tetrahedra, or refine and grading.")
+    times = np.pad(times * divisible(refinement), (0, len(refinement.child) - refinement.owned))
+    if isinstance(refinement, LocalRefinement):
+        return refinement.simplices.bisected(times)
+    halves = 2 if refinement.cell == basix.CellType.quadrilateral else 1
+    return Simplices.of(refinement.placement).bisected(times.repeat(halves))
+
+
+def chosen_cells(refinement: Refinement, where: Callable[[Array], Mask] | npt.ArrayLike) -> Mask:
+    """The owned fine cells that a user lists, or that have a vertex where a function of x is true."""
+    geometry, chosen = refinement.mesh.geometry, np.zeros(len(refinement.child), bool)
+    with failing_together(refinement.coarse.comm):
+        if callable(where):
+            found = np.asarray(where(geometry.x.T))
+            if found.shape != (len(geometry.x),) or found.dtype != bool:
+                raise InputError("where(x) must return one truth value for each column of x")
+            chosen = found[geometry.dofmaps[0][:, : refinement.children.shape[1]]].any(axis=1)
+        elif (cells := np.asarray(where)).size:
+            if cells.dtype.kind not in "iu" or cells.min() < 0 or cells.max() >= len(chosen):
+                raise InputError("where must be a function of x, or the numbers of this rank's fine cells")
+            chosen[cells] = True
+    return chosen[: refinement.owned]
+
+
+def divisible(refinement: Refinement) -> Mask:
+    """The owned fine cells whose children would stand clear of the round-off in their coordinates."""
+    children, geometry = refinement.children, refinement.mesh.geometry
+    x = geometry.x[geometry.dofmaps[0][: refinement.owned, : children.shape[1]]]
+    first, second = np.triu_indices(children.shape[1], 1)
+    physical, reference = (np.abs(y[:, first] - y[:, second]).max(axis=2).min(axis=1) for y in (x, children))
+    noise = np.finfo(float).eps * np.abs(x).max(axis=(1, 2), initial=0)
+    return (physical > 1e3 * noise) & (reference > 0.5**MOST_HALVINGS)[refinement.child[: refinement.owned]]
+
+
+def _shape(coarse: mesh.Mesh) -> fem.CoordinateElement:
+    """The coordinate element with which the children keep their parents' maps."""
+    given = coarse.geometry.cmaps[0]
+    if coarse.basix_cell() != basix.CellType.quadrilateral:
+        return given
+    x = coarse.geometry.x[coarse.geometry.dofmaps[0][:, :4]]
+    twist = np.abs((x[:, 3] - x[:, 2]) - (x[:, 1] - x[:, 0])).max(initial=0)
+    bent = anywhere(coarse.comm, twist > 8 * np.finfo(float).eps * np.abs(x).max(initial=0))
+    degree = 2 * given.degree if bent or given.degree > 1 else 1
+    return fem.coordinate_element(mesh.CellType.triangle, degree, int(basix.LagrangeVariant.equispaced))
