@@ -1,11 +1,13 @@
-"""Coarse meshes with named parts, from built-in shapes and from mesh files."""
+"""Coarse meshes with named parts, from built-in shapes and from files, and coefficients from data."""
 
 from fevms import stack
 
 stack.load()
 
 from fevms.meshes.box import box_domain  # noqa: E402
+from fevms.meshes.data.grids import grid_function, read_grid  # noqa: E402
 from fevms.meshes.domain import Domain  # noqa: E402
 from fevms.meshes.files import read_mesh  # noqa: E402
+from fevms.meshes.writing import write_mesh  # noqa: E402
 
-__all__ = ["Domain", "box_domain", "read_mesh"]
+__all__ = ["Domain", "box_domain", "grid_function", "read_grid", "read_mesh", "write_mesh"]

@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
 from fevms.errors import InputError
-from fevms.meshes.domain import FACET_GROUP, Domain, Group
+from fevms.meshes.domain import Domain
 from fevms.meshes.partition import bisect, distribute
+from fevms.meshes.parts import FACET_GROUP, Group, Parts
 
 # The cells of one box, as its corners: bit k of a corner is set at the high end of axis k.
 _CELLS = {
@@ -30,10 +31,21 @@ _SHAPES = {
 
 
 def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Domain:
-    """The mesh whose vertices have the coordinates in `axes`, one increasing sequence per axis.
+    """An interval, rectangle or box with named sides. Collective.
+
+    The sides are left and right in x; bottom and top in the last axis; and front and back in y of a box.
 
     Boxes are numbered with x running fastest, and the cells of a box follow one another in
     `original_cell_index` and stay on one rank. Simplices share their box's low-to-high diagonal.
+
+    Args:
+        cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
+        axes: The increasing coordinates of the vertices along each axis.
+        comm: The ranks that share the mesh.
+
+    >>> from mpi4py import MPI
+    >>> box_domain("interval", [[0, 0.2, 1]], MPI.COMM_SELF)
+    <Domain of 2 interval cells; regions: 'all'; facet groups: 'left', 'right', 'all'>
     """
     grid = _checked_axes(cell_type, axes)
     dim = len(grid)
@@ -50,7 +62,7 @@ def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Dom
     points = np.column_stack([axis[index] for axis, index in zip(grid, vertices, strict=True)])
 
     mesh = distribute(comm, cell_type, 1, cells, points, owners)
-    return Domain(mesh, _sides(mesh, grid), _SHAPES[dim][0])
+    return Domain.of_parts(mesh, Parts(tuple(_sides(mesh, grid)), origin=_SHAPES[dim][0]))
 
 
 def _checked_axes(cell_type: str, axes: Sequence[ArrayLike]) -> list[NDArray[np.float64]]:

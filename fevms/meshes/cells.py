@@ -37,7 +37,7 @@ class Cells:
 
     def near(self, cell: int) -> str:
         """A cell's place, for messages."""
-        return "near (" + ", ".join(f"{value:.6g}" for value in self.x[cell].mean(axis=0)) + ")"
+        return "near (" + ", ".join(f"{value:.9g}" for value in self.x[cell].mean(axis=0)) + ")"
 
 
 def gather_cells(blocks: list[Block], points: Reals) -> dict[str, Cells]:
@@ -73,7 +73,7 @@ def _coordinates(block: Block, points: Reals) -> Reals:
     at_given, at_wanted = (
         serendipity.tabulate(0, np.array(at) / degree)[0, :, :, 0] for at in (given, wanted)
     )
-    complete = at_wanted @ np.linalg.inv(at_given) @ x
+    complete = x[:, :1] + at_wanted @ np.linalg.inv(at_given) @ (x - x[:, :1])
     complete[:, [wanted.index(node) for node in given]] = x
     return complete
 

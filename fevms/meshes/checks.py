@@ -98,5 +98,6 @@ def coincident_vertices(cells: Cells) -> int:
     _, first = np.unique(cells.vertices, return_index=True)
     x = cells.x[:, : cells.vertices.shape[1]].reshape(-1, cells.dim)[first]
     # The odd offset keeps round coordinates away from the borders of the bins.
-    bins = np.floor((x - x.min(axis=0)) / (1e-10 * np.ptp(x, axis=0)) + 0.382).astype(np.int64)
+    width = 1e-10 * np.ptp(x, axis=0) + 1e-14 * np.abs(x).max(axis=0)
+    bins = np.floor((x - x.min(axis=0)) / width + 0.382).astype(np.int64)
     return len(x) - len(number_rows(bins)[0])

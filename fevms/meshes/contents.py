@@ -32,16 +32,17 @@ class Label(NamedTuple):
 
     dim: int
     name: str | None
-    number: int
+    number: int | None
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one type, as rows of point indices, with the rows that belong to each group."""
+    """Elements of one type, as rows of point indices, with each group's rows and each row's data."""
 
     node_order: NodeOrder
     elements: Integers
     groups: dict[Label, Integers]
+    data: dict[str, NDArray] = field(default_factory=dict)
     # The elements only mark cells or facets that other blocks define.
     tags_only: bool = False
 
@@ -58,12 +59,26 @@ class Block:
 
 @dataclass(frozen=True)
 class Contents:
-    """A mesh file: points of shape (n, 3), elements of any dimension, and the groups it declares."""
+    """A mesh file: points of shape (n, 3), elements of any dimension, and the groups it declares.
+
+    `node_sets` holds point indices by name and number. Such a set stands for the exterior facets in it.
+    """
 
     points: Reals
     blocks: list[Block]
     declared: list[Label] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    node_sets: dict[tuple[str | None, int | None], Integers] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        """That of the cells."""
+        dim = max(
+            (block.dim for block in self.blocks if len(block.elements) and not block.tags_only), default=0
+        )
+        if dim == 0:
+            raise InputError("has no cells. Mesh the geometry before saving it, for instance with gmsh -2.")
+        return dim
 
 
 def damaged(reason: str) -> InputError:

@@ -1,115 +1,198 @@
-"""A mesh with its regions and facet groups, looked up by name or number."""
+"""A mesh with its regions, facet groups and cell data, looked up by name or number."""
 
-import difflib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from dolfinx.mesh import Mesh, exterior_facet_indices
-from numpy.typing import NDArray
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
+from numpy.typing import ArrayLike, NDArray
 
 from fevms.errors import InputError
+from fevms.meshes.contents import Integers, Reals
 from fevms.meshes.extent import bounding_box, round_off
+from fevms.meshes.parts import FACET_GROUP, REGION, Group, Parts
+from fevms.parallel import anywhere
 
-REGION, FACET_GROUP = "region", "facet group"
-
-
-@dataclass(frozen=True)
-class Group:
-    """Cells, or facets given as cell × (facets per cell) + the facet's place in its cell."""
-
-    kind: str
-    name: str | None
-    number: int | None
-    members: NDArray[np.int64]
-    # Why the group cannot be used. It is raised on lookup, so that an unused group does no harm.
-    fault: str | None = None
-
-    def __str__(self) -> str:
-        if self.name is None:
-            return str(self.number)
-        return repr(self.name) if self.number is None else f"{self.name!r} ({self.number})"
+type Name = str | int
+type Indices = NDArray[np.int32]
 
 
 class Domain:
-    """A distributed mesh and its named parts. Lookups are collective.
+    """A distributed mesh and its named parts. All calls are collective.
+
+    `read_mesh` and `box_domain` return one. To name the parts of a mesh of your own, construct it.
+
+    Args:
+        mesh: A DOLFINx mesh.
+        regions: This rank's cells in each region, by name or number; or cell tags.
+        facets: This rank's facets in each group, by name or number; or facet tags.
 
     Attributes:
-        mesh: The DOLFINx mesh. Only in 1D does it have ghost cells.
+        mesh: The DOLFINx mesh. One that fevms made has ghost cells only in 1D.
         notices: What a user should know about how the mesh was read.
     """
 
-    def __init__(self, mesh: Mesh, groups: Sequence[Group], origin: str, notices: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        regions: Mapping[Name, ArrayLike] | MeshTags | None = None,
+        facets: Mapping[Name, ArrayLike] | MeshTags | None = None,
+    ) -> None:
         self.mesh = mesh
-        self.notices: tuple[str, ...] = tuple(notices)
-        self._groups = tuple(groups)
-        self._origin = origin
+        self.notices: tuple[str, ...] = ()
+        self.parts = Parts((*self._groups(REGION, regions), *self._groups(FACET_GROUP, facets)))
+
+    @classmethod
+    def of_parts(cls, mesh: Mesh, parts: Parts, notices: Sequence[str] = ()) -> Domain:
+        domain = cls(mesh)
+        domain.parts, domain.notices = parts, tuple(notices)
+        return domain
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        lists = (f"{kind}s: {self.parts.listing(kind)}" for kind in (REGION, FACET_GROUP))
+        count = topology.index_map(topology.dim).size_global
+        return f"<Domain of {count} {topology.cell_name()} cells; {'; '.join(lists)}>"
 
     @property
-    def bounds(self) -> NDArray[np.float64]:
+    def bounds(self) -> Reals:
         """The lowest and highest coordinate along each axis, shape (dim, 2)."""
         return bounding_box(self.mesh)
 
     @property
-    def round_off(self) -> NDArray[np.float64]:
+    def round_off(self) -> Reals:
         """How far each coordinate may be from where it was meant to be, shape (dim,)."""
         return round_off(self.mesh)
 
-    def cells(self, name: str | int) -> NDArray[np.int32]:
+    def cells(self, name: Name) -> Indices:
         """This rank's cells in a region, sorted. "all" is every cell unless a region has that name."""
-        members = self._members(REGION, name)
+        members = self.parts.members(REGION, name)
         owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         return (np.arange(owned) if members is None else np.unique(members[members < owned])).astype(np.int32)
 
-    def facets(self, name: str | int) -> NDArray[np.int32]:
+    def facets(self, name: Name) -> Indices:
         """This rank's owned and ghost facets in a group, sorted; they may lie inside the domain.
 
         "all" is every exterior facet unless a facet group has that name.
         """
-        members = self._members(FACET_GROUP, name)
-        topology = self.mesh.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        if members is None:
-            return exterior_facet_indices(topology)
-        facets = topology.connectivity(topology.dim, topology.dim - 1).array
-        return np.unique(facets[members]).astype(np.int32)
+        members, entities = self.parts.members(FACET_GROUP, name), self._entities(FACET_GROUP)
+        return exterior_facet_indices(self.mesh.topology) if members is None else np.unique(entities[members])
 
-    def _members(self, kind: str, name: str | int) -> NDArray[np.int64] | None:
-        """The members of the groups called `name`; None stands for the built-in "all"."""
-        found = self._find(kind, name)
-        if not found:
-            if str(name).strip().casefold() == "all":
-                return None
-            raise InputError(self._unknown(kind, name))
-        if len({group.name for group in found}) > 1:
+    def cell_tags(self, tags: Mapping[Name, int] | None = None) -> MeshTags:
+        """Tags for `ufl.Measure("dx", subdomain_data=...)`. Where regions overlap, the later one holds.
+
+        Args:
+            tags: The tag for each region that is wanted. By default every region, with its number.
+        """
+        return self._tags(REGION, tags)
+
+    def facet_tags(self, tags: Mapping[Name, int] | None = None) -> MeshTags:
+        """Tags for `ufl.Measure("ds", subdomain_data=...)`. Where groups overlap, the later one holds.
+
+        Args:
+            tags: The tag for each group that is wanted, as in `{"inlet": 1}`. By default every group,
+                with its number; those without one follow in the order of `repr(domain)`.
+        """
+        return self._tags(FACET_GROUP, tags)
+
+    def cell_data(self, name: str) -> fem.Function:
+        """The mesh file's cell data of this name, as a function that is constant on each cell."""
+        values = self.parts.values(name)
+        missing = ~np.isfinite(values)
+        if anywhere(self.mesh.comm, missing.any()):
+            nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][missing][:1], : self.mesh.geometry.dim]
+            middle = np.concatenate(self.mesh.comm.allgather(nodes))[0].mean(axis=0)
             raise InputError(
-                f"{self._origin}: {name!r} fits more than one {kind}: {', '.join(map(str, found))}. "
-                "Give one of these names exactly."
+                f"{self.parts.origin}: the cell data {name!r} have no finite value near "
+                f"({', '.join(f'{x:.9g}' for x in middle)}). Give every cell one."
             )
-        for group in found:
-            if group.fault:
-                raise InputError(f"{self._origin}: the {kind} {group} {group.fault}")
-        return np.concatenate([group.members for group in found])
+        return cell_function(self.mesh, values, name)
 
-    def _find(self, kind: str, name: str | int) -> list[Group]:
-        groups = [group for group in self._groups if group.kind == kind]
-        text = str(name).strip()
-        exact = [group for group in groups if group.name == name]
-        numbered = [group for group in groups if group.number is not None and str(group.number) == text]
-        similar = [group for group in groups if group.name and group.name.casefold() == text.casefold()]
-        return exact or numbered or similar
+    def refined(self, mesh: Mesh, parent: ArrayLike, carry_facets: Callable[[Indices], ArrayLike]) -> Domain:
+        """The same parts and data on a refinement whose cells stay on their parents' ranks.
 
-    def _unknown(self, kind: str, name: str | int) -> str:
-        groups = [group for group in self._groups if group.kind == kind]
-        names = {"all": "all"} | {group.name.casefold(): group.name for group in groups if group.name}
-        choices = [str(group) for group in groups]
-        if not self._find(kind, "all"):
-            choices.append("'all'")
-        message = f"{self._origin} has no {kind} {name!r}."
-        other = FACET_GROUP if kind == REGION else REGION
-        if self._find(other, name):
-            message += f" {name!r} is a {other}, which has another dimension."
-        elif closest := difflib.get_close_matches(str(name).casefold(), names, n=1):
-            message += f" Did you mean {names[closest[0]]!r}?"
-        return f"{message} Its {kind}s are: {', '.join(choices)}."
+        Args:
+            mesh: The refined mesh.
+            parent: For each of its owned cells, the local cell of this mesh that it lies in.
+            carry_facets: Takes local facets of this mesh, and returns the local facets that lie in them.
+        """
+        new = Domain(mesh)
+        parents = np.asarray(parent)[: mesh.topology.index_map(mesh.topology.dim).size_local]
+        groups = []
+        for group in self.parts.groups:
+            old = np.unique(self._entities(group.kind)[group.members])
+            entities = np.flatnonzero(np.isin(parents, old)) if group.kind == REGION else carry_facets(old)
+            groups.append(dataclasses.replace(group, members=new._members(group.kind, entities)))
+        data = {
+            name: new._spread(REGION, slice(len(parents)), v[parents]) for name, v in self.parts.data.items()
+        }
+        return Domain.of_parts(mesh, Parts(tuple(groups), data, self.parts.origin), self.notices)
+
+    def _dim(self, kind: str) -> int:
+        return self.mesh.topology.dim - (kind == FACET_GROUP)
+
+    def _entities(self, kind: str) -> Indices:
+        """The local cell or facet that each possible member of a group stands for."""
+        topology = self.mesh.topology
+        topology.create_connectivity(self._dim(kind), topology.dim)
+        topology.create_connectivity(topology.dim, self._dim(kind))
+        return topology.connectivity(topology.dim, self._dim(kind)).array
+
+    def _spread(self, kind: str, entities: Integers | slice, values: ArrayLike) -> Reals:
+        """For each local cell or facet, the sum of the values that all ranks give it."""
+        total = la.vector(self.mesh.topology.index_map(self._dim(kind)))
+        total.array[entities] = values
+        total.scatter_reverse(la.InsertMode.add)
+        total.scatter_forward()
+        return total.array.copy()
+
+    def _members(self, kind: str, entities: ArrayLike) -> Integers:
+        possible, given = self._entities(kind), np.asarray(entities).ravel()
+        valid = given.dtype.kind in "iu" and ((given >= 0) & (given <= possible.max(initial=-1))).all()
+        if anywhere(self.mesh.comm, len(given) and not valid):
+            raise InputError(
+                f"A {kind} has indices that the mesh lacks. Give whole numbers, local to the rank."
+            )
+        return np.flatnonzero(self._spread(kind, given.astype(np.int64), 1)[possible])
+
+    def _groups(self, kind: str, given: Mapping[Name, ArrayLike] | MeshTags | None) -> list[Group]:
+        if isinstance(given, MeshTags):
+            if given.dim != self._dim(kind):
+                raise InputError(f"These tags mark dimension {given.dim}. A {kind} needs {self._dim(kind)}.")
+            numbers = set(itertools.chain(*self.mesh.comm.allgather(np.unique(given.values).tolist())))
+            given = {number: given.find(number) for number in sorted(numbers)}
+        return [
+            Group(
+                kind, *((key, None) if isinstance(key, str) else (None, int(key))), self._members(kind, part)
+            )
+            for key, part in (given or {}).items()
+        ]
+
+    def _tags(self, kind: str, tags: Mapping[Name, int] | None) -> MeshTags:
+        entities = self._entities(kind)
+        if tags is None:
+            marked = [(number, entities[group.members]) for number, group in self.parts.numbered(kind)]
+        else:
+            everything = np.unique(entities) if kind == REGION else exterior_facet_indices(self.mesh.topology)
+            found = [(tag, self.parts.members(kind, name)) for name, tag in tags.items()]
+            marked = [(tag, everything if members is None else entities[members]) for tag, members in found]
+        values = np.full(entities.max(initial=-1) + 1, np.nan)
+        for tag, indices in marked:
+            values[indices] = tag
+        indices = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+        result = meshtags(self.mesh, self._dim(kind), indices, values[indices].astype(np.int32))
+        result.name = "cell_tags" if kind == REGION else "facet_tags"
+        return result
+
+
+def cell_function(mesh: Mesh, values: Reals, name: str) -> fem.Function:
+    """The function with the given value on each local cell."""
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name=name)
+    function.x.array[function.function_space.dofmap.list[:, 0]] = values
+    function.x.scatter_forward()
+    return function

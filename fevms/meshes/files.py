@@ -9,18 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from fevms.errors import InputError
 from fevms.meshes import checks
 from fevms.meshes.cells import gather_cells, number_nodes, unify
-from fevms.meshes.contents import Contents, Integers, Reals, check_size, damaged
-from fevms.meshes.domain import REGION, Domain, Group
-from fevms.meshes.gmsh import read_gmsh
-from fevms.meshes.groups import match_groups
+from fevms.meshes.contents import Contents, Integers, Reals
+from fevms.meshes.domain import Domain
+from fevms.meshes.formats.choice import naming, read_contents, with_facets
+from fevms.meshes.groups import match_parts
 from fevms.meshes.partition import bisect, distribute
-from fevms.meshes.xdmf import read_xdmf
+from fevms.meshes.parts import REGION, Parts
 from fevms.parallel import failing_together
-
-_FORMATS = "Give a Gmsh mesh (.msh, version 2.2 or 4.1) or an XDMF file (.xdmf)."
 
 
 @dataclass(frozen=True)
@@ -29,12 +26,17 @@ class _WholeMesh:
     degree: int
     nodes: Integers
     points: Reals
-    groups: list[Group]
+    parts: Parts
     notices: list[str]
 
 
-def read_mesh(path: Path | str, comm: MPI.Comm) -> Domain:
-    """Read a Gmsh or XDMF mesh with its regions and facet groups. Collective.
+def read_mesh(path: Path | str, comm: MPI.Comm, *, facets: Path | str | None = None) -> Domain:
+    """Read a mesh with its regions, facet groups and cell data. Collective.
+
+    Args:
+        path: A file from Gmsh, DOLFINx, VTK, Abaqus, Salome or Cubit, or in another format of meshio.
+        comm: Rank 0 reads the file, and these ranks share the mesh.
+        facets: A second file, whose facet tags replace those of the first.
 
     Raises:
         InputError: The file is missing, damaged or too large, or its mesh cannot be used.
@@ -42,55 +44,29 @@ def read_mesh(path: Path | str, comm: MPI.Comm) -> Domain:
     whole = outline = None
     with failing_together(comm):
         if comm.rank == 0:
-            whole = _load(Path(path))
+            whole = _load(Path(path), facets)
             outline = dataclasses.replace(whole, nodes=whole.nodes[:0], points=whole.points[:0])
     outline = comm.bcast(outline)
     share = whole or outline
     owners = bisect(share.points[share.nodes].mean(axis=1), comm.size)
     mesh = distribute(comm, share.shape, share.degree, share.nodes, share.points, owners)
     notices = [f"Mesh file {path}: {notice}" for notice in share.notices]
-    return Domain(mesh, _local_groups(mesh, share.groups), f"the mesh in {path}", notices)
+    return Domain.of_parts(mesh, _local_parts(mesh, share.parts, f"the mesh in {path}"), notices)
 
 
-def _load(path: Path) -> _WholeMesh:
-    try:
-        # Damaged numbers may overflow on their way to the check that refuses them.
-        with np.errstate(all="ignore"):
-            return _build(_read(path))
-    except InputError as error:
-        fault = str(error)
-    except OSError as error:
-        fault = f"cannot be read: {error.strerror or error}. Check its path and permissions."
-    except MemoryError:
-        fault = "does not fit in memory. Give a coarser mesh: fevms refines it itself."
-    except (ValueError, OverflowError, SyntaxError) as error:
-        fault = str(damaged(str(error)))
-    raise InputError(f"The mesh file {path} {fault}")
+def _load(path: Path, facets: Path | str | None) -> _WholeMesh:
+    with naming(f"The mesh file {path}"):
+        contents = read_contents(path)
+        dim = contents.dim
+    if facets is not None:
+        with naming(f"The file of facets {facets}"):
+            contents = with_facets(contents, Path(facets))
+    with naming(f"The mesh file {path}"):
+        return _build(contents, dim)
 
 
-def _read(path: Path) -> Contents:
-    if not path.exists():
-        raise InputError("does not exist. Check its name and folder.")
-    if not path.is_file():
-        raise InputError(f"is a folder or a device. {_FORMATS}")
-    check_size(path.stat().st_size)
-    with path.open("rb") as file:
-        start = file.read(4096).removeprefix(b"\xef\xbb\xbf").lstrip()
-    if not start:
-        raise InputError("is empty. Copy or export it again.")
-    if start.startswith(b"$"):
-        return read_gmsh(path)
-    if start.startswith(b"<") and (b"<Xdmf" in start or path.suffix.lower() in (".xdmf", ".xmf")):
-        return read_xdmf(path)
-    raise InputError(f"is in no format that fevms reads. {_FORMATS}")
-
-
-def _build(contents: Contents) -> _WholeMesh:
-    blocks = [block for block in contents.blocks if len(block.elements) and not block.tags_only]
-    dim = max((block.dim for block in blocks), default=0)
-    if dim == 0:
-        raise InputError("has no cells. Mesh the geometry before saving it, for instance with gmsh -2.")
-    blocks = [block for block in blocks if block.dim == dim]
+def _build(contents: Contents, dim: int) -> _WholeMesh:
+    blocks = [block for block in contents.blocks if block.dim == dim and not block.tags_only]
     used = np.unique(np.concatenate([block.elements.ravel() for block in blocks]))
     given = gather_cells(blocks, checks.flat_points(contents.points, used, dim))
     cells, children = unify(given)
@@ -105,18 +81,18 @@ def _build(contents: Contents) -> _WholeMesh:
             f"{count} of its vertices coincide with others, so the cells there are not joined. "
             "Unless a slit is meant, merge them: in Gmsh, with Coherence or BooleanFragments."
         )
-    groups = match_groups(contents, given, cells, children)
-    return _WholeMesh(cells.shape, cells.degree, *number_nodes(cells), groups, notices)
+    parts = match_parts(contents, given, cells, children)
+    return _WholeMesh(cells.shape, cells.degree, *number_nodes(cells), parts, notices)
 
 
-def _local_groups(mesh: Mesh, groups: list[Group]) -> list[Group]:
-    """This rank's part of each group, in its own numbering of the cells."""
+def _local_parts(mesh: Mesh, parts: Parts, origin: str) -> Parts:
+    """This rank's share of the groups and data, in its own numbering of the cells."""
     original = np.asarray(mesh.topology.original_cell_index)
     local = np.full(mesh.topology.index_map(mesh.topology.dim).size_global, -1)
     local[original] = np.arange(len(original))
-    parts = []
-    for group in groups:
+    groups = []
+    for group in parts.groups:
         stride = 1 if group.kind == REGION else mesh.ufl_domain().ufl_cell().num_facets
         cells, places = np.divmod(group.members, stride)
-        parts.append(dataclasses.replace(group, members=(local[cells] * stride + places)[local[cells] >= 0]))
-    return parts
+        groups.append(dataclasses.replace(group, members=(local[cells] * stride + places)[local[cells] >= 0]))
+    return Parts(tuple(groups), {name: values[original] for name, values in parts.data.items()}, origin)

@@ -1,4 +1,4 @@
-"""The element types of Gmsh and XDMF, and where each puts its nodes."""
+"""The element types of Gmsh and VTK, and where each puts its nodes."""
 
 import functools
 
@@ -36,6 +36,14 @@ _GMSH_SOLIDS = {
 _POINT = NodeOrder("point", 1, ((),))
 
 
+def gmsh_type(shape: str, degree: int) -> int:
+    if shape == "point":
+        return 15
+    if degree > len(_GMSH_TYPES.get(shape, ())):
+        raise unsupported(f"{shape} cells of order {degree}")
+    return _GMSH_TYPES[shape][degree - 1]
+
+
 @functools.cache
 def gmsh_node_order(number: int) -> NodeOrder:
     if number == 15:
@@ -71,7 +79,7 @@ def _rings(shape: str, degree: int) -> _Nodes:
 
 
 @functools.cache
-def xdmf_node_order(shape: str, count: int) -> NodeOrder:
+def vtk_node_order(shape: str, count: int) -> NodeOrder:
     """The element with `count` nodes in VTK's order."""
     if shape == "point" and count == 1:
         return _POINT

@@ -9,6 +9,8 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from fevms.backend import fixed_partitioner
+
 
 def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
     """The part of each point in `centres`, shape (n, dim): compact blocks of n / parts, rounded."""
@@ -47,12 +49,8 @@ def distribute(
     if cell_type == "interval" and comm.size > 1:
         destinations = _with_ghosts(comm, cells[:, :2], owners)
 
-    def partitioner(*_: object) -> object:
-        return destinations._cpp_object
-
-    return dolfinx.mesh.create_mesh(
-        comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None
-    )
+    partitioner = fixed_partitioner(destinations) if comm.size > 1 else None
+    return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
 def _with_ghosts(

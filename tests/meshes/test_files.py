@@ -7,12 +7,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
 import dolfinx
 import meshio
 import numpy as np
 import pytest
 import ufl
+from mesh_measures import cells_in_order, midpoints, volume
 from mesh_writing import FORMATS, gmsh_bytes, reference_nodes
 
 from fevms import InputError
@@ -39,40 +39,12 @@ PLATE_NAMES = {(1, 1): "Floor", (1, 3): "cut line", (2, 1): "steel", (2, 2): "bo
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return WORLD.bcast(tmp_path)
-
-
-@pytest.fixture
 def read(folder):
     def read(data, name="mesh.msh"):
         on_root(WORLD, lambda: (folder / name).write_bytes(data))
         return read_mesh(folder / name, WORLD)
 
     return read
-
-
-def volume(domain, name="all"):
-    mesh = domain.mesh
-    points, weights = basix.make_quadrature(mesh.basix_cell(), 8)
-    gradients = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(1, points)[1:, :, :, 0]
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][domain.cells(name)], : mesh.geometry.dim]
-    return WORLD.allreduce(np.sum(np.abs(np.linalg.det(np.einsum("kqn,cni->cqik", gradients, x))) @ weights))
-
-
-def midpoints(domain, name):
-    """The midpoints of a group's facets over all ranks, sorted."""
-    mesh = domain.mesh
-    facets = domain.facets(name)
-    owned = facets[facets < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
-    points = dolfinx.mesh.compute_midpoints(mesh, mesh.topology.dim - 1, owned)[:, : mesh.geometry.dim]
-    return sorted(map(tuple, np.vstack(WORLD.allgather(points)).round(12).tolist()))
-
-
-def cells_in_order(mesh):
-    owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
-    x = np.concatenate(WORLD.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0][owned], : mesh.geometry.dim]))
-    return x[np.argsort(np.concatenate(WORLD.allgather(mesh.topology.original_cell_index[owned])))]
 
 
 @pytest.mark.parallel
@@ -350,7 +322,7 @@ def test_unreadable_file_is_refused(read, folder):
     for data, message in {
         b"": "is empty",
         b"Point(1) = {0, 0, 0};": "no format",
-        plate.replace(b"2.2 0 8", b"4 0 8"): "version '4'",
+        plate.replace(b"2.2 0 8", b"3 0 8"): "version '3'",
         plate.replace(b"$Nodes\n7", b"$Nodes\n70000000000000"): "less than it announces",
         plate.replace(b"\n28 ", b"\n29 "): "not listed",
     }.items():

@@ -1,6 +1,5 @@
 """From the bytes of a case file, however an editor saved them, to its TOML document."""
 
-import json
 import re
 import tomllib
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from fevms.case import limits
 from fevms.case.spelling import shorten
+from fevms.decoding import decode
 from fevms.errors import InputError
 
 _STRING_OR_COMMENT = re.compile(
@@ -26,7 +26,7 @@ _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH
 
 def load_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file. Errors do not name the file; the caller does."""
-    text = _mend(_decode(_read(path)))
+    text = _mend(decode(_read(path)))
     _check_bulk(text)
     try:
         return tomllib.loads(text)
@@ -54,20 +54,6 @@ def _read(path: Path) -> bytes:
             f"the file is larger than {limits.FILE_BYTES:,} bytes. Keep large meshes in a mesh file."
         )
     return data
-
-
-def _decode(data: bytes) -> str:
-    # TOML starts with an ASCII character as JSON does, so the same test finds UTF-16 and -32 without a mark.
-    encoding = json.detect_encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if not encoding.startswith("utf-8"):
-            raise InputError(f"this is not valid {encoding.upper()} text. Save it again as UTF-8.") from None
-        text = data.removeprefix(b"\xef\xbb\xbf").decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError("this is not a text file. Save the case as plain text in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
 def _mend(text: str) -> str:

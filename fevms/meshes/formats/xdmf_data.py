@@ -1,10 +1,7 @@
 """Fetches the arrays of an XDMF file, from its own text or from HDF5 files."""
 
 import io
-import json
 import math
-import subprocess
-import sys
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -13,6 +10,7 @@ from numpy.typing import NDArray
 
 from fevms.errors import InputError
 from fevms.meshes.contents import check_size, damaged, parse_numbers
+from fevms.meshes.formats.child import run_child
 
 type Arrays = dict[Element, NDArray]
 
@@ -53,21 +51,13 @@ def _locate(name: str, folder: Path) -> str:
 def _datasets(requests: list[tuple[str, str, int]]) -> list[NDArray]:
     size = 8 * sum(count for _, _, count in requests)
     check_size(size)
-    command = [sys.executable, "-P", str(Path(__file__).with_name("hdf5_child.py"))]
-    seconds = 30 + size / 1e7
-    try:
-        child = subprocess.run(
-            command, input=json.dumps(requests).encode(), capture_output=True, timeout=seconds
-        )
-    except subprocess.TimeoutExpired:
-        raise damaged(f"its HDF5 data could not be read within {seconds:.0f} s") from None
-    output = io.BytesIO(child.stdout)
+    answer, cause = run_child("hdf5_child.py", requests, 30 + size / 1e7)
+    output = io.BytesIO(answer)
     arrays = []
     for file, key, count in requests:
         try:
             arrays.append(np.load(output))
         except (EOFError, ValueError):
-            cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise damaged(
                 f"{key!r} cannot be read from {Path(file).name} ({cause or f'{count} numbers were expected'})"
             ) from None

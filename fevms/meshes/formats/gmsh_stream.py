@@ -12,6 +12,13 @@ _OPENING = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
 _BLANK = re.compile(rb"\s*")
 
 
+def decode_name(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", errors="replace")
+
+
 class Stream:
     """A Gmsh file, read from front to back. No count is trusted beyond the data that follow it."""
 
@@ -19,6 +26,7 @@ class Stream:
         self.section = ""
         self.version = 0
         self.binary = False
+        self.byte_order = "<"
         self._data = data
         self._position = 3 if data.startswith(b"\xef\xbb\xbf") else 0
         self._types: dict[str, np.dtype] = {}
@@ -46,7 +54,7 @@ class Stream:
         words = self._line().split()
         if len(words) != 3 or words[1] not in (b"0", b"1") or words[2] not in (b"4", b"8"):
             raise damaged("$MeshFormat cannot be read")
-        if words[0] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
+        if not re.fullmatch(rb"2(\.[0-2]?0*)?|4\.10*", words[0]):
             raise InputError(
                 f"is in version {words[0][:8].decode('latin-1')!r} of Gmsh's format. "
                 "Save it in version 4.1 or 2.2, for instance with gmsh -format msh41."
@@ -57,7 +65,7 @@ class Stream:
             if one not in (b"\1\0\0\0", b"\0\0\0\1"):
                 raise damaged("the binary data do not start as they should")
             self._position += 4
-            order = "<" if one[0] else ">"
+            self.byte_order = order = "<" if one[0] else ">"
             codes = {"int": "i4", "size": f"u{int(words[2])}", "real": "f8"}
             self._types = {kind: np.dtype(order + code) for kind, code in codes.items()}
 
@@ -92,6 +100,16 @@ class Stream:
             return as_integers(rows[:, 0], self.section), rows[:, 1:]
         records = self._binary(np.dtype([("tag", self._types["int"]), ("x", self._types["real"], 3)]), count)
         return records["tag"].astype(np.int64), records["x"].astype(np.float64)
+
+    def parametric_points(self, count: int) -> tuple[Integers, Reals]:
+        """As `tagged_points`, but each is followed by its entity and its parameters on a curve or surface."""
+        tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+        for _ in range(count):
+            tag, point = self.tagged_points(1)
+            self.reals(int(self.integers(2)[0]) % 3)
+            tags.append(tag)
+            points.append(point)
+        return np.concatenate(tags), np.concatenate(points)
 
     def peek(self) -> NDArray:
         """The numbers ahead, not consumed; in a binary file, everything up to its end as integers."""

@@ -23,10 +23,13 @@ from fevms.meshes.contents import (
     leading_rows,
     rows_by_value,
 )
-from fevms.meshes.gmsh_stream import Stream
+from fevms.meshes.formats.gmsh_data import read_element_data, values_at
+from fevms.meshes.formats.gmsh_stream import Stream, decode_name
 from fevms.meshes.node_orders import gmsh_node_order
 
 _NAME = re.compile(rb'\s*([0-3])\s+-?(\d{1,18})\s+"(.*)"\s*')
+# A group that Gmsh makes for the share of another group in a partition.
+_SHARE = re.compile(r"_part\{[\d,]*\}_physical\{(\d+)\}_dim\{\d\}")
 
 
 def read_gmsh(path: Path) -> Contents:
@@ -41,7 +44,8 @@ class _Reader:
         self.entities: dict[tuple[int, int], list[int]] = {}
         self.meshed: set[tuple[int, int]] = set()
         self.nodes: list[tuple[Integers, Reals]] = []
-        # Node tags of elements, by element type and physical groups.
+        self.data: dict[str, list[tuple[Integers, Reals]]] = defaultdict(list)
+        # Rows of an element's tag and its node tags, by element type and physical groups.
         self.elements: dict[tuple[NodeOrder, tuple[int, ...]], list[Integers]] = defaultdict(list)
 
     def read(self) -> Contents:
@@ -50,6 +54,9 @@ class _Reader:
             (0, "$MeshFormat"): stream.read_format,
             (2, "$PhysicalNames"): self._names,
             (2, "$Nodes"): lambda: self.nodes.append(stream.tagged_points(stream.count_line())),
+            (2, "$ParametricNodes"): lambda: self.nodes.append(stream.parametric_points(stream.count_line())),
+            (2, "$ElementData"): self._element_data,
+            (4, "$ElementData"): self._element_data,
             (2, "$Elements"): self._elements_2,
             (4, "$PhysicalNames"): self._names,
             (4, "$Entities"): self._entities,
@@ -61,7 +68,7 @@ class _Reader:
         while stream.open_section():
             if stream.version and stream.section == "$MeshFormat":
                 raise damaged("it holds two meshes, one after the other")
-            sections.add(stream.section)
+            sections.add(stream.section.replace("Parametric", ""))
             handlers.get((stream.version, stream.section), stream.text)()
             stream.close_section()
         for needed in ("$MeshFormat", "$Nodes", "$Elements"):
@@ -69,6 +76,7 @@ class _Reader:
                 raise damaged(f"it has no {needed} section")
         points, blocks = self._blocks()
         declared = [Label(dim, name, number) for (dim, number), name in self.names.items()]
+        declared = [label for label in declared if not _SHARE.fullmatch(label.name or "")]
         return Contents(points, blocks, declared, self._notices(sections))
 
     def _blocks(self) -> tuple[Reals, list[Block]]:
@@ -79,14 +87,27 @@ class _Reader:
             raise damaged("two nodes have the same number")
         blocks = []
         for (node_order, numbers), parts in self.elements.items():
-            nodes = np.concatenate(parts)
+            own, nodes = np.hsplit(np.concatenate(parts), [1])
             indices = np.searchsorted(tags, nodes)
             if (indices == len(tags)).any() or (tags[indices] != nodes).any():
                 raise damaged("an element uses a node that is not listed")
             dim = DIMENSIONS[node_order.shape]
-            labels = [Label(dim, self.names.get((dim, number)), number) for number in numbers]
-            blocks.append(Block(node_order, indices, dict.fromkeys(labels, np.arange(len(nodes)))))
+            groups = {label: np.arange(len(nodes)) for label in self._labels(dim, numbers)}
+            data = {name: values_at(own[:, 0], records) for name, records in self.data.items()}
+            blocks.append(Block(node_order, indices, groups, data))
         return points[order], blocks
+
+    def _labels(self, dim: int, numbers: tuple[int, ...]) -> list[Label]:
+        whole = []
+        for number in numbers:
+            share = _SHARE.fullmatch(name := self.names.get((dim, number), ""))
+            # A cut between partitions names a group of the cells. Only version 4 lets those be told apart.
+            whole.append(int(share[1]) if share and (self.stream.version == 4 or "," not in name) else number)
+        return [Label(dim, self.names.get((dim, number)), number) for number in whole if number]
+
+    def _element_data(self) -> None:
+        if found := read_element_data(self.stream):
+            self.data[found[0]].append(found[1:])
 
     def _notices(self, sections: set[str]) -> list[str]:
         notices = []
@@ -110,11 +131,7 @@ class _Reader:
         if not len(matches) == len(lines) == count:
             raise damaged("$PhysicalNames cannot be read")
         for match in matches:
-            try:
-                name = match[3].decode()
-            except UnicodeDecodeError:
-                name = match[3].decode("cp1252", errors="replace")
-            if name:
+            if name := decode_name(match[3]):
                 self.names[int(match[1]), int(match[2])] = name
 
     def _elements_2(self) -> None:
@@ -137,7 +154,8 @@ class _Reader:
                 count = len(leading_rows(ahead, width, slice(0 if stream.binary else 1, 3)))
             rows = stream.integers(count * width).reshape(count, width)
             remaining -= count
-            nodes = rows[:, -len(node_order.nodes) :]
+            own = 3 if stream.binary and second == 1 else 0
+            nodes = rows[:, [own, *range(-len(node_order.nodes), 0)]]
             physical = rows[:, -len(node_order.nodes) - tags] if tags else np.zeros(count, np.int64)
             for number, chosen in rows_by_value(np.abs(physical)).items():
                 self.elements[node_order, (number,) if number else ()].append(nodes[chosen])
@@ -190,7 +208,7 @@ class _Reader:
                 raise damaged("a block of $Elements does not belong to a listed entity")
             count, width = stream.size(), 1 + len(node_order.nodes)
             rows = stream.integers(count * width, "size").reshape(count, width)
-            self.elements[node_order, tuple(self.entities.get((dim, tag), ()))].append(rows[:, 1:])
+            self.elements[node_order, tuple(self.entities.get((dim, tag), ()))].append(rows)
             self.meshed.add((dim, tag))
             remaining -= count
         if remaining:

@@ -4,7 +4,7 @@ Neither's reader serves for both: meshio takes a single grid, and so no DOLFINx 
 no mixed topology, and must be told the names of the grids.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from itertools import chain
 from pathlib import Path
 from xml.etree import ElementTree
@@ -15,22 +15,19 @@ from numpy.typing import NDArray
 
 from fevms.errors import InputError
 from fevms.meshes.contents import (
-    DIMENSIONS,
     Block,
     Contents,
     Integers,
-    Label,
     NodeOrder,
     Reals,
     as_integers,
     damaged,
-    is_whole,
     leading_rows,
-    rows_by_value,
     unsupported,
 )
-from fevms.meshes.node_orders import xdmf_node_order
-from fevms.meshes.xdmf_data import Arrays, read_arrays
+from fevms.meshes.formats.tags import with_tag_groups
+from fevms.meshes.formats.xdmf_data import Arrays, read_arrays
+from fevms.meshes.node_orders import vtk_node_order
 
 # Topology types, by the start of their name: the shape and its usual number of nodes.
 _TYPES = {
@@ -58,13 +55,13 @@ _MIXED_TYPES = {
     50: "hexahedron_27",
     **dict.fromkeys((7, 8, 39, 40, 41), "wedge"),
 }
-_GMSH_GROUPS = "gmsh:physical"
 
 # Elements of one type, and their places among the cells of their grid.
 type _Part = tuple[NodeOrder, Integers, Integers]
 
 
-def read_xdmf(path: Path) -> Contents:
+def read_xdmf(path: Path, points: Reals | None = None) -> Contents:
+    """`points` serve a file that has tags alone."""
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
@@ -73,38 +70,36 @@ def read_xdmf(path: Path) -> Contents:
     grids = [grid for grid in root.findall("Domain/Grid") if grid.find("Topology") is not None]
     grids = grids or root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")[:1]
     meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
-    if len(meshes) != 1:
+    if len(meshes) > 1 or (not meshes and points is None):
         raise InputError(
             f"has {len(meshes)} grids with their own topology and geometry. Write exactly one mesh to it."
         )
-    geometry = meshes[0].findall("Geometry")[0]
+    geometries = [grid.findall("Geometry")[0] for grid in meshes]
     topologies = [grid.findall("Topology")[0] for grid in grids]
-    attributes = [_attributes(grid) for grid in grids]
-    arrays = read_arrays([geometry, *topologies, *chain.from_iterable(attributes)], path.parent)
-    points = _points(geometry, arrays[geometry])
-    parts = []
+    attributes = [_cell_scalars(grid) for grid in grids]
+    # DOLFINx writes each function as a series that refers to the mesh.
+    series = root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[1]")
+    functions = [item for grid in series if grid.find("Topology") is None for item in _cell_scalars(grid)]
+    arrays = read_arrays([*geometries, *topologies, *chain(*attributes), *functions], path.parent)
+    if geometries or points is None:
+        points = _points(geometries[0], arrays[geometries[0]])
+    blocks, extras = [], []
     for grid, topology, scalars in zip(grids, topologies, attributes, strict=True):
         by_type = _topology(topology, arrays[topology])
-        fields = _fields(scalars, arrays, sum(len(places) for _, _, places in by_type))
+        count = sum(len(places) for _, _, places in by_type)
+        fields = _fields(scalars, arrays, count)
+        series_data = _fields(
+            [f for f in functions if grid in meshes and arrays[f].size == count], arrays, count
+        )
         for node_order, elements, places in by_type:
             if elements.min() < 0 or elements.max() >= len(points):
                 raise damaged("an element uses a node that is not listed")
-            parts.append((grid, node_order, elements, {name: tags[places] for name, tags in fields.items()}))
-
-    names = _names(root)
-    distinct = {(DIMENSIONS[node_order.shape], name) for _, node_order, _, fields in parts for name in fields}
-    field_counts = Counter(dim for dim, _ in distinct)
-    blocks = []
-    for grid, node_order, elements, fields in parts:
-        dim = DIMENSIONS[node_order.shape]
-        groups = {}
-        for field, tags in fields.items():
-            for number, rows in rows_by_value(tags).items():
-                if number or field != _GMSH_GROUPS:
-                    # Several fields may use one number for different things.
-                    name = f"{field}:{number}" if field_counts[dim] > 1 else names.get((dim, number))
-                    groups[Label(dim, name, number)] = rows
-        blocks.append(Block(node_order, elements, groups, tags_only=grid is not meshes[0]))
+            data = {name: values[places] for name, values in fields.items()}
+            blocks.append(Block(node_order, elements, {}, data, tags_only=grid not in meshes))
+            extras.append({name: values[places] for name, values in series_data.items()})
+    blocks = with_tag_groups(blocks, _names(root))
+    for block, extra in zip(blocks, extras, strict=True):
+        block.data.update(extra)
     return Contents(points, blocks)
 
 
@@ -121,7 +116,7 @@ def _node_order(kind: str, count: int | None = None) -> NodeOrder:
     for start, (shape, usual) in _TYPES.items():
         if kind.startswith(start):
             suffix = kind.rpartition("_")[2]
-            return xdmf_node_order(shape, count or (int(suffix) if suffix.isdecimal() else usual))
+            return vtk_node_order(shape, count or (int(suffix) if suffix.isdecimal() else usual))
     raise unsupported("prisms or pyramids" if kind.startswith(("wedge", "pyramid")) else f"{kind!r} cells")
 
 
@@ -159,21 +154,16 @@ def _mixed(values: Integers) -> list[_Part]:
     ]
 
 
-def _attributes(grid: Element) -> list[Element]:
-    """The cell data that may mark groups: Gmsh's physical numbers, or else every scalar."""
+def _cell_scalars(grid: Element) -> list[Element]:
     on_cells = grid.findall("Attribute[@Center='Cell']")
-    scalars = [item for item in on_cells if item.get("AttributeType", "Scalar") == "Scalar"]
-    return [item for item in scalars if item.get("Name") == _GMSH_GROUPS] or scalars
+    return [item for item in on_cells if item.get("AttributeType", "Scalar") == "Scalar"]
 
 
-def _fields(attributes: list[Element], arrays: Arrays, cells: int) -> dict[str, Integers]:
-    fields = {}
-    for attribute in attributes:
-        name, values = attribute.get("Name", ""), arrays[attribute].ravel()
+def _fields(attributes: list[Element], arrays: Arrays, cells: int) -> dict[str, NDArray]:
+    fields = {attribute.get("Name", ""): arrays[attribute].ravel() for attribute in attributes}
+    for name, values in fields.items():
         if len(values) != cells:
             raise damaged(f"{name!r} has {len(values)} values for {cells} cells")
-        if is_whole(values):
-            fields[name] = values.astype(np.int64)
     return fields
 
 

@@ -1,0 +1,1 @@
+"""Coefficients from data on a grid."""

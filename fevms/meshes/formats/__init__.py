@@ -1,0 +1,1 @@
+"""The readers of mesh files, which all return `Contents`."""
