@@ -13,11 +13,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, chunks
-from fevms.algebra.layout import Layout, fetch, look_up
+from fevms.algebra.layout import Layout, fetch, look_up, offset
+from fevms.closure.basis import Pieces
 from fevms.closure.cells import CondensedCells
-from fevms.closure.correctors import Pieces
 from fevms.errors import InputError
 from fevms.parallel import anywhere, failing_together, on_root
 
@@ -109,7 +110,9 @@ def read(path: str | os.PathLike[str], cells: CondensedCells) -> tuple[int, Piec
     ):
         raise _refusal(path, "was saved for another mesh")
     change = np.abs(fetch(comm, saved["signatures"], rows) - own["signatures"])
-    if anywhere(comm, not (change <= 1e-10 * _signatures(cells, magnitudes=True)).all()):
+    # Far from the origin, the round-off in the coordinates is a larger share of a cell.
+    noise = 1e-10 + 1e-13 * np.abs(nodes).max(axis=(1, 2)) / np.ptp(nodes, axis=1).max(axis=1)
+    if anywhere(comm, not (change <= noise[:, None] * _signatures(cells, magnitudes=True)).all()):
         raise _refusal(path, "was saved for another operator, projector or Dirichlet boundary")
 
     names = _dof_names(own["names"], coarse.table.shape[1]).ravel()
@@ -140,7 +143,7 @@ def _require_header(path: str | os.PathLike[str], header: dict, sizes: dict[str,
 def _sizes(cells: CondensedCells) -> dict[str, int]:
     nesting = cells.nesting
     return {
-        "coarse_cells": nesting.comm.allreduce(len(cells.kinds)),
+        "coarse_cells": nesting.comm.allreduce(len(cells.unknowns)),
         "coarse_unknowns": nesting.transfer.coarse.layout.size,
         "fine_unknowns": nesting.dofs.layout.size,
         "ports": cells.unknowns.shape[1],
@@ -148,12 +151,25 @@ def _sizes(cells: CondensedCells) -> dict[str, int]:
 
 
 def _cell_table(cells: CondensedCells) -> _Table:
-    domain, owned = cells.nesting.coarse.mesh, len(cells.kinds)
+    domain, owned = cells.nesting.coarse.mesh, len(cells.unknowns)
     return {
-        "names": np.array(domain.topology.original_cell_index[:owned], np.int64),
+        "names": _cell_names(domain, owned),
         "nodes": domain.geometry.x[domain.geometry.dofmaps[0][:owned]],
         "signatures": _signatures(cells),
     }
+
+
+def _cell_names(domain: mesh.Mesh, owned: int) -> Indices:
+    """The cells' indices in the mesh's input. A submesh has none: its cells are ranked by their nodes'."""
+    try:
+        names = np.array(domain.topology.original_cell_index[:owned], np.int64)
+    except (RuntimeError, IndexError):
+        names = np.zeros(0, np.int64)
+    if not anywhere(domain.comm, len(names) < owned):
+        return names
+    nodes = np.sort(np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0][:owned]])
+    ranks = np.unique(np.concatenate(domain.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
+    return ranks.ravel()[offset(domain.comm, owned) :][:owned]
 
 
 def _dof_names(cell_names: Indices, per_cell: int) -> Indices:
@@ -167,9 +183,10 @@ def _signatures(cells: CondensedCells, magnitudes: bool = False) -> Array:
     """
     ports = np.arange(1, cells.unknowns.shape[1] + 1)
     left, right = (np.abs(w) if magnitudes else w for w in (np.cos(ports**2), np.sin(ports**3)))
-    result = np.empty((len(cells.kinds), 5))
+    result = np.empty((len(cells.unknowns), 5))
     for part in chunks(len(result), len(ports) ** 2):
-        blocks, multiplier = cells.blocks[cells.kinds[part]], cells.is_multiplier[part]
+        blocks = cells.blocks.take(np.arange(part.start, part.stop), len(ports))
+        multiplier = cells.is_multiplier[part]
         blocks = np.abs(blocks) if magnitudes else blocks
         for index, (rows, columns) in enumerate(itertools.product((~multiplier, multiplier), repeat=2)):
             result[part, index] = ((left * rows)[:, None] @ blocks @ (right * columns)[..., None])[:, 0, 0]

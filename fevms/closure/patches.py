@@ -1,39 +1,46 @@
 """Fine-scale problems on patches of coarse cells: each rank solves those around its own cells."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-from dolfinx import mesh
-from petsc4py import PETSc
 
+from fevms import report
 from fevms.algebra.arrays import Array, Indices, chunks, classify, members
-from fevms.algebra.layout import Layout, fetch, offset
-from fevms.algebra.matrices import from_blocks
-from fevms.algebra.merging import Level, Pattern
-from fevms.algebra.options import Settings
+from fevms.algebra.merging import Level
 from fevms.closure.cells import CondensedCells
-from fevms.closure.patch_solver import PatchFactors, PatchSolver, functional_strengths
-from fevms.parallel import failing_together
-from fevms.scales.vertices import cell_entities
+from fevms.closure.neighbourhoods import dissection, neighbourhoods, require_layers
+from fevms.closure.patch_solver import PatchSolver, PatchSystem
+from fevms.closure.responses import Responses
+from fevms.parallel import anywhere, failing_together
+
+_BATCH_ENTRIES = 2**21  # of the cells' matrices, over the patches that are factorized together
+_SOLUTION_ENTRIES = 2**20
+_LEAF_UNKNOWNS = 40
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Patches that share one factorization."""
+class Task:
+    """Loads on the ports of every owned cell, and who takes the responses of that cell's patch.
+
+    Attributes:
+        loads: Shape (cells, ports, columns); None stands for a unit load at each port.
+        collectors: They must not communicate.
+    """
+
+    loads: Array | None
+    collectors: list[Callable[[Responses], None]]
+    transpose: bool = False
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """A distinct patch, and all the cells whose patches have the same matrix."""
 
     centres: Indices
-    slots: Indices  # the place of each centre among its patch's members
-    factors: PatchFactors
-
-    def solve(self, loads: Array, transpose: bool = False) -> Array:
-        """From loads on all cells' ports, (cells, ports, columns), each patch's response to its centre's.
-
-        Returns:
-            The values at the members' ports, shape (centres, members, ports, columns).
-        """
-        return self.factors.solve(self.slots, loads[self.centres], transpose)
+    places: Indices  # (members, ports) its unknowns, numbered from 0; -1 where its functions vanish
+    size: int
 
 
 class Patches:
@@ -45,84 +52,110 @@ class Patches:
     Attributes:
         layout: The owned coarse cells, and as ghosts the others in their patches.
         members: Shape (owned cells, most cells): each patch's cells as slots of `layout`; -1 pads.
+        slots: The place of each owned cell among its patch's members.
     """
 
-    def __init__(self, cells: CondensedCells, layers: int, settings: Settings) -> None:
-        coarse, comm, owned = cells.nesting.coarse.mesh, cells.nesting.comm, len(cells.kinds)
-        self._settings = settings
-        starts, neighbours = _neighbourhoods(coarse, owned, layers)
-        self.layout, slots = Layout.reaching(comm, owned, neighbours)
-        centres = np.repeat(np.arange(owned), np.diff(starts))
-        self.members = np.full((owned, np.diff(starts).max(initial=0)), -1)
-        in_order = np.lexsort((*_positions(coarse, self.layout)[slots].T, centres))
-        self.members[centres, np.arange(len(slots)) - starts[centres]] = slots[in_order]
-
-        kinds = self.layout.with_ghosts(cells.kinds + offset(comm, len(cells.blocks)))[:-1]
-        needed, kinds = np.unique(kinds, return_inverse=True)
-        blocks = fetch(comm, cells.blocks, needed)
-        same, distinct = classify(blocks)  # other ranks have their own numbers for equal cells
-        self._kinds, self._blocks = same[kinds], blocks[distinct] if len(distinct) < len(blocks) else blocks
-
-        unknowns, sharing, multiplier = (
+    def __init__(self, cells: CondensedCells, layers: int) -> None:
+        self.cells, self.layers, owned = cells, require_layers(layers), len(cells.unknowns)
+        self.layout, self.members, self._positions = neighbourhoods(cells.nesting.coarse.mesh, owned, layers)
+        self.slots = np.nonzero(self.members == np.arange(owned)[:, None])[1]
+        self._blocks = cells.blocks.with_ghosts(self.layout)
+        unknowns, sharing, self._is_multiplier, self._stiffness = (
             self.layout.with_ghosts(table)[:-1]
-            for table in (cells.unknowns, cells.sharing, cells.is_multiplier)
+            for table in (cells.unknowns, cells.sharing, cells.is_multiplier, cells.stiffness)
         )
+        self._kinds = classify(self._blocks.kinds, self._is_multiplier)[0]
         _, first, numbers = np.unique(unknowns, return_index=True, return_inverse=True)
-        self._is_multiplier = multiplier.ravel()[first]
-        self._strengths = functional_strengths(
-            self._blocks, multiplier[np.unique(self._kinds, return_index=True)[1]]
-        )
-        self._patterns: list[Pattern] = []
-        if owned:
-            table = np.where(unknowns < 0, -1, numbers.reshape(unknowns.shape)).astype(np.int32)
-            level = Level.of_cells(table, classify(multiplier)[0])
-            quorum = np.where(self._is_multiplier, 1, sharing.ravel()[first])
-            self._patterns = cast(tuple, level.patterns_of(self.members, quorum))[0]
+        table = np.where(unknowns < 0, -1, numbers.reshape(unknowns.shape)).astype(np.int32)
+        # A fine unknown is free if all its cells are in the patch, and a multiplier if any is.
+        quorum = np.where(self._is_multiplier, 1, sharing).ravel()[first]
+        self._distinct = list(self._find_distinct(table, quorum))
 
-    def for_each(self, *visitors: Callable[[Batch], None]) -> None:
-        """Factorize each distinct patch once, and hand it to the visitors, which must not communicate."""
-        with failing_together(self.layout.comm):
+    def solve(self, *tasks: Task) -> None:
+        """Factorize the distinct patches a batch at a time, and do all tasks on each batch."""
+        nested = True
+        with report.timed("patches"), failing_together(self.layout.comm):
             for batch in self._batches():
-                for visit in visitors:
-                    visit(batch)
+                solver, places = self._factorize(batch)
+                nested &= solver.nested
+                for task in tasks:
+                    for responses in self._respond(batch, solver, places, task):
+                        for collect in task.collectors:
+                            collect(responses)
+        report.count("patch factorizations", self.layout.comm.allreduce(len(self._distinct)))
+        if anywhere(self.layout.comm, not nested):
+            report.fallback("closure: a part of a patch is singular, so some patches were factorized whole")
 
-    def _batches(self) -> Iterator[Batch]:
-        for pattern in self._patterns:
-            solver = PatchSolver(
-                np.array(pattern.places), self._is_multiplier[pattern.inner[0]], self._settings
-            )
-            kinds = self._kinds[pattern.parts]
-            slots = (pattern.parts == pattern.groups[:, None]).argmax(axis=1)
-            for alike in members(classify(kinds)[0]):
-                factors = solver.factorize(self._blocks[kinds[alike[0]]], self._strengths[kinds[alike[0]]])
-                for part in chunks(len(alike), factors.places.size):
-                    yield Batch(pattern.groups[alike[part]], slots[alike[part]], factors)
+    def summed(self, responses: Iterable[Responses], weights: Array) -> Array:
+        """The sum of all responses on the owned cells' ports, with each patch's columns weighted."""
+        at_ports = np.zeros((self.layout.local + 1, self.cells.unknowns.shape[1]))
+        for each in responses:
+            each.add_to(at_ports, self.members, weights)
+        return self.layout.accumulate(at_ports)[..., None]
 
+    @property
+    def response_entries(self) -> int:
+        """About how many numbers this rank's responses to unit loads have."""
+        return sum(p.size * p.places.shape[1] * len(np.unique(self.slots[p.centres])) for p in self._distinct)
 
-def _neighbourhoods(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Indices, Indices]:
-    """The global cells of each owned cell's patch, in compressed rows."""
-    cells = Layout(coarse.comm, owned)
-    numbers = cells.global_indices[:-1]
-    if layers == 0:
-        return np.arange(owned + 1), numbers
-    vertices = Layout.of(coarse.comm, coarse.topology.index_map(0))
-    corners = vertices.global_indices[cell_entities(coarse, 0)[:owned]]
-    incidence = from_blocks(
-        cells, vertices, [(numbers[:, None], corners, np.ones((owned, 1, corners.shape[1])))]
-    )
-    reach = touching = incidence.matMult(incidence.transpose(PETSc.Mat()))
-    touching.scale(1 / touching.norm(PETSc.NormType.INFINITY))  # so that its powers cannot overflow
-    for _ in range(layers - 1):
-        before, reach = reach, reach.matMult(touching)
-        if reach.getInfo()["nz_used"] == before.getInfo()["nz_used"]:
-            break
-    starts, columns, _ = reach.getValuesCSR()
-    return starts, columns.astype(np.int64)
+    def _find_distinct(self, table: Indices, quorum: Indices) -> Iterator[_Patch]:
+        widths = np.append(self._blocks.widths, 0)[self.members].max(axis=1, initial=0)
+        for width in np.unique(widths):
+            centres = np.flatnonzero(widths == width)
+            level = Level.of_cells(table[:, :width], classify(self._is_multiplier)[0])
+            for pattern in cast(tuple, level.patterns_of(self.members[centres], quorum))[0]:
+                places, size = np.array(pattern.places, np.int32), pattern.inner.shape[1]
+                places[places >= size] = -1
+                for alike in members(classify(self._kinds[pattern.parts])[0]):
+                    yield _Patch(centres[pattern.groups[alike]], places, size)
 
+    def _batches(self) -> Iterator[list[_Patch]]:
+        """Patches of one width, with about as many centres each, since those are the columns of a solve."""
+        sorts = np.array([(p.places.shape[1], (len(p.centres) - 1).bit_length()) for p in self._distinct])
+        for alike in members(classify(sorts)[0]):
+            patches = [self._distinct[index] for index in alike]
+            entries = max(patch.places.size * patch.places.shape[1] for patch in patches)
+            yield from (patches[part] for part in chunks(len(patches), entries, _BATCH_ENTRIES))
 
-def _positions(coarse: mesh.Mesh, layout: Layout) -> Indices:
-    """The cells' centres on a fine grid. Sorted by them, translated patches list their cells alike."""
-    nodes = coarse.geometry.x[coarse.geometry.dofmaps[0][: layout.owned]]
-    step = 1e-3 * min(layout.comm.allgather(np.ptp(nodes, axis=1).max(axis=1).min(initial=np.inf)))
-    # An irrational shift keeps the centres of a regular mesh away from the grid's lines.
-    return layout.with_ghosts(np.floor(nodes.mean(axis=1) / step + np.e).astype(np.int64))
+    def _factorize(self, batch: list[_Patch]) -> tuple[PatchSolver, Indices]:
+        """The solver of a batch, in which every patch has as many rows, and the patches' padded places."""
+        width, rows = batch[0].places.shape[1], max(patch.size for patch in batch) + 1
+        places = np.full((len(batch), max(len(patch.places) for patch in batch), width), -1, np.int32)
+        for padded, patch in zip(places, batch, strict=True):
+            padded[: len(patch.places)] = patch.places
+        chosen = self.members[[patch.centres[0] for patch in batch]]
+        patch_of, slot = np.nonzero(chosen >= 0)
+        cells, local = chosen[patch_of, slot], places[patch_of, slot]
+        table = np.where(local < 0, -1, local + rows * patch_of[:, None]).astype(np.int32)
+        stiffness = np.zeros(rows * len(batch) + 1)
+        stiffness[table] = self._stiffness[cells, :width]
+        stiffness[-1] = 0
+        kinds, first = classify(self._kinds[cells])
+        blocks, is_multiplier = self._blocks.take(cells[first], width), self._is_multiplier[cells[first]]
+        depth = int(np.log2(max(1, min(rows / _LEAF_UNKNOWNS, places.shape[1] / 2))))
+        groupings = dissection(patch_of, self._positions[cells], depth)
+        system = PatchSystem(table, kinds, blocks, is_multiplier[:, :width], stiffness)
+        return PatchSolver(system, groupings), places
+
+    def _respond(
+        self, batch: list[_Patch], solver: PatchSolver, places: Indices, task: Task
+    ) -> Iterator[Responses]:
+        """Solve each distinct problem once. Those of one patch stand side by side, as columns."""
+        width, rows = places.shape[2], max(patch.size for patch in batch) + 1
+        centres = np.concatenate([patch.centres for patch in batch])
+        patch_of = np.repeat(np.arange(len(batch)), [len(patch.centres) for patch in batch])
+        keys = [] if task.loads is None else [task.loads[centres]]
+        problem_of, first = classify(patch_of, self.slots[centres], *keys)
+        turn_of = np.arange(len(first)) - np.searchsorted(patch_of[first], patch_of[first])
+        columns = width if task.loads is None else task.loads.shape[2]
+        for turns in chunks(turn_of.max() + 1, len(batch) * rows * columns, _SOLUTION_ENTRIES):
+            now = (turns.start <= turn_of) & (turn_of < turns.stop)
+            patch, centre, turn = patch_of[first[now]], centres[first[now]], turn_of[now] - turns.start
+            x = np.zeros((len(batch) * rows + 1, (turns.stop - turns.start) * columns))
+            by_patch = x[:-1].reshape(len(batch), rows, -1, columns)
+            loads = np.eye(width) if task.loads is None else task.loads[centre, :width]
+            by_patch[patch[:, None], places[patch, self.slots[centre]], turn[:, None]] = loads
+            by_patch[:, -1] = 0
+            values = solver.solve(x, task.transpose)[:-1].reshape(by_patch.shape)[patch, :, turn]
+            served = now[problem_of]
+            yield Responses(centres[served], (np.cumsum(now) - 1)[problem_of[served]], values, places[patch])

@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fevms.algebra.arrays import Array, chunks
+from fevms.algebra.arrays import Array, add_at, chunks
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.options import Options, Settings
-from fevms.closure.cells import CondensedCells
-from fevms.closure.localized import require_layers
-from fevms.closure.patches import Batch, Patches
+from fevms.algebra.options import Options
+from fevms.closure.localized import patch_cells
+from fevms.closure.patches import Patches, Task
+from fevms.closure.responses import Responses
 from fevms.errors import InputError
 from fevms.green.dense import COLUMN_BUDGET
 from fevms.green.operator import Operator, functionals_of
@@ -39,7 +39,7 @@ def stabilization_parameter(
         moment: In 1D, k in τₖ = h^(1−2k) ∬ x^(k−1) g′ y^(k−1), with x and y from the cell's left end.
         layers: None takes the exact g′, at one fine back-substitution per cell. A number takes the g′
             of each cell's patch, at a cost linear in the cells; 0 gives the element's own.
-        petsc_options: For the fine or patch solver.
+        petsc_options: For the fine solver of the exact g′.
         petsc_options_prefix: Its prefix in PETSc's options database.
 
     Raises:
@@ -55,9 +55,7 @@ def stabilization_parameter(
     if layers is None:
         integrals = _exact(Operator(a, projector, petsc_options, petsc_options_prefix), loads)
     else:
-        cells = CondensedCells(nesting.cell_matrix(a), functionals)
-        settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
-        integrals = _on_patches(cells, Patches(cells, require_layers(layers), settings), loads)
+        integrals = _on_patches(Patches(patch_cells(a, projector), layers), loads)
     volumes = nesting.per_coarse_cell(nesting.mass.blocks.sum(axis=(1, 2))[nesting.mass.kinds])
     return nesting.cell_field(integrals / volumes, "tau")
 
@@ -108,14 +106,18 @@ def _exact(operator: Operator, loads: CellMatrix) -> Array:
     return integrals
 
 
-def _on_patches(cells: CondensedCells, patches: Patches, loads: CellMatrix) -> Array:
-    copies = cells.summed(loads)
-    at_ports = cells.condense(copies)
-    solved = np.empty_like(at_ports)
+def _on_patches(patches: Patches, loads: CellMatrix) -> Array:
+    cells, copies = patches.cells, patches.cells.copies
+    load = np.zeros((len(copies.sharing), 1))
+    add_at(load, copies.fine, loads.blocks[loads.kinds])
+    condensed = load.copy()
+    at_ports = cells.condense(condensed)
+    solved = np.zeros(at_ports.shape)
 
-    def collect(batch: Batch) -> None:
-        solved[batch.centres] = batch.solve(at_ports)[np.arange(len(batch.slots)), batch.slots]
+    def collect(responses: Responses) -> None:
+        centres, kinds = responses.centres, responses.kinds
+        own = responses.places[kinds, patches.slots[centres]]
+        solved[centres, : own.shape[1]] = responses.values[kinds[:, None], own]
 
-    patches.for_each(collect)
-    products = cells.expand(copies, solved) * loads.blocks[loads.kinds]
-    return cells.nesting.per_coarse_cell(products.sum(axis=(1, 2)))
+    patches.solve(Task(at_ports, [collect]))
+    return np.bincount(copies.cell, (cells.expand(condensed, solved) * load)[:-1, 0], len(at_ports))

@@ -29,7 +29,7 @@ from support import (
 )
 
 import fevms
-from fevms.closure.patch_solver import PatchSolver
+from fevms import report
 
 
 def errors_by_layers(a, L, P, layers):
@@ -57,9 +57,10 @@ def test_patches_that_cover_the_domain_are_exact(cell, name):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("largest_dense", [0, 900])
-def test_robin_and_no_dirichlet_boundary_with_dense_and_sparse_patches(monkeypatch, largest_dense):
-    monkeypatch.setattr("fevms.closure.patch_solver.LARGEST_DENSE", largest_dense)
+@pytest.mark.parametrize("entries", [1, 2**20])
+def test_robin_and_no_dirichlet_boundary_in_small_and_large_batches(monkeypatch, entries):
+    for name in ("_BATCH_ENTRIES", "_SOLUTION_ENTRIES", "_LEAF_UNKNOWNS"):
+        monkeypatch.setattr(f"fevms.closure.patches.{name}", entries)
     scales, a, L, _ = setup(unit_mesh("triangle", 3), "h10", 2)
     a += 3 * ufl.TrialFunction(scales.fine) * ufl.TestFunction(scales.fine) * ufl.ds
     P = fevms.Projector(scales, bcs=[])
@@ -111,12 +112,11 @@ def test_truncated_closure_does_not_depend_on_the_ranks_or_the_route(name):
     np.testing.assert_allclose(*results, atol=1e-10)
 
 
-def test_identical_patches_are_factorized_once_and_the_matrix_is_sparse(monkeypatch):
-    calls, factorize = [], PatchSolver.factorize
-    monkeypatch.setattr(PatchSolver, "factorize", lambda *args: (calls.append(1), factorize(*args))[1])
+def test_identical_patches_are_factorized_once_and_the_matrix_is_sparse():
     _, a, _, P = setup(unit_mesh("quadrilateral", 12), "quasi", 1, 2)
-    matrix = fevms.Closure(a, P, layers=1).matrix()
-    assert len(calls) == 5 * 5  # along each axis: at the wall, next to it, or inside
+    with report.recording() as account:
+        matrix = fevms.Closure(a, P, layers=1).matrix()
+    assert account.counts["patch factorizations"] == 5 * 5  # along each axis: at the wall, next to it, or inside
     assert np.diff(matrix.getValuesCSR()[0]).max() == 5 * 5
 
 

@@ -1,0 +1,82 @@
+"""Square matrices of unequal size. A locally refined cell can have a hundred times the ports of others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fevms.algebra.arrays import Array, Indices, chunks, classify
+from fevms.algebra.layout import Layout
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A matrix for each cell. Equal ones are stored once, and those of like size are padded to one stack."""
+
+    stacks: list[Array]  # ascending in size, with the same sizes on all ranks
+    stack_of: Indices  # (cells,)
+    row_of: Indices  # (cells,) the place in that stack
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, count: int, parts: list[tuple[Indices, Indices, Array]]) -> Blocks:
+        """Gather parts that each hold some cells, the kind of each, and the kinds' matrices."""
+        present = sorted({size for own in comm.allgather([m.shape[1] for *_, m in parts]) for size in own})
+        sizes = [max(1, present[-1])]
+        for size in reversed(present):
+            if 0 < size <= sizes[0] / 1.5:
+                sizes.insert(0, size)
+        stacks = [[np.zeros((0, size, size))] for size in sizes]
+        stack_of, row_of = np.zeros((2, count), np.int64)
+        for cells, kinds, matrices in parts:
+            stack_of[cells] = stack = int(np.searchsorted(sizes, matrices.shape[1]))
+            row_of[cells] = kinds + sum(map(len, stacks[stack]))
+            padding = (0, sizes[stack] - matrices.shape[1])
+            stacks[stack].append(np.pad(matrices, ((0, 0), padding, padding)))
+        return cls([np.concatenate(stack) for stack in stacks], stack_of, row_of)
+
+    @property
+    def kinds(self) -> Indices:
+        """A label for each cell, which is the same for those that share their matrix."""
+        return self.row_of * len(self.stacks) + self.stack_of
+
+    @property
+    def widths(self) -> Indices:
+        """The padded size of each cell's matrix."""
+        return np.array([stack.shape[1] for stack in self.stacks])[self.stack_of]
+
+    def take(self, cells: Indices, width: int) -> Array:
+        """The matrices of some cells, padded to a width."""
+        result = np.zeros((len(cells), width, width))
+        for index in np.unique(self.stack_of[cells]):
+            stack, chosen = self.stacks[index], self.stack_of[cells] == index
+            result[chosen, : stack.shape[1], : stack.shape[1]] = stack[self.row_of[cells[chosen]]]
+        return result
+
+    def times(self, x: Array, transpose: bool = False) -> Array:
+        """Each cell's matrix times its part of x, of shape (cells, widest, columns)."""
+        result = np.zeros(x.shape)
+        for index, stack in enumerate(self.stacks):
+            cells, size = np.flatnonzero(self.stack_of == index), stack.shape[1]
+            for part in chunks(len(cells), size * size):
+                matrices = stack[self.row_of[cells[part]]]
+                matrices = matrices.swapaxes(1, 2) if transpose else matrices
+                result[cells[part], :size] = matrices @ x[cells[part], :size]
+        return result
+
+    def with_ghosts(self, cells: Layout) -> Blocks:
+        """The matrices of the owned cells and of a layout's ghosts."""
+        if cells.comm.size == 1:
+            return self
+        stack_of, row_of = cells.with_ghosts(self.stack_of)[:-1], np.zeros(cells.local, np.int64)
+        stacks = []
+        for index, stack in enumerate(self.stacks):
+            rows = cells.with_ghosts(self.row_of + Layout(cells.comm, len(stack)).start)[:-1]
+            layout, slots = Layout.reaching(cells.comm, len(stack), rows[stack_of == index])
+            stack = layout.with_ghosts(stack)[:-1]
+            same, distinct = classify(stack)  # other ranks have their own numbers for equal cells
+            stacks.append(stack[distinct])
+            row_of[stack_of == index] = same[slots]
+        return Blocks(stacks, stack_of, row_of)

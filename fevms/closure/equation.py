@@ -1,0 +1,91 @@
+"""The Petrov–Galerkin coarse equation, whose test functions are corrected on patches."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevms import report
+from fevms.algebra.arrays import Array
+from fevms.algebra.inverse import Inverse, System, solve_with_values
+from fevms.algebra.matrices import AssembledMatrix, CellMatrix
+from fevms.algebra.options import Settings
+from fevms.closure.basis import Basis, Pieces
+from fevms.closure.cells import CondensedCells
+from fevms.parallel import anywhere
+
+_SINGULAR = (
+    "the closure's coarse matrix is singular. A closure needs a problem with a unique solution: add a "
+    'Dirichlet or Robin condition, or use method="direct". If it has one, use more layers.'
+)
+
+
+@dataclass(frozen=True)
+class Lift:
+    """Dirichlet data. With z the part that their coarse interpolant misses, u = Ry + z + a fine scale.
+
+    Then y has the interpolant's values, and ū = y + Pz. The defaults stand for zero.
+    """
+
+    data: Array | float = 0.0
+    interpolant: Array | float = 0.0
+    projection: Array | float = 0.0  # Pz
+    values: Array | float = 0.0  # of z, at the ports
+    images: Array | float = 0.0  # of z
+
+
+def lift_of(cells: CondensedCells, last: Lift | None = None) -> Lift:
+    """The present Dirichlet data: the `last` ones themselves, if nothing has changed."""
+    boundary = cells.functionals.boundary
+    values = boundary.values()
+    if last is not None and not anywhere(cells.nesting.comm, (values[boundary.slots] != last.data).any()):
+        return last
+    return boundary_values(cells, values)
+
+
+def boundary_values(cells: CondensedCells, u: Array) -> Lift:
+    """The Dirichlet data that a fine function has."""
+    boundary, comm = cells.functionals.boundary, cells.nesting.comm
+    data = u[boundary.slots]
+    if not anywhere(comm, data.any()):
+        return Lift()
+    interpolant = boundary.interpolate(u)
+    missed = (u - cells.nesting.transfer.prolong(interpolant)) * boundary.fine[:, None]
+    if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(data).max(initial=0)):
+        return Lift(data, interpolant)
+    z = cells.copies.of(missed)
+    return Lift(data, interpolant, cells.functionals.project(missed), cells.values(z), cells.images(z))
+
+
+class CoarseEquation:
+    """TᵀAR y = Tᵀ(f − Az), for corrected test functions T.
+
+    Attributes:
+        tests: T.
+        matrix: TᵀAR.
+    """
+
+    def __init__(self, cells: CondensedCells, pieces: Pieces, settings: Settings) -> None:
+        self.cells, self._settings = cells, settings
+        with report.timed("coarse matrix"):
+            self.tests = Basis(pieces, cells)
+            self.matrix = self.tests.matrix(cells.basis_images, cells.nesting.transfer.coarse)
+        self.inverse = self.invert(self.matrix)
+
+    def invert(self, matrix: AssembledMatrix) -> Inverse:
+        """The solver of a coarse matrix."""
+        return System(matrix, self.cells.functionals.boundary.coarse).invert(self._settings, _SINGULAR)
+
+    def tested(self, load: Array) -> Array:
+        """Tᵀ times a fine load."""
+        return self.tests.tested(self.cells.condense(self.cells.copies.shared_out(load)))
+
+    def on_coarse_basis(self, matrix: CellMatrix) -> AssembledMatrix:
+        """Tᵀ times a fine matrix times R."""
+        copies = self.cells.copies
+        loads = self.cells.condense(copies.product(matrix, copies.coarse_basis()))
+        return self.tests.matrix(loads, self.cells.nesting.transfer.coarse)
+
+    def solve(self, at_ports: Array, lift: Lift) -> Array:
+        """y, for a load that has been carried to the ports."""
+        load = self.tests.tested(at_ports - lift.images)
+        return solve_with_values(self.inverse, self.matrix.apply, load, 0 * load + lift.interpolant)

@@ -1,0 +1,42 @@
+"""The multipliers of a patch. Cut off at its rim, their functionals may be zero or dependent."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fevms.algebra.arrays import Array, Mask
+
+# Both apply to BA⁻¹Bᵀ, in which round-off in B is squared.
+_ZERO_FUNCTIONAL = 1e-14
+_DEPENDENT_FUNCTIONAL = 1e-11
+_TINY = np.finfo(float).tiny ** 0.5
+
+
+def functional_strengths(blocks: Array, is_multiplier: Mask) -> Array:
+    """What each port's functional adds to BA⁻¹Bᵀ, roughly, if none of it is cut off; (blocks, ports)."""
+    reach = np.abs(blocks * ~is_multiplier[:, None, :]).max(axis=2)
+    stiffness = np.maximum((reach * ~is_multiplier).max(axis=1, keepdims=True), _TINY)
+    return reach**2 / stiffness + np.abs(blocks.diagonal(axis1=1, axis2=2))
+
+
+def pseudo_inverses(schur: Array, strengths: Array) -> tuple[Array, float]:
+    """Invert matrices −BA⁻¹Bᵀ, of shape (patches, m, m), on their independent functionals.
+
+    Returns:
+        The inverses, and about the largest of their condition numbers.
+    """
+    diagonal = np.abs(schur.diagonal(axis1=1, axis2=2))
+    # This is the diagonal itself if A is definite. The functionals of a pressure can have none.
+    sizes = (schur * schur.swapaxes(1, 2)) / np.maximum(np.maximum(diagonal, strengths), _TINY)[:, None]
+    sizes = np.maximum(diagonal, np.abs(sizes).max(axis=2))
+    kept = sizes > _ZERO_FUNCTIONAL * strengths
+    scale = kept / np.sqrt(np.where(kept, sizes, 1))
+    scale = scale[:, None] * scale[:, :, None]
+    scaled = schur * scale + np.eye(schur.shape[1]) * ~kept[:, None]
+    inverses = np.full(schur.shape, np.inf)
+    with suppress(np.linalg.LinAlgError):
+        inverses = np.linalg.inv(scaled)
+    doubtful = ~(np.abs(inverses).max(axis=(1, 2)) < 1e-3 / _DEPENDENT_FUNCTIONAL)
+    if doubtful.any():
+        inverses[doubtful] = np.linalg.pinv(scaled[doubtful], _DEPENDENT_FUNCTIONAL)
+    return inverses * scale, float(np.abs(inverses).max())
