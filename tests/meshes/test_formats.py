@@ -1,7 +1,10 @@
 """One plate, [0, 3] × [0, 1] cut at x = 1, as many programs save it."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
+import dolfinx
 import h5py
 import meshio
 import netCDF4
@@ -151,6 +154,14 @@ def test_a_curved_hexahedron_keeps_its_map_in_either_node_order(read, folder, na
     assert cells_in_order(read_mesh(folder / name, WORLD).mesh) == pytest.approx(
         cells_in_order(original.mesh)
     )
+
+
+def test_a_curved_mesh_in_the_vtk_files_of_dolfinx(tmp_path):
+    domain = read_mesh(Path(__file__).parents[2] / "demos/meshes/obstacle.msh", WORLD)
+    with dolfinx.io.VTKFile(WORLD, tmp_path / "a.pvd", "w") as file:
+        file.write_mesh(domain.mesh)
+    (piece,) = tmp_path.glob("*.vtu")
+    assert volume(read_mesh(piece, WORLD)) == pytest.approx(volume(domain), rel=1e-12)
 
 
 def test_cells_that_meshio_would_skip_are_refused(read):

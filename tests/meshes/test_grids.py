@@ -83,6 +83,7 @@ REFUSED = [
     ("1,2,3\n4,,6", "line 2, column 2: a value is missing"),
     ("1;2;3\n4;5;", "line 2, column 3: a value is missing"),
     ("1\t\t3\n4\t5\t", "missing"),
+    ("a,b,c\n1,2.5,\n3,4,", "line 2, column 3: a value is missing"),
     (",2,3\n4,5,6", "line 1, column 1: a value is missing"),
     ("NaN nan\n1 2", "line 1, column 1: a value is missing"),
     ("1;2\n#N/A;4\n5;6", "line 2, column 1: a value is missing"),
@@ -110,10 +111,15 @@ def test_refusals_name_the_place(read):
             read(content)
 
 
-@pytest.mark.parametrize("text", ["1;2\n;\n3;4", "1\n\n3"])
+@pytest.mark.parametrize("text", ["1;2\n;\n3;4", "1\n\n3", "k\n\n1\n3"])
 def test_an_empty_row_within_the_grid_is_skipped_with_a_warning(read, text):
     with pytest.warns(UserWarning, match="line 2 is empty"):
         assert len(read(text)) == 2
+
+
+def test_a_heading_that_may_be_a_faulty_value_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="line 1 was skipped"):
+        assert read("about 0.5\n2\n3") == [[2], [3]]
 
 
 def test_arrays_keep_their_indices(read):

@@ -6,27 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from fevms.case import limits
+from fevms.case.reading.mending import STRING_OR_COMMENT, mend
 from fevms.case.spelling import shorten
 from fevms.decoding import decode
 from fevms.errors import InputError
 
-_STRING_OR_COMMENT = re.compile(
-    r'''"""(?:[^\\"]|\\[\s\S]|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
-    r"""|"(?:[^\\"\n]|\\.)*+"?|'[^'\n]*+'?|#.*"""
-)
-# What a word processor or a web page puts in place of TOML's own punctuation, and keys such as ν.
-_TYPOGRAPHY = re.compile(
-    _STRING_OR_COMMENT.pattern + r"|[“„‘](?P<quoted>[^“”„‘’\"\n]*+)[”“’\"]|(?P<minus>[−–])"
-    r"|(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])|(?<![\w-])(?P<key>[\w-]++)(?=[ \t]*+=)"
-)
-_MESH_PATH = re.compile(r'(\b(?:file|facets)[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
-_BOUNDARY_HEADER = re.compile(r"^[ \t]*+\[\[?[ \t]*+(?:boundary|well)\b", re.IGNORECASE | re.MULTILINE)
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH}}}")
 
 
 def load_document(path: Path) -> dict[str, Any]:
     """The tables of a TOML file. Errors do not name the file; the caller does."""
-    text = _mend(decode(_read(path)))
+    text = mend(decode(_read(path)))
     _check_bulk(text)
     try:
         return tomllib.loads(text)
@@ -56,24 +46,9 @@ def _read(path: Path) -> bytes:
     return data
 
 
-def _mend(text: str) -> str:
-    """Rewrite what TOML would refuse or misread though its meaning is plain. Lines keep their numbers."""
-
-    def plain(match: re.Match[str]) -> str:
-        if match.lastgroup == "quoted" or (match.lastgroup == "key" and not match[0].isascii()):
-            return f'"{match[match.lastgroup]}"'
-        return {"minus": "-", "space": " "}.get(str(match.lastgroup), match[0])
-
-    text = _TYPOGRAPHY.sub(plain, text)
-    # In "meshes\new.msh" TOML would see a line break.
-    text = _MESH_PATH.sub(lambda m: m[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", m[2]), text)
-    # [[Boundary]] and [[boundary]] must form one list, in the order of the file.
-    return _BOUNDARY_HEADER.sub(lambda match: match[0].lower(), text)
-
-
 def _check_bulk(text: str) -> None:
     """tomllib is slow, recurses on brackets, and takes quadratic time over the parts of a dotted key."""
-    bare = _STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
+    bare = STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
     if sum(bare.count(mark) for mark in ",=[") > limits.TOML_VALUES:
         raise InputError(f"the file has more than {limits.TOML_VALUES:,} values. Shorten its longest lists.")
     found, depth = _LONG_DOTTED_KEY.search(bare), 0

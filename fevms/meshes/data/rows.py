@@ -11,9 +11,11 @@ from fevms.meshes.contents import Reals
 from fevms.meshes.data import notation
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u2007\u2009\u202f\u3000“”", '--     ""', "\ufeff\u200b")
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 # A spreadsheet's #N/A or #DIV/0! starts no comment.
-_COMMENT = re.compile(r'"?#(?!N/[AD]\b|NV\b|[A-Z/0]+[!?]).*|^\s*(?:%|//|!|sep=).*')
+_COMMENT = re.compile(r'"?#(?!N/[AD]\b|NV\b|[A-Z/0]+[!?]).*|^\s*(?:%|//|!|```|sep=).*')
 _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|n/?a|null|none|missing|[-?.*]+|#.*", re.IGNORECASE)
+_EMPTY = ' \t,;|"'
 
 
 class _Row(NamedTuple):
@@ -30,9 +32,9 @@ class _Row(NamedTuple):
 
 def parse_rows(text: str, decimal: str | None) -> tuple[Reals, list[str]]:
     """The numbers, shape (rows, columns), and warnings about what may have been misread."""
-    numbered = list(enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1))
+    numbered = list(enumerate(text.translate(_TYPOGRAPHY | _FULL_WIDTH).split("\n"), 1))
     uncommented = [(n, _COMMENT.sub("", line)) for n, line in numbered]
-    lines = [(n, line) for n, line in uncommented if line.strip(' \t,;|"')]
+    lines = [(n, line) for n, line in uncommented if line.strip(_EMPTY)]
     if not any(re.search("[0-9]", line) for _, line in lines):
         raise InputError("it holds no numbers. Give rows of numbers, the first at the lowest y.")
     between = notation.separator(lines, decimal)
@@ -44,10 +46,16 @@ def parse_rows(text: str, decimal: str | None) -> tuple[Reals, list[str]]:
         ) from None
     values = _values(_rectangular(rows), between, decimal)
     doubts = _numbered_columns(rows, values)
-    # A blank line is layout, unless it is all that a missing value would leave.
-    blank = ' \t,;|"' if values.shape[1] == 1 else None
-    for n, line in uncommented[rows[0].line : rows[-1].line]:
-        if not line.strip(' \t,;|"') and line == numbered[n - 1][1] and (blank or line.strip(" ")):
+    # A blank line is layout, and a word is a heading, unless a faulty value would look the same.
+    single = values.shape[1] == 1
+    above = [(n, line) for n, line in lines if n < rows[0].line][-1:] if single else []
+    doubts += [
+        f"line {n} was skipped as a heading. Start it with # if it is one."
+        for n, line in above
+        if re.search(r"\d", line)
+    ]
+    for n, line in numbered[above[0][0] if above else rows[0].line : rows[-1].line]:
+        if not line.strip(_EMPTY) and (single or line.strip()):
             return values, [
                 *doubts,
                 f"line {n} is empty and was skipped. Fill it if it is a row of the grid.",
@@ -74,6 +82,8 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
         _refuse_other_layouts(rows[start])
         start += 1
     heading, rows = rows[start - 1] if start else None, rows[start:]
+    if heading and width < _width(heading) <= len(rows[0].fields) and _width(rows[0]) == width:
+        raise InputError(f"{rows[0].place(width)}: a value is missing. Give a number.")
     top = rows[0].fields
     if len(rows) > 1 and not top[0] and _counts(top[1:]) and _counts([row.fields[0] for row in rows[1:]]):
         heading, rows = rows[0], rows[1:]

@@ -17,4 +17,6 @@ def run_child(script: str, request: object, seconds: float) -> tuple[bytes, str]
         )
     except subprocess.TimeoutExpired:
         raise damaged(f"its data could not be read within {seconds:.0f} s") from None
+    if child.returncode < 0:
+        return b"", "the reader crashed on it"
     return child.stdout, child.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]

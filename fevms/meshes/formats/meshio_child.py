@@ -42,7 +42,7 @@ def main() -> None:
     said = io.StringIO()
     with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         for kind in formats:
-            with contextlib.suppress(*([] if kind == formats[-1] else [meshio.ReadError])):
+            with contextlib.suppress(*([] if kind == formats[-1] else [Exception])):
                 mesh = _READERS.get(kind, _plain)(path, kind)
                 break
     if "cannot handle" in " ".join(said.getvalue().split()):
@@ -71,6 +71,22 @@ def _plain(path: str, kind: str) -> meshio.Mesh:
     }
     mesh.point_sets = {(name, None): points for name, points in mesh.point_sets.items()}
     return mesh
+
+
+def _through_vtk(path: str, _: str) -> meshio.Mesh:
+    """What meshio does not know of VTK's files: recent versions, polygonal data and structured grids."""
+    import pyvista
+
+    with pyvista.VtkErrorCatcher(send_to_logging=False) as faults:
+        grid = pyvista.read(path).cast_to_unstructured_grid()
+    if faults.events or not grid.n_cells:
+        sys.exit("it is cut short or damaged")
+    ends = np.array(grid.GetCells().GetOffsetsArray())[1:]
+    data = {name: np.array(grid.cell_data[name]) for name in grid.cell_data if not name.startswith("vtk")}
+    cells, data = _vtk_common.vtk_cells_from_data(
+        np.array(grid.cell_connectivity), ends, grid.celltypes, data
+    )
+    return meshio.Mesh(np.array(grid.points), cells, cell_data=data)
 
 
 def _add_sides(
@@ -210,7 +226,12 @@ def _known_type(stated: str) -> str:
     return stated
 
 
-_READERS = {"med": _with_families, "exodus": _with_blocks_and_sides, "abaqus": _with_all_sets}
+_READERS = {
+    "VTK": _through_vtk,
+    "med": _with_families,
+    "exodus": _with_blocks_and_sides,
+    "abaqus": _with_all_sets,
+}
 
 if __name__ == "__main__":
     main()

@@ -26,6 +26,8 @@ _SHAPES = {
     "hexahedron": "hexahedron",
 }
 _MORE_ENDINGS = {".g": ["exodus"], ".gen": ["exodus"], ".exo2": ["exodus"], ".rmed": ["med"]}
+_MORE_ENDINGS |= {".vtu": ["vtu", "VTK"], ".vtk": ["vtk", "VTK"]}
+_MORE_ENDINGS |= {ending: ["VTK"] for ending in (".vtp", ".vti", ".vtr", ".vts")}
 # meshio hands on some elements as their format orders them. Where VTK's nodes are in those orders:
 _EXODUS = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15]
 _OTHER_ORDERS = {
