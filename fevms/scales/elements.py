@@ -135,6 +135,23 @@ def lagrange(
     )
 
 
+def broken(element: Element) -> Element:
+    """A Lagrange element, or a mixed one of such, without continuity and with its unknowns in order."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([broken(sub) for sub in element.sub_elements])
+    if element.element_family != basix.ElementFamily.P:
+        raise InputError(f"this needs Lagrange elements, and the space has {element}")
+    return basix.ufl.element(
+        "P",
+        element.cell_type,
+        element.degree,
+        element.lagrange_variant,
+        discontinuous=True,
+        shape=element.reference_value_shape or None,
+        symmetry=element.is_symmetric or None,
+    )
+
+
 def fine_element(coarse: Element, degree: int, cell: basix.CellType) -> Element:
     """The element of the fine space. A mixed element keeps its families, each raised by the same amount."""
     for part in parts(coarse):

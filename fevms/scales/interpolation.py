@@ -53,7 +53,7 @@ def _values(function: fem.Function, source: Placement, target: Placement, points
     """The Function at reference points of each target cell, shape (cells, points, components)."""
     kinds, first = classify(source.pattern_of[target.parent], target.child)
     parents, children = target.parent[first], target.children[target.child[first]]
-    hosts = source.find(parents, children.mean(axis=1))
+    hosts = first if source is target else source.find(parents, children.mean(axis=1))
     nested = source.holds(source.coordinates_in(hosts, children)).all(axis=1)
 
     x, hosts = subdivision.map_points(children, points), np.repeat(hosts[:, None], len(points), axis=1)

@@ -17,14 +17,14 @@ from fevms.scales.placement import Placement
 from fevms.scales.refinement import Refinement, coordinate_element, positions
 from fevms.scales.vertices import number_named_vertices
 
-_SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
 class LocalRefinement(Refinement):
     """The fine mesh of some `simplices`."""
 
     def __init__(self, simplices: Simplices) -> None:
-        coarse, cell = simplices.coarse, _SIMPLICES[simplices.coarse.topology.dim]
+        coarse, cell = simplices.coarse, SIMPLICES[simplices.coarse.topology.dim]
         self.simplices, self.halvings, self.grading = simplices, 0, None
         child, first = classify(simplices.points)
         parents = np.arange(len(coarse.geometry.dofmaps[0]) + 1)

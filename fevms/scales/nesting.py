@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -46,12 +45,14 @@ class Nesting:
     @cached_property
     def broken(self) -> fem.FunctionSpace:
         """The fine space without continuity."""
-        return _broken(self.fine)
+        return fem.functionspace(self.fine.mesh, elements.broken(self.fine.ufl_element()))
 
     @cached_property
     def broken_coarse(self) -> fem.FunctionSpace:
         """The coarse space without continuity."""
-        return _broken(self.coarse) if self.nested else self.coarse
+        if not self.nested:
+            return self.coarse
+        return fem.functionspace(self.coarse.mesh, elements.broken(self.coarse.ufl_element()))
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -176,15 +177,6 @@ def cut_without_ghosts(domain: mesh.Mesh) -> bool:
     cells = domain.topology.index_map(domain.topology.dim)
     return domain.comm.allreduce(int(cells.size_local > 0)) > 1 and not anywhere(
         domain.comm, cells.num_ghosts
-    )
-
-
-def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    element = space.ufl_element()
-    variant, shape = element.lagrange_variant, element.reference_value_shape or None
-    return fem.functionspace(
-        space.mesh,
-        basix.ufl.element("P", element.cell_type, element.degree, variant, discontinuous=True, shape=shape),
     )
 
 
