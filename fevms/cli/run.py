@@ -8,7 +8,8 @@ from pathlib import Path
 from fevms import stack
 from fevms.case.reading.case import read_case
 from fevms.cli.failures import never_alone
-from fevms.cli.terminal import Stages, say, table
+from fevms.cli.table import table
+from fevms.cli.terminal import Stages, say
 from fevms.parallel import on_root
 
 
@@ -20,23 +21,32 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
     # PETSc would answer both with a crash report.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    from fevms.case.running.doubts import Doubts
+    from fevms.case.running.recording import Recording, resumption_key
     from fevms.case.running.run import run
     from fevms.case.running.summary import summarize
-    from fevms.cli.results import Results
+    from fevms.cli.files import Files
+    from fevms.cli.pictures import Film, draw
     from fevms.output.files import unwritable
     from fevms.output.staging import staged
 
     # mpiexec hides the terminal behind a pipe.
-    stages = Stages(started, shown=sys.stdout.isatty() or comm.size > 1)
-    with staged(out, comm) as folder, never_alone():
-        result = run(case, comm, stages)
-        summary, results = summarize(result), Results(result.attempt)
+    stages, doubts = Stages(started, shown=sys.stdout.isatty() or comm.size > 1), Doubts()
+    doubts.add(*case.notices)
+    key = resumption_key(case, with_fields=not summary_only)
+    with staged(out, comm, key) as folder, never_alone(), doubts.collecting():
+        files, film = Files(folder), Film(folder)
+        recording = Recording(folder, [] if summary_only else [files, film], stages.progress)
+        result = run(case, comm, stages, recording)
+        summary = summarize(result)
         if not summary_only:
             with stages("fields"):
-                results.write_fields(folder)
+                files.write(result)
             with stages("pictures"):
-                summary["warnings"] += results.draw(folder)
-        summary["seconds"] = stages.seconds()
+                draw(result, folder)
+                recording.forget(comm)
+                film.save()
+        summary |= {"warnings": list(doubts), "seconds": stages.seconds()}
 
         def write_summary() -> None:
             try:
@@ -46,5 +56,8 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
 
         on_root(comm, write_summary)
     say(f"{table(summary)}\n\nresults in {out}, after {summary['seconds']['total']:.1f} s")
-    for warning in summary["warnings"] + (results.draw(None) if show else []):
+    if show:
+        with doubts.collecting():
+            draw(result, None)
+    for warning in doubts:
         say(f"warning: {warning}", sys.stderr)

@@ -1,20 +1,21 @@
-"""What the user sees: messages from one rank, the stages of a run, and its table."""
+"""What the user sees: messages from one rank, and the stages and progress of a run."""
 
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from datetime import timedelta
+from typing import TextIO
 
-_MOST_ROWS = 12
+_SECONDS_BETWEEN_LINES = 10
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
     """Print on rank 0. A reader that has gone away, as after `| head`, does not stop the work."""
-    stream, mpi = stream or sys.stdout, sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.COMM_WORLD.rank > 0:
+    if not _on_first_rank():
         return
+    stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
     try:
         print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
@@ -32,51 +33,43 @@ class Stages:
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
-        if self._shown:
-            say(f"[{start - self._started:6.1f} s] {name}")
+        self._announce(name)
         yield
         self._seconds[name] = self._seconds.get(name, 0) + time.perf_counter() - start
+
+    @contextmanager
+    def progress(self, done: int, steps: int) -> Iterator[Callable[[], None]]:
+        """Gives a function to call after each time step. A terminal gets a bar, and a pipe some lines."""
+        if done:
+            say(f"going on from the checkpoint at step {done:,} of {steps:,}")
+        if sys.stderr.isatty() and _on_first_rank():
+            from tqdm import tqdm
+
+            with tqdm(initial=done, total=steps, unit="step", dynamic_ncols=False, smoothing=0.05) as bar:
+                yield bar.update
+            return
+        start = last = time.perf_counter()
+        taken = 0
+
+        def tick() -> None:
+            nonlocal taken, last
+            taken, now = taken + 1, time.perf_counter()
+            if now - last > _SECONDS_BETWEEN_LINES:
+                last, left = now, (now - start) / taken * (steps - done - taken)
+                self._announce(f"step {done + taken:,} of {steps:,}, {timedelta(seconds=round(left))} left")
+
+        yield tick
 
     def seconds(self) -> dict[str, float]:
         """The time so far, and that of each stage."""
         times = {"total": time.perf_counter() - self._started, **self._seconds}
         return {name.replace(" ", "_"): round(value, 3) for name, value in times.items()}
 
-
-def table(summary: dict[str, Any]) -> str:
-    """The main numbers of a summary."""
-    fine, integral = summary["fine"], summary["integral"]
-    space = f"refine {fine['refine']}, degree {fine['degree']}" + ", graded" * bool(fine["grading"])
-    facts = {
-        "unknowns": f"{summary['dofs']['coarse']:,} coarse, {summary['dofs']['fine']:,} fine ({space})",
-        "projector": summary["projector"],
-        "method": summary["method"] + f", {summary['iterations']:,} iterations" * ("residuals" in summary),
-        "integral": f"{integral['resolved']:.10g} resolved, {integral['total']:.10g} total",
-    }
-    if fine["estimate"] is not None:
-        facts["estimate"] = f"{fine['estimate']:.1e} relative error, tolerance {fine['tolerance']:g}"
-    if "truncation" in summary:
-        facts["truncation"] = f"{summary['truncation']:.1e} relative"
-    if errors := {name: value for name, value in summary.get("errors", {}).items() if name != "norm"}:
-        facts["L2 error"] = ", ".join(f"{_number(value, '.2e')} {name}" for name, value in errors.items())
-    return "\n".join([*(f"{name:<11} {fact}" for name, fact in facts.items()), *_probe_rows(summary)])
+    def _announce(self, text: str) -> None:
+        if self._shown:
+            say(f"[{time.perf_counter() - self._started:6.1f} s] {text}")
 
 
-def _probe_rows(summary: dict[str, Any]) -> list[str]:
-    probes = summary["probes"]
-    if not probes["points"]:
-        return []
-    columns = {name: probes[name] for name in ("resolved", "unresolved", "total", "galerkin")}
-    columns |= {f"kernel {i}": kernel["values"] for i, kernel in enumerate(summary["kernels"][:2], 1)}
-    places = [", ".join(f"{x:g}" for x in point) for point in probes["points"][:_MOST_ROWS]]
-    width = max(map(len, ["probe", *places]))
-    rows = ["", "probe".ljust(width) + "".join(f"{name:>14}" for name in columns)]
-    for row, place in enumerate(places):
-        rows.append(place.ljust(width) + "".join(f"{_number(c[row], '.6g'):>14}" for c in columns.values()))
-    if more := len(probes["points"]) - len(places):
-        rows.append(f"and {more} more in summary.json")
-    return rows
-
-
-def _number(value: float | None, style: str) -> str:
-    return "none" if value is None else format(value, style)
+def _on_first_rank() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi is None or mpi.COMM_WORLD.rank == 0

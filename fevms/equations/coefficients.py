@@ -63,7 +63,9 @@ class Coefficient:
         variables = {"x": ufl.SpatialCoordinate(fine), "t": t, "scales": scales} | (
             {} if u is None else {"u": u}
         )
-        values = self.value.values() if isinstance(self.value, Mapping) else [self.value]
+        values = list(self.value.values()) if isinstance(self.value, Mapping) else [self.value]
+        if len(self._shapes[0]) == 1:  # a bare 0 is a vector like any other, and compiles alike
+            values = [np.zeros(self._shapes[0]) if isinstance(v, Real) and v == 0 else v for v in values]
         pieces = [self._written(value, scales, variables) for value in values]
         shape = max((piece.ufl_shape for piece in pieces), key=len)
         shape = shape if shape in self._shapes else self._shapes[0]
@@ -127,9 +129,8 @@ class Coefficient:
             return piece
         if piece.ufl_shape == () and len(shape) == 2:
             return piece * ufl.Identity(shape[0])
-        zero = isinstance(piece, fem.Constant) and not piece.value.any()
-        if piece.ufl_shape == () and len(shape) == 1 and (shape == (1,) or zero):
-            return ufl.as_vector([piece] * shape[0])
+        if piece.ufl_shape == () and shape == (1,):
+            return ufl.as_vector([piece])
         raise NamedError(
             f"{self.name}: this has the shape {piece.ufl_shape}. "
             f"Give it {' or '.join(map(str, self._shapes))}."

@@ -47,7 +47,7 @@ class Equation(ABC):
     ) -> None:
         if not isinstance(domain, Domain | mesh.Mesh):
             raise InputError("an equation takes the coarse mesh first, or the Domain that read_mesh returns")
-        self.domain = domain if isinstance(domain, Domain) else Domain(domain, [], "the mesh")
+        self.domain = domain if isinstance(domain, Domain) else Domain(domain)
         self.homogeneous = conditions is None
         if not (self.homogeneous or _all_of(kinds, conditions)):
             raise InputError(f"conditions must be a list of {', '.join(kind.__name__ for kind in kinds)}")

@@ -23,7 +23,7 @@ from fevms.equations.fluxes import Fluxes
 from fevms.equations.formula import Expr
 from fevms.equations.jumps import Cuts
 from fevms.equations.terms import Terms
-from fevms.errors import InputError
+from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
 from fevms.projectors.projector import Projector
 from fevms.vms.solve import solve
@@ -38,12 +38,14 @@ class Forms(ABC):
         time: The Constant that stands for t.
         a, L: The two sides of a(u, v) = L(v). In a nonlinear equation their coefficients depend on `u`.
         bcs: The essential conditions, as a `Projector` takes them.
+        peclet: The largest Péclet number of a fine cell, at the last check.
         terms, cuts: The parts of the forms and their jumps, for code inside fevms. They may change.
     """
 
     a: ufl.Form
     L: ufl.Form
     bcs: list[fem.DirichletBC] | None
+    peclet: float = 0.0
 
     def __init__(self, terms: Terms, projector: str, options: Options) -> None:
         self.terms, self.scales, self.u, self.time = terms, terms.scales, terms.state, terms.time
@@ -112,7 +114,7 @@ class Forms(ABC):
                 solution = self._about_solution(
                     fevms.solve_nonlinear(self.F, self.u, self.P, method=method, **settings)
                 )
-        if not self.linear or self._moving:
+        if not self.linear or self.terms.moving:
             self.review()
         return solution
 
@@ -123,11 +125,16 @@ class Forms(ABC):
             end, steps: The final time, and the number of equal steps.
             settings: Further arguments of `fevms.Evolution`.
         """
+        from fevms.equations.evolving import WatchedEvolution  # a steady run need not load the stepping
+
         fine = settings.get("method", "direct") == "direct" and not settings.get("galerkin")
         settings.setdefault("petsc_options", self.petsc_options if fine else self._options)
         self.terms.refresh(fixed=True, moving=False)
-        known = {"mass": self.mass, "time": self.time, "update": self.update}
-        return fevms.Evolution(self.F, self.u, self.P, end=end, steps=steps, **known, **settings)
+        return WatchedEvolution(self, steps, end=end, **settings)
+
+    def galerkin(self) -> fem.Function:
+        """The plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
+        return fevms.galerkin(*self.problem, petsc_options=self._options)
 
     def fluxes(
         self, parts: Sequence[str | int] | Mapping[str, Facets], residual: ufl.Form | None = None
@@ -152,7 +159,7 @@ class Forms(ABC):
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
-        if self._moving:
+        if self.terms.moving:
             self.cuts = Cuts(self.terms)
         for doubt in self._doubts() * self._warn + self.cuts.doubts():
             warnings.warn(doubt, stacklevel=3)
@@ -163,26 +170,22 @@ class Forms(ABC):
         with suppress(NamedError):
             self.terms.refresh(fixed=False, moving=True)
         self._warn, self.cuts = warn, Cuts(self.terms)
-        for doubt in self._doubts() * (warn and self.linear and not self._moving) + self.cuts.doubts():
+        for doubt in self._doubts() * (warn and self.linear and not self.terms.moving) + self.cuts.doubts():
             warnings.warn(doubt, stacklevel=3)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """If a solver refuses the forms within this block, name the value that is to blame, if one is."""
+        """If a solver fails within this block, name the value that is to blame, if one is."""
         try:
             yield
         except NamedError:
             raise
-        except InputError as error:
-            try:
-                self._check(())
+        except (InputError, SolverError) as error:
+            try:  # An iteration that failed may have left any u behind.
+                self._check(() if isinstance(error, InputError) else (self.u,))
             except NamedError as cause:
                 raise self.terms.at_time(cause) from error
             raise
-
-    @cached_property
-    def _moving(self) -> bool:
-        return any(formula.uses(self.time) for formula in self.terms.formulas())
 
     def _about_solution(self, solution: Solution) -> Solution:
         """A projector that is made of the coefficients takes them at the solution, not at the first guess."""

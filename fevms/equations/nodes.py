@@ -75,6 +75,10 @@ class Nodes:
         return cell_slots(self._space)
 
     @cached_property
-    def _owned(self) -> list[Indices]:
-        slots = (np.unique(self._table[:, dofs]) for dofs in self._dofs)
-        return [each[each < self._layout.owned] for each in slots]
+    def _owned(self) -> list[Indices | slice]:
+        if self._space.value_size == 1:
+            return [slice(None)]
+        masks = np.zeros((len(self._dofs), self._layout.local), bool)
+        for mask, dofs in zip(masks, self._dofs, strict=True):
+            mask[self._table[:, dofs]] = True
+        return [np.flatnonzero(mask[: self._layout.owned]) for mask in masks]

@@ -54,7 +54,7 @@ class ScalarForms(Forms):
         quadrature = 2 * element.embedded_superdegree + 2 * scales.fine.mesh.geometry.cmaps[0].degree
         terms = Terms(equation, scales, self._FIELD, quadrature)
         super().__init__(terms, projector, options)
-        self._degree, self._steady = degree_of(element), True
+        self._degree = degree_of(element)
         self._check((self.u, self.time))
         source = terms["source"]
         if wells[1]:
@@ -71,10 +71,6 @@ class ScalarForms(Forms):
         ]
         if any(formula.uses(self.time) for formula in signed):
             terms.follow(lambda: self._check((self.u,)), *signed)
-
-    def evolve(self, *, end: float, steps: int, **settings: Any) -> Any:
-        self._steady = False
-        return super().evolve(end=end, steps=steps, **settings)
 
     def review(self) -> None:
         super().review()
@@ -93,6 +89,7 @@ class ScalarForms(Forms):
         terms = self.terms
         try:
             self.survey = survey(terms, max(self._degree, 1), excused)
+            self.peclet = self.survey.peclet
             terms.check_boundary(excused)
             for index, _ in terms.conditions(Robin):
                 transfer, places = terms.data[index]["coefficient"], terms.on_boundary(index)
@@ -114,7 +111,7 @@ class ScalarForms(Forms):
         return transfer >= 0
 
     def _doubts(self) -> list[str]:
-        return self.survey.doubts(self.scales.nesting.refinement.halvings, max(self._degree, 1), self._steady)
+        return self.survey.doubts(self.scales.nesting.refinement.halvings, max(self._degree, 1), self.linear)
 
     def _projector_arguments(self) -> dict[str, Any]:
         if self._projector == "weighted":

@@ -25,7 +25,7 @@ class Survey:
 
     Attributes:
         peclet: The largest |c|h/(2νp) of a fine cell, with h and ν taken along the flow.
-        damkoehler: The largest h√(r/ν)/(2p).
+        damkoehler: The largest h√(|r|/ν)/(2p).
         phase_error: If r is negative, about the radians that a wave loses on its way through the domain.
         negative_reaction: Whether r is negative somewhere.
         negative_diffusion: Whether ν is. Only one that was excused can be.
@@ -83,7 +83,7 @@ def survey(terms: Terms, degree: int, excused: tuple[Expr, ...]) -> Survey:
             if strict:
                 _require_positive(diffusion, least, samples)
             width = np.ptp(samples.nodes, axis=1).max(axis=0)[:, None] if rate.any() else 0
-            decay, waves = (np.sqrt(np.maximum(sign * rate, 0) / least) for sign in (1, -1))
+            decay, waves = (np.sqrt(np.maximum(sign * rate, 0) / least) for sign in (np.sign(rate), -1))
             skew = nu.ndim > 2 and (nu != nu.swapaxes(0, 1)).any()
             found = [_peclet(velocity, nu, samples), width * decay, waves, width * waves, -rate, -least]
             found.append(np.array(float(skew or velocity.any())))

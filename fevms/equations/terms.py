@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
+from mpi4py import MPI
+
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -130,10 +133,28 @@ class Terms:
         inside = [formula for name, formula in self.values.items() if name not in ("initial", "exact")]
         return inside + self.rates + [formula for data in self.data for formula in data.values()]
 
+    @property
+    def moving(self) -> bool:
+        """Whether one of them depends on the time."""
+        return any(formula.uses(self.time) for formula in self.formulas())
+
+    def contrast(self, scalar: Expr) -> float:
+        """The ratio of the greatest to the least value at the cells' middles; 0 if that is not positive."""
+        formula, bounds = Formula("", scalar).made_known(self.scales.fine), np.full(2, -np.inf)
+        for samples in Samples.of_cells(self.mesh, basix.make_quadrature(self.mesh.basix_cell(), 1)[0]):
+            values = formula.at(samples)
+            bounds = np.maximum(bounds, [values.max(), -values.min()])
+        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return float(-bounds[0] / bounds[1]) if bounds[1] < 0 else 0.0
+
     def at_time(self, error: NamedError) -> NamedError:
-        """The complaint with the time in it, if the value at fault depends on that."""
+        """The complaint with a word on the time and on u, if the value at fault depends on them."""
         name, _, fault = str(error).partition(": ")
-        moving = not fault.startswith("at t = ") and any(
-            each.name == name and each.uses(self.time) for each in self.formulas()
-        )
-        return NamedError(f"{name}: at t = {self.time.value:.10g}, {fault}") if moving else error
+        culprits = [each for each in (*self.values.values(), *self.formulas()) if each.name == name]
+        if fault.startswith(("at t = ", "for ")):
+            return error
+        if any(each.uses(self.state) for each in culprits):
+            fault = f"for the u that was reached, or first guessed, {fault} A better `initial` may help."
+        if any(each.uses(self.time) for each in culprits):
+            fault = f"at t = {self.time.value:.10g}, {fault}"
+        return NamedError(f"{name}: {fault}")

@@ -244,7 +244,7 @@ def test_a_large_truncation_error_is_warned_of(folder):
     fine = { refine = 3, degree = 1 }
     solver = { method = "local", layers = 1 }"""
     summary = summary_of(folder, text)
-    assert summary["truncation"] > 1e-2 and "Raise solver.layers" in summary["warnings"][0]
+    assert summary["truncation"] > 1e-2 and "raise layers" in summary["warnings"][0]
     assert (
         summary_of(folder, text.replace("layers = 1", "layers = 2") + '\ncoarse.projector = "quasi"')[
             "warnings"
@@ -259,7 +259,7 @@ def test_large_symmetric_3d_cases_go_to_multigrid(folder, monkeypatch):
     equation = { diffusion = 1, source = 1 }
     fine = { refine = 2, degree = 1 }"""
     direct = summary_of(folder, text)
-    monkeypatch.setattr("fevms.case.running.cost._MULTIGRID_FROM", 100)
+    monkeypatch.setattr("fevms.equations.primal.MULTIGRID_FROM", 100)
     iterated = summary_of(folder, text)
     assert (direct["fine"]["petsc_options"], iterated["fine"]["petsc_options"].get("pc_type")) == ({}, "gamg")
     assert iterated["integral"] == pytest.approx(direct["integral"], rel=1e-9)

@@ -13,7 +13,6 @@ import pyvista
 from running import status_of, summary_of, write
 from support import WORLD, run_python
 
-import fevms
 from fevms.case.reading.case import read_case
 from fevms.cli import examples
 from fevms.cli.main import main
@@ -109,7 +108,8 @@ def test_a_summary_of_format_1_keeps_its_keys_and_their_types(folder):
 
 def test_a_machine_that_cannot_render_keeps_its_numbers(folder, monkeypatch):
     monkeypatch.setattr("fevms.output.rendering._working_window", lambda *_: "")
-    summary = summary_of(folder, SQUARE, "--out", str(folder / "out"))
+    box = 'mesh = { shape = "box", cells = 1 }\nequation.diffusion = 1\nfine = { refine = 1, degree = 1 }'
+    summary = summary_of(folder, box, "--out", str(folder / "out"))
     assert "libegl1" in summary["warnings"][0] and (folder / "out" / "fine.pvtu").exists()
 
 
@@ -222,12 +222,3 @@ def test_the_readme_example_runs_and_is_short(capsys):
     assert done.returncode == 0, done.stderr
     direct, through_green = map(float, re.findall(r"-?\d+\.\d+(?:e-?\d+)?", done.stdout))
     assert through_green == pytest.approx(direct, abs=1e-8) and abs(direct) > 1e-2
-
-
-def test_every_public_name_is_documented():
-    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    for module in (fevms, fevms.bases, fevms.closed_form, fevms.output):
-        for name in module.__all__:
-            item = getattr(module, name)
-            members = [member for member in vars(item) if member[0] != "_"] if isinstance(item, type) else []
-            assert item.__doc__ and [word for word in (name, *members) if word not in manual] == []

@@ -1,29 +1,33 @@
 """Solves a problem on one fine space."""
 
+from __future__ import annotations
+
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+import fevms
+from fevms import report
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_column, to_functions
+from fevms.algebra.assembly import to_functions
+from fevms.algebra.options import Options
 from fevms.case.model import Shape
-from fevms.case.running.coefficients import survey
-from fevms.case.running.cost import Cost
-from fevms.case.running.forms import FormBuilder
-from fevms.case.running.jumps import cut_fractions
+from fevms.case.running.doubts import Doubts
+from fevms.case.running.fields import Probes, main_field
 from fevms.case.running.problem import Problem, blaming
+from fevms.case.running.stepping import stepping
 from fevms.errors import SingularError, SolverError
 from fevms.green.green import FineScaleGreen, kernel_columns
-from fevms.projectors.projector import Projector
-from fevms.scales.points import evaluate
+from fevms.green.solution import Solution
+from fevms.parallel import anywhere
+from fevms.scales.elements import degree_of
 from fevms.scales.scales import Scales
-from fevms.vms.galerkin import galerkin
 from fevms.vms.iterative import FixedPoint
-from fevms.vms.solve import solve
 
 _ROUND_OFF = (
     "round-off leaves fewer than five digits on this fine space. Use a coarser one, with a lower refine or "
@@ -37,117 +41,166 @@ _NOT_UNIQUE = (
 type Stage = Callable[[str], AbstractContextManager[None]]
 
 
-@dataclass(frozen=True)
-class FineSpace:
-    """The arguments of Scales."""
-
-    refine: int
-    degree: int
-    grading: tuple[tuple[int, int], ...] | None = None
-
-
 class Attempt:
-    """The solution on one fine space, and on request its kernels and the plain Galerkin solution.
+    """The solution on one fine space and, on request, what follows from it.
 
     Args:
         stage: Wraps each named piece of work.
+        guess: Newton's first guess, in `scales.fine`.
+        steps: The number of time steps, in place of the case's.
+        follow: Takes the time steps, by iterating over `attempt.stepping`. The attempt's attributes are
+            those of the present step meanwhile.
+
+    Attributes:
+        doubts: The warnings about this fine space and its solve.
+        report: What the solve did.
     """
 
-    def __init__(self, problem: Problem, space: FineSpace, cost: Cost, stage: Stage) -> None:
-        self.problem, self.space, self._stage = problem, space, stage
-        case, name = problem.case, problem.case.coarse.projector
-        self.fine_options = cost.fine_options()
-        with stage("fine space"), blaming(case, "fine"):
-            self.scales = Scales(
-                problem.coarse, refine=space.refine, degree=space.degree, grading=space.grading
-            )
-            self.survey = survey(problem, self.scales.nesting.refinement, space.degree)
-            self.cut_fractions = cut_fractions(problem, self.scales.nesting.refinement)
-            self.builder = FormBuilder(problem, self.scales)
-            self._forms = (
-                self.builder.mixed(self.survey.diffusion) if name == "mixed" else self.builder.primal()
-            )
-        with stage("projector"), self._explained():
-            operator = self._forms.a if name == "energy" else None
-            self._projector = Projector(
-                self.scales,
-                name,
-                bcs=self._forms.bcs,
-                operator=operator,
-                petsc_options=case.solver.petsc_options,
-            )
-        solver = case.solver
-        with stage("solve"), self._explained():
-            self.solution = solve(
-                self._forms.a,
-                self._forms.L,
-                self._projector,
-                method=solver.method,
-                layers=solver.layers if solver.method == "local" else None,
-                weight=solver.weight,
-                tolerance=solver.tolerance,
-                max_iterations=solver.max_iterations,
-                petsc_options=self.fine_options,
-            )
-        self.resolved, self.total = scalar_part(self.solution.resolved), scalar_part(self.solution.total)
+    def __init__(
+        self,
+        problem: Problem,
+        scales: Scales,
+        stage: Stage,
+        guess: fem.Function | None = None,
+        *,
+        steps: int | None = None,
+        follow: Callable[[Attempt], None] | None = None,
+    ) -> None:
+        self.problem, self.scales, self._stage = problem, scales, stage
+        self.doubts, self.stepping, self._probes = Doubts(worst_only=True), None, Probes(problem, scales)
+        with self.doubts.collecting(), report.recording() as self.report, self._explained():
+            with stage("fine space"):
+                self.forms = problem.forms(scales, warn=problem.case.fine.tolerance is None)
+            with stage("projector"):
+                self.projector = self.forms.P
+            with stage("solve"):
+                if problem.case.time is None:
+                    self._steady = self._solve(guess)
+                else:
+                    self.stepping = stepping(problem, self.forms, steps)
+                    follow(self) if follow else deque(self.stepping, maxlen=0)
+
+    @property
+    def solution(self) -> Solution:
+        return self._steady if self.stepping is None else self.stepping.solution
+
+    @property
+    def resolved(self) -> fem.Function:
+        """ū, without a flux or a pressure."""
+        return main_field(self.problem, self.solution.resolved)
+
+    @property
+    def total(self) -> fem.Function:
+        """ū + u′, without a flux or a pressure."""
+        return main_field(self.problem, self.solution.total)
+
+    @property
+    def residual(self) -> ufl.Form | None:
+        """The form that the solution makes zero, time derivative included. The initial state has none."""
+        return self.forms.F if self.stepping is None else self.stepping.residual
 
     @property
     def unknowns(self) -> int:
         """The size of the fine space."""
         return self.scales.nesting.dofs.layout.size
 
+    @property
+    def degree(self) -> int:
+        """That of u in the fine space."""
+        element = self.scales.fine.ufl_element()
+        return element.embedded_superdegree if self.problem.is_flow else degree_of(element)
+
+    @property
+    def fine_options(self) -> Options:
+        """Those that the fine solver was given."""
+        solver = self.problem.case.solver
+        return self.forms.petsc_options if solver.method == "direct" else solver.petsc_options
+
     @cached_property
+    def cut_fractions(self) -> dict[str, float]:
+        """For each value that jumps inside fine cells or facets, the share of them in which it does."""
+        return self.forms.cuts.fractions | self.problem.cut_by_grids(self.scales)
+
+    @property
+    def cut_cells(self) -> Array:
+        """For each owned fine cell, the largest relative jump of a formula in it."""
+        return self.forms.cuts.cells
+
+    @property
     def galerkin(self) -> fem.Function | None:
-        """The plain coarse solution, or None if its system is singular."""
-        options = self.problem.case.solver.petsc_options
-        with self._stage("galerkin"):
-            try:
-                return scalar_part(
-                    galerkin(self._forms.a, self._forms.L, self._projector, petsc_options=options)
-                )
-            except SingularError:
-                return None
+        """The plain coarse solution, or None if none was found."""
+        return self._steady_galerkin if self.stepping is None else self.stepping.galerkin
+
+    @property
+    def closure_term(self) -> fevms.ClosureTerm | None:
+        """The exact closure term, if the case has one to show."""
+        if not self.problem.shows_closure_term:
+            return None
+        return self._steady_closure_term if self.stepping is None else self.stepping.closure_term
 
     @cached_property
     def kernels(self) -> list[fem.Function]:
-        """g′(·, s) of the whole operator for each source."""
-        solver, sources = self.problem.case.solver, self.problem.case.output.kernels
-        if not sources:
+        """g′(·, s) of the whole operator about the resolved state, for each source and direction of force."""
+        case = self.problem.case
+        if not case.output.kernels:
             return []
-        a, nesting = self._forms.a, self.scales.nesting
-        with self._stage("kernels"), blaming(self.problem.case, "output.kernels"):
-            if solver.method in ("direct", "local"):
-                found = FineScaleGreen(a, self._projector, petsc_options=self.fine_options).kernels(sources)
-            else:
+        forms, solver, sources = self.forms, case.solver, case.output.kernels
+        with self._stage("kernels"), blaming(case, "output.kernels"):
+            if self.stepping is not None:
+                green = self.stepping.green(self.fine_options)
+            elif not forms.linear:
+                green = self._steady_closure_term.green(petsc_options=self.fine_options)
+            elif solver.method in ("direct", "local") or self.problem.is_flow:
+                green = FineScaleGreen(forms.a, forms.P, petsc_options=self.fine_options)
+            else:  # through the G′ of diffusion, like the solution
                 steps = solver.max_iterations if solver.method == "gmres" else None
-                iteration = FixedPoint(a, self._projector, solver.tolerance, steps, self.fine_options, None)
-                blocks = kernel_columns(nesting, iteration.fine_scale_response, sources)
-                found = [kernel for block in blocks for kernel in to_functions(nesting.fine, block, "kernel")]
-            return [scalar_part(kernel) for kernel in found]
+                iteration = FixedPoint(forms.a, forms.P, solver.tolerance, steps, self.fine_options, None)
+                blocks = kernel_columns(self.scales.nesting, iteration.fine_scale_response, sources)
+                return [each for block in blocks for each in to_functions(self.scales.fine, block, "kernel")]
+            if not self.problem.is_flow:
+                return green.kernels(sources)
+            by_axis = [green.kernels(sources, component=axis) for axis in range(self.problem.dimension)]
+            return [kernel for of_source in zip(*by_axis, strict=True) for kernel in of_source]
 
     def at_probes(self, functions: list[fem.Function]) -> Array:
-        """The values of scalar functions of one mesh, shape (functions, probes)."""
-        probes = np.array(self.problem.case.output.probes).reshape(-1, self.problem.dimension)
-        if not functions or not len(probes):
-            return np.zeros((len(functions), len(probes)))
-        if functions[0].function_space != self.scales.fine:
-            return np.array([evaluate(function, probes) for function in functions])
-        matrix = self.scales.nesting.at_points(probes)
-        return np.array([matrix.apply(to_column(function))[:, 0, 0] for function in functions])
+        """Their field u at the probes, shape (functions, probes), or (functions, probes, dimension)."""
+        return np.array([self._probes(function)[0] for function in functions])
+
+    def pressure_at_probes(self, function: fem.Function) -> Array:
+        return self._probes(function)[1]
+
+    def _solve(self, guess: fem.Function | None) -> Solution:
+        if guess is not None:
+            self.forms.u.x.array[:] = guess.x.array
+        solution = self.forms.solve(**self.problem.solver)
+        self.projector = self.forms.P
+        return solution
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
-        case = self.problem.case
+        """Put the file and the likeliest key in front of what a solver refuses."""
+        problem, case = self.problem, self.problem.case
         try:
-            with blaming(case, "solver" if case.solver.petsc_options else "equation"):
+            with blaming(case, "solver" if case.solver.petsc_options else problem.key):
                 yield
         except SingularError as error:
-            # The survey has found the constants pinned, which settles it for one piece without resonance.
-            if isinstance(case.mesh, Shape) and not self.survey.negative_reaction:
+            if problem.is_flow or case.nonlinear or case.time is not None:
+                raise
+            survey = self.forms.survey
+            # A Dirichlet condition pins the constants, which settles it for one piece without resonance.
+            pinned = anywhere(problem.comm, len(problem.facets_with("dirichlet")))
+            if isinstance(case.mesh, Shape) and pinned and not survey.negative_reaction:
                 raise SolverError(f"{case.path}: fine: {_ROUND_OFF}") from error
             raise case.error("boundary", f"{_NOT_UNIQUE} If it has one, {_ROUND_OFF}") from error
 
+    @cached_property
+    def _steady_galerkin(self) -> fem.Function | None:
+        with self._stage("galerkin"):
+            try:
+                return self.forms.galerkin()
+            except SolverError:
+                return None
 
-def scalar_part(function: fem.Function) -> fem.Function:
-    """u itself, without the flux that a mixed space holds beside it."""
-    return function.sub(1).collapse() if function.ufl_element().is_mixed else function
+    @cached_property
+    def _steady_closure_term(self) -> fevms.ClosureTerm:
+        return fevms.ClosureTerm(self.forms.F, self.forms.u, self.forms.P)

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from fevms.algebra.options import FACTORIZATIONS
 from fevms.case import limits
-from fevms.case.model import Case, Shape
+from fevms.case.model import Case, Flow, Shape
+from fevms.equations import primal
 from fevms.errors import InputError
 from fevms.memory import require_memory, usable_memory
 
-# A symmetric 3D problem with more unknowns than this goes to algebraic multigrid.
-_MULTIGRID_FROM = 300_000
-_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 _DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _SIMPLICES = ("triangle", "tetrahedron")
 
@@ -38,34 +37,27 @@ class Cost:
         """About the number of fine unknowns."""
         if self._mixed:
             return 0.9 * self.cells * self._per_cell
-        return self.cells * self.degree**self._dimension / _per_box(self.cell_type)
+        d, p = self._dimension, self.degree
+        return self.cells * (d * p**d + (p - 1) ** d if self._flow else p**d) / _per_box(self.cell_type)
 
-    def fine_options(self) -> dict[str, str]:
-        """The PETSc options of the fine solver: the user's, unless multigrid is called for."""
-        solver, equation = self.case.solver, self.case.equation
-        velocity = [
-            entry
-            for _, tensor in (equation.velocity.pieces if equation.velocity else ())
-            for entry in tensor.entries
-        ]
-        definite = (
-            all(entry.constant == 0 for entry in velocity)
-            and all((tensor.entries[0].constant or 0) >= 0 for _, tensor in equation.reaction.pieces)
-            and all(
-                t.entries == t.entries[0::3] + t.entries[1::3] + t.entries[2::3]
-                for _, t in equation.diffusion.pieces
-            )
+    @property
+    def _iterated(self) -> bool:
+        """Whether the fine system will likely be solved without a factorization."""
+        case, options = self.case, self.case.solver.petsc_options
+        if {"ksp_type", "pc_type"} & set(options) or isinstance(case.equation, Flow):
+            return options.get("pc_type", "lu") not in FACTORIZATIONS
+        moving = case.equation.velocity is not None and any(
+            entry.constant != 0 for _, tensor in case.equation.velocity.pieces for entry in tensor.entries
         )
-        chosen_by_user = {"ksp_type", "pc_type"} & set(solver.petsc_options)
-        suits = self._dimension == 3 and definite and solver.method == "direct" and not self._mixed
-        use_multigrid = suits and self.unknowns > _MULTIGRID_FROM and not chosen_by_user
-        return (_MULTIGRID if use_multigrid else {}) | solver.petsc_options
+        definite = all((tensor.entries[0].constant or 0) >= 0 for _, tensor in case.equation.reaction.pieces)
+        plain = case.solver.method == "direct" and not (moving or case.nonlinear or self._mixed)
+        return plain and definite and self._dimension == 3 and self.unknowns > primal.MULTIGRID_FROM
 
     def memory(self) -> float:
         """About the peak, in bytes over all ranks. The factors are fitted to measured runs."""
         unknowns, entries = self.unknowns, self.cells * self._per_cell**2
         common = 3e8 + 250 * unknowns + 250 * self.cells
-        if self.fine_options().get("pc_type", "lu") not in ("lu", "cholesky"):
+        if self._iterated:
             return common + (40 if self.degree < 3 else 75) * entries
         if self.case.solver.method == "local" and not self.case.output.kernels:
             return (
@@ -74,7 +66,7 @@ class Cost:
                 + 100 * (2 * self.case.solver.layers + 2) ** self._dimension * unknowns**0.9
             )
         fill = {1: 5 * unknowns, 2: 5 * unknowns * math.log2(unknowns + 2), 3: 25 * unknowns ** (4 / 3)}
-        factorizations = 2 if self.case.output.kernels or self._mixed else 1
+        factorizations = 2 if self.case.output.kernels or self._mixed or self._flow else 1
         return common + factorizations * (16 * entries + 12 * fill[self._dimension])
 
     def require_affordable(self, comm: MPI.Comm) -> None:
@@ -110,8 +102,17 @@ class Cost:
         return self.case.coarse.projector == "mixed"
 
     @property
+    def _flow(self) -> bool:
+        return isinstance(self.case.equation, Flow)
+
+    @property
     def _per_cell(self) -> int:
         d, p = self._dimension, self.degree
+        if self._flow:
+            velocity, pressure = (
+                math.comb(k + d, d) if self.cell_type in _SIMPLICES else (k + 1) ** d for k in (p, p - 1)
+            )
+            return d * velocity + pressure
         if self.cell_type in _SIMPLICES:
             scalar = math.comb(p + d, d)
             return scalar + self._mixed * (d * scalar + math.comb(p + d - 1, d - 1))

@@ -1,29 +1,37 @@
-"""A case on its coarse mesh, with the names of regions and boundaries resolved."""
+"""A case on its coarse mesh."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem
 
+from fevms import backend, coarse_space, meshes
 from fevms.algebra.arrays import Array, Indices
-from fevms.algebra.layout import Layout
-from fevms.case.model import Case, Field, Shape
-from fevms.case.reading.case import check_dimension
+from fevms.case.model import Case, CellData, Flow, GridData, Piecewise, Shape
+from fevms.case.reading.fitting import fit_to_mesh
+from fevms.case.reading.settings import PROJECTORS
+from fevms.case.running.translation import equation_of
+from fevms.equations import Dirichlet, Forms, Neumann, Robin
+from fevms.equations.coefficients import NamedError
 from fevms.errors import InputError
-from fevms.meshes import box_domain, read_mesh
-from fevms.parallel import anywhere
-from fevms.projectors.inner_products import coarse_space
+from fevms.meshes import Domain, box_domain, read_mesh
+from fevms.meshes.data.grids import cut_fraction
 from fevms.scales.points import locate
+from fevms.scales.scales import Scales
 
 
 @contextmanager
 def blaming(case: Case, key: str) -> Iterator[None]:
-    """Put the file and the key in front of the library's complaints."""
+    """Put the file in front of the library's complaints, and a key if they name none."""
     try:
         yield
+    except NamedError as error:
+        raise InputError(f"{case.path}: {error}") from error
     except InputError as error:
         if str(error).startswith(f"{case.path}: "):
             raise
@@ -31,127 +39,124 @@ def blaming(case: Case, key: str) -> Iterator[None]:
 
 
 class Problem:
-    """Where regions or boundary entries overlap, the later one holds.
+    """Every name and point of the case has been found on the mesh.
+
+    Args:
+        domain: An adapted mesh, in place of the case's own.
 
     Attributes:
         coarse: The space of ū.
-        entry_of: For each local facet, the index of its boundary entry, or -1.
-        exterior: For each local facet, whether it is on the boundary.
-        warnings: What the user should know so far.
+        equation: The library's description of the case's equation.
+        parts: The names of the boundary parts whose flux or force is wanted.
     """
 
-    def __init__(self, case: Case, comm: MPI.Comm) -> None:
-        self.case, self.comm = case, comm
-        with blaming(case, "mesh" if isinstance(case.mesh, Shape) else "mesh.file"):
-            self._domain = (
-                box_domain(case.mesh.cell_type, case.mesh.axes, comm)
-                if isinstance(case.mesh, Shape)
-                else read_mesh(case.mesh.path, comm)
-            )
-        self.mesh, self.warnings = self._domain.mesh, list(self._domain.notices)
+    def __init__(self, case: Case, comm: MPI.Comm, domain: Domain | None = None) -> None:
+        self.comm, self.domain = comm, domain or _domain(case, comm)
+        self.mesh = self.domain.mesh
         self.dimension = self.mesh.topology.dim
         self.owned = self.mesh.topology.index_map(self.dimension).size_local
-        check_dimension(case, self.dimension)
-
-        self._facets = Layout.of(comm, self._facet_map())
-        self.exterior = self._everywhere(mesh.exterior_facet_indices(self.mesh.topology))
-        self.entry_of = self._boundary_entries()
-        self._pieces = {field.key: self._regions(field) for field in self.fields}
-        for name in ("probes", "kernels"):
-            if points := getattr(case.output, name):
-                with blaming(case, f"output.{name}"):
+        self.case = case = fit_to_mesh(case, self.domain.round_off)
+        self.is_flow, self.parts = isinstance(case.equation, Flow), case.output.forces + case.output.fluxes
+        self._data = {data.name: self._read(data) for data in case.data}
+        places = {"output.probes": case.output.probes, "output.kernels": case.output.kernels}
+        for key, points in (places | {f"{well.key}.at": (well.at,) for well in case.wells}).items():
+            if points:
+                with blaming(case, key):
                     locate(self.mesh, np.array(points))
-        self.coarse = coarse_space(self.mesh, case.coarse.projector, case.coarse.degree)
+        with blaming(case, self.key):
+            self.equation = equation_of(case, self.domain, self._on_fine_mesh)
+            for name in self.parts:
+                self.equation.partition.part(name, "output.forces" if self.is_flow else "output.fluxes")
+        self.exterior = self.equation.partition.exterior
+        with blaming(case, "coarse"):
+            space_of = "stokes" if self.is_flow else case.coarse.projector
+            self.coarse = coarse_space(self.mesh, space_of, case.coarse.degree)
 
     @property
-    def fields(self) -> list[Field]:
-        """The coefficients that the case gives."""
-        equation = self.case.equation
-        given = equation.diffusion, equation.velocity, equation.reaction, equation.source, equation.exact
-        return [field for field in given if field is not None]
+    def key(self) -> str:
+        """The table that holds the equation."""
+        return "flow" if self.is_flow else "equation"
 
-    def piece_of(self, field: Field) -> Indices:
-        """For each owned coarse cell, which of the field's pieces holds there; -1 where it is zero."""
-        return self._pieces[field.key]
+    @property
+    def solver(self) -> dict[str, Any]:
+        """The arguments of the case's method."""
+        solver = self.case.solver
+        given = {name: getattr(solver, name) for name in ("method", "weight", "tolerance", "max_iterations")}
+        given["layers"] = solver.layers if solver.method == "local" else None
+        return {name: value for name, value in given.items() if value is not None}
 
-    def values(self, field: Field, cells: Indices, points: Array) -> Array:
-        """A field at points in the given coarse cells, shape (points, *its shape)."""
-        shape, piece_of = field.pieces[0][1].shape, self.piece_of(field)[cells]
+    @property
+    def shows_closure_term(self) -> bool:
+        """A steady linear run is spared its cost, unless it asks for samples."""
+        case = self.case
+        wanted = case.nonlinear or self.is_flow or case.time is not None or case.output.samples
+        stepped_locally = case.time is not None and case.solver.method == "local"
+        return wanted and PROJECTORS[case.coarse.projector].continuous and not stepped_locally
+
+    def forms(self, scales: Scales, warn: bool = False) -> Forms:
+        """The equation on a fine space."""
+        case = self.case
+        with blaming(case, self.key):
+            return self.equation.on(
+                scales, case.coarse.projector, petsc_options=case.solver.petsc_options, warn=warn
+            )
+
+    def values(self, field: Piecewise, cells: Indices, points: Array) -> Array:
+        """A coefficient at t = 0 at points in coarse cells, shape (points, *its shape).
+
+        It is NaN where it needs the solution or data.
+        """
+        piece_of = self.equation.coefficients[field.key.rpartition(".")[2]].piece_of
+        known = dict.fromkeys(field.variables, np.nan) | {"t": 0.0}
+        shape = field.pieces[0][1].shape
         result = np.zeros((len(points), int(np.prod(shape))))
         for index, (_, tensor) in enumerate(field.pieces):
-            chosen = piece_of == index if len(field.pieces) > 1 or (piece_of < 0).any() else slice(None)
+            chosen = slice(None) if piece_of is None else piece_of[cells] == index
             for column, entry in enumerate(tensor.entries):
-                result[chosen, column] = entry.evaluate(points[chosen])
+                result[chosen, column] = entry.evaluate(points[chosen], known)
         return result.reshape(-1, *shape)
 
     def facets_with(self, *kinds: str) -> Indices:
-        """The local facets whose condition is of one of these kinds."""
-        if not self.case.boundaries:
-            return np.flatnonzero(self.exterior & ("dirichlet" in kinds))
-        entries = [i for i, boundary in enumerate(self.case.boundaries) if boundary.kind in kinds]
-        return np.flatnonzero(np.isin(self.entry_of, entries))
+        """The local facets whose condition is "dirichlet", "neumann" or "robin"."""
+        classes = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
+        return np.flatnonzero(self.equation.partition.of_kind(*(classes[kind] for kind in kinds)))
 
     def facet_nodes(self, facets: Indices) -> Array:
         """The geometry nodes of facets, shape (facets, nodes, dimension)."""
-        nodes = mesh.entities_to_geometry(self.mesh, self.dimension - 1, facets.astype(np.int32))
-        return self.mesh.geometry.x[nodes][..., : self.dimension]
+        return self.equation.partition.nodes(facets)[..., : self.dimension]
 
-    def _facet_map(self) -> object:
-        topology = self.mesh.topology
-        topology.create_connectivity(self.dimension - 1, self.dimension)
-        topology.create_connectivity(self.dimension, self.dimension - 1)
-        return topology.index_map(self.dimension - 1)
+    def cut_by_grids(self, scales: Scales) -> dict[str, float]:
+        """For each grid of data whose lines cut fine cells, the share of those cells."""
+        fractions = {
+            f"data.{name}": cut_fraction(values.shape, scales.fine.mesh, self.domain.bounds)
+            for name, values in self._data.items()
+            if isinstance(values, np.ndarray)
+        }
+        return {key: fraction for key, fraction in fractions.items() if fraction}
 
-    def _everywhere(self, facets: Indices) -> np.ndarray:
-        """A mask of facets that agrees on all ranks which see them."""
-        mask = np.zeros(self._facets.local + 1, bool)
-        mask[facets] = True
-        return self._facets.with_ghosts(self._facets.accumulate(mask, np.logical_or))[:-1]
+    def _read(self, data: GridData | CellData) -> Array | fem.Function:
+        with blaming(self.case, data.key):
+            if isinstance(data, CellData):
+                return self.domain.cell_data(data.array)
+            return meshes.read_grid(data.path, self.comm, decimal=data.decimal)
 
-    def _boundary_entries(self) -> Indices:
-        case = self.case
-        entry_of = np.full(self._facets.local, -1)
-        for index, boundary in enumerate(case.boundaries):
-            with blaming(case, f"{boundary.key}.on"):
-                facets = np.concatenate([self._domain.facets(name) for name in boundary.on])
-            if boundary.where is not None:
-                facets = facets[boundary.where.evaluate(self.facet_nodes(facets).mean(axis=1)) != 0]
-                if not anywhere(self.comm, len(facets)):
-                    raise case.error(
-                        f"{boundary.key}.where",
-                        "no facet of the coarse mesh has its midpoint there. "
-                        "Widen the condition, or use more cells.",
-                    )
-            chosen = self._everywhere(facets)
-            needs_exterior = boundary.kind != "dirichlet" or case.coarse.projector == "mixed"
-            if needs_exterior and anywhere(self.comm, (chosen & ~self.exterior).any()):
-                raise case.error(
-                    f"{boundary.key}.on",
-                    "some of these facets lie inside the domain. Only a Dirichlet condition can hold "
-                    'there, and not with the projector "mixed". Name a part of the boundary.',
-                )
-            entry_of[chosen] = index
-        self._warn_of_hidden(entry_of, [boundary.key for boundary in case.boundaries])
-        return entry_of
+    def _on_fine_mesh(self, scales: Scales, name: str) -> fem.Function:
+        def carried() -> fem.Function:
+            values = self._data[name]
+            if isinstance(values, fem.Function):
+                return scales.to_fine(values)
+            with blaming(self.case, f"data.{name}"):
+                return meshes.grid_function(values, scales.fine.mesh, bounds=self.domain.bounds, name=name)
 
-    def _regions(self, field: Field) -> Indices:
-        piece_of = np.full(self.owned, -1)
-        for index, (region, _) in enumerate(field.pieces):
-            with blaming(self.case, field.key):
-                piece_of[slice(None) if region is None else self._domain.cells(region)] = index
-        self._warn_of_hidden(piece_of, [f"{field.key}.{region}" for region, _ in field.pieces])
-        if field in (self.case.equation.diffusion, self.case.equation.exact) and (
-            missing := self.comm.allreduce(int((piece_of < 0).sum()))
-        ):
-            raise self.case.error(
-                field.key, f"{missing} cells are in none of these regions. Give every region a value."
-            )
-        return piece_of
+        return backend.kept(scales.fine, f"data {name}", carried)
 
-    def _warn_of_hidden(self, holders: Indices, keys: list[str]) -> None:
-        used = self.comm.allreduce(np.bincount(holders[holders >= 0], minlength=len(keys)))
-        self.warnings += [
-            f"{key} has no effect, because later entries cover all of it. List the general entry first."
-            for key, count in zip(keys, used, strict=True)
-            if count == 0
-        ]
+
+def _domain(case: Case, comm: MPI.Comm) -> Domain:
+    if isinstance(case.mesh, Shape):
+        with blaming(case, "mesh"):
+            return box_domain(case.mesh.cell_type, case.mesh.axes, comm)
+    with blaming(case, "mesh.file"):
+        domain = read_mesh(case.mesh.path, comm, facets=case.mesh.facets)
+    for notice in domain.notices:
+        warnings.warn(notice, stacklevel=2)
+    return domain

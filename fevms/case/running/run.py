@@ -1,33 +1,41 @@
 """Runs a case from start to finish."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from fevms.case.model import Case, Shape
-from fevms.case.running.attempt import Attempt, FineSpace, Stage
+from fevms.case.running.attempt import Attempt, Stage
 from fevms.case.running.cost import Cost
-from fevms.case.running.problem import Problem
+from fevms.case.running.problem import Problem, blaming
+from fevms.case.running.recording import Recording
 from fevms.case.running.search import search, search_degree
-
-_LARGE_TRUNCATION = 1e-2
+from fevms.scales.scales import Scales
 
 
 @dataclass(frozen=True)
 class Result:
-    """The solution on the final fine space, its estimated error if the space was chosen, and any doubts."""
+    """The solution on the final fine space.
+
+    Attributes:
+        estimate: Its relative error, if the fine space was chosen.
+        coarse: The adapted coarse mesh and its history, if that was chosen.
+        recording: For a run in time.
+    """
 
     attempt: Attempt
     estimate: float | None
-    warnings: list[str]
+    coarse: Any
+    recording: Recording | None
 
 
-def run(case: Case, comm: MPI.Comm, stage: Stage) -> Result:
-    """Solve a case, kernels included."""
-    fine = case.fine
+def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Result:
+    """Solve a case. Whatever the user should know is a UserWarning."""
+    fine, follow = case.fine, recording if case.time else None
 
     def first_degree(dimension: int) -> int:
         return (
@@ -37,41 +45,29 @@ def run(case: Case, comm: MPI.Comm, stage: Stage) -> Result:
         )
 
     if isinstance(case.mesh, Shape):  # a mesh that is too large takes long to build
-        Cost.of_shape(
-            case, case.mesh, fine.refine or 0, first_degree(len(case.mesh.axes))
-        ).require_affordable(comm)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        with stage("mesh"):
-            problem = Problem(case, comm)
-        space = FineSpace(fine.refine or 0, first_degree(problem.dimension))
-        cells = comm.allreduce(problem.owned) * 2.0 ** (problem.dimension * space.refine)
-        cost = Cost(case, problem.mesh.topology.cell_name(), cells, space.degree)
+        cost = Cost.of_shape(case, case.mesh, fine.refine or 0, first_degree(len(case.mesh.axes)))
         cost.require_affordable(comm)
-        if fine.tolerance is None:
-            attempt, estimate = Attempt(problem, space, cost, stage), None
-            doubts = _doubts_about_resolution(attempt)
-        else:
-            found = search(problem, fine.tolerance, stage)
-            attempt, estimate = found.attempt, found.estimate
-            doubts = _doubts_about_kernels(attempt, found.kernel_change, fine.tolerance)
-        doubts += _doubts_about_scales(attempt)
-    raised = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    return Result(attempt, estimate, list(dict.fromkeys([*problem.warnings, *doubts, *raised])))
-
-
-def _doubts_about_resolution(attempt: Attempt) -> list[str]:
-    numbers = {
-        "Péclet number |c|h/(2νp)": attempt.survey.peclet,
-        "reaction number h√(r/ν)/(2p)": attempt.survey.damkoehler,
-    }
-    return [
-        f"the fine cell {name} reaches {value:.3g}, above 1: the fine space can miss layers, and ū and u′ "
-        f"would then be wrong. Set refine = {attempt.space.refine + int(np.ceil(np.log2(value)))}, "
-        "or replace refine and degree by a tolerance."
-        for name, value in numbers.items()
-        if value > 1
-    ]
+    with stage("mesh"):
+        problem = Problem(case, comm)
+    cells = comm.allreduce(problem.owned) * 2.0 ** (problem.dimension * (fine.refine or 0))
+    Cost(case, problem.mesh.topology.cell_name(), cells, first_degree(problem.dimension)).require_affordable(
+        comm
+    )
+    estimate = coarse = None
+    if fine.tolerance is None:
+        with stage("fine space"), blaming(case, "fine"):
+            scales = Scales(problem.coarse, refine=fine.refine or 0, degree=fine.degree)
+        attempt = Attempt(problem, scales, stage, follow=follow)
+    else:
+        found = search(problem, fine.tolerance, stage)
+        attempt, estimate = found.attempt, found.estimate
+        for doubt in _doubts_about_kernels(attempt, found.kernel_change, fine.tolerance):
+            warnings.warn(doubt, stacklevel=2)
+        if follow:  # the search has kept nothing of the steps
+            attempt = Attempt(attempt.problem, attempt.scales, stage, follow=follow)
+    for doubt in (*attempt.doubts, *_doubts(attempt)):
+        warnings.warn(doubt, stacklevel=2)
+    return Result(attempt, estimate, coarse, follow)
 
 
 def _doubts_about_kernels(attempt: Attempt, change: float | None, tolerance: float) -> list[str]:
@@ -82,34 +78,29 @@ def _doubts_about_kernels(attempt: Attempt, change: float | None, tolerance: flo
             f"the kernels do not meet the tolerance: "
             f"their values last changed by {change:.1e} of their peak. {remedy}"
         ]
-    if attempt.kernels and attempt.survey.peclet > 1:
+    if attempt.kernels and attempt.forms.peclet > 1:
         return [
             f"the kernels may miss layers: "
-            f"the fine cell Péclet number reaches {attempt.survey.peclet:.3g}. {remedy}"
+            f"the fine cell Péclet number reaches {attempt.forms.peclet:.3g}. {remedy}"
         ]
     return []
 
 
-def _doubts_about_scales(attempt: Attempt) -> list[str]:
-    case = attempt.problem.case
+def _doubts(attempt: Attempt) -> list[str]:
+    """About what the case asks of its solution."""
+    problem, output = attempt.problem, attempt.problem.case.output
+    peaks = {"g′ is infinite at its source": output.kernels}
+    peaks["u is infinite at the well"] = tuple(well.at for well in problem.case.wells)
     doubts = [
-        f"{key} jumps inside fine cells, so the error falls only like their width. "
-        "Put the jump on a line of the coarse mesh."
-        for key in attempt.cut_fractions
+        f"{what} {list(point)}, so its value at that probe means nothing."
+        for what, points in peaks.items()
+        for point in points
+        if problem.dimension > 1 and point in output.probes
     ]
-    if attempt.problem.dimension > 1:
-        doubts += [
-            f"g′ is infinite at its source {list(source)}, so its value at that probe means nothing."
-            for source in case.output.kernels
-            if source in case.output.probes
-        ]
-    if (attempt.solution.truncation or 0) > _LARGE_TRUNCATION:
-        projector = "" if case.coarse.projector == "quasi" else ', or use the projector "quasi"'
-        doubts.append(
-            f"the closure's truncation error is large: ū is about {attempt.solution.truncation:.1e} from Pu, "
-            f"relative. Raise solver.layers{projector}."
-        )
-    if attempt.space == FineSpace(0, case.coarse.degree):
+    if (
+        attempt.scales.nesting.nested
+        and attempt.unknowns == attempt.scales.nesting.transfer.coarse.layout.size
+    ):
         doubts.append(
             "the fine space is no larger than the coarse one, so u′ says nothing. Raise fine.refine."
         )

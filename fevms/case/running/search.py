@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from fevms.algebra.arrays import Array, chunks
 from fevms.case.model import Shape
-from fevms.case.running.attempt import Attempt, FineSpace, Stage
+from fevms.case.running.attempt import Attempt, Stage
 from fevms.case.running.cost import Cost
 from fevms.case.running.problem import Problem
 from fevms.case.running.wall_grading import wall_grading
@@ -18,6 +18,7 @@ from fevms.errors import SolverError
 from fevms.scales import subdivision
 from fevms.scales.geometry import push_forward
 from fevms.scales.grading import graded_subdivisions
+from fevms.scales.scales import Scales
 
 # The first space has about this many unknowns at least, so that two spaces do not agree merely because
 # both miss a narrow source.
@@ -26,6 +27,15 @@ _KERNEL_UNKNOWNS = 200_000  # how far to go for the kernels alone
 _ROUND_OFF = 1e-12
 # Quadrature misplaces a jump by about this part of its cell.
 _ERROR_PER_CUT = 0.1
+
+
+@dataclass(frozen=True)
+class FineSpace:
+    """The arguments of Scales."""
+
+    refine: int
+    degree: int
+    grading: tuple[tuple[int, int], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ def search(problem: Problem, tolerance: float, stage: Stage) -> Found:
     space, cost = _first_space(problem, tolerance)
     previous, found, changes = None, None, []
     while not (obstacle := cost.obstacle(comm)):
-        attempt = Attempt(problem, space, cost, stage)
+        attempt = Attempt(problem, Scales(problem.coarse, **vars(space)), stage)
         space, cost = (
             replace(space, refine=space.refine + 1),
             replace(cost, cells=cost.cells * 2**problem.dimension),

@@ -3,86 +3,79 @@
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from fevms import __version__
-from fevms.algebra.assembly import assemble_number
 from fevms.case.running.attempt import Attempt
+from fevms.case.running.measures import Measures, Table, listed
 from fevms.case.running.run import Result
 
 FORMAT = 1
+_VECTORS_IN_FLOW = ("probes", "integral", "forces")
 
 
 def summarize(result: Result) -> dict[str, Any]:
-    """Everything but the timings. Keys are only ever added."""
+    """Everything but the warnings and the timings. Keys are only ever added."""
     attempt, solution = result.attempt, result.attempt.solution
-    problem, case, space = attempt.problem, attempt.problem.case, attempt.space
+    problem, case, scales = attempt.problem, attempt.problem.case, attempt.scales
+    measures, refinement = Measures(attempt), scales.nesting.refinement
+    table = result.recording.last if result.recording else measures()
+    if "exact" in attempt.forms.terms.values:
+        table["errors"] = measures.errors()
     summary = {
         "format": FORMAT,
         "version": __version__,
         "ranks": problem.comm.size,
         "projector": case.coarse.projector,
         "method": case.solver.method,
-        "dofs": {"coarse": attempt.scales.nesting.transfer.coarse.layout.size, "fine": attempt.unknowns},
+        "dofs": {"coarse": scales.nesting.transfer.coarse.layout.size, "fine": attempt.unknowns},
         "fine": {
-            "refine": space.refine,
-            "degree": space.degree,
-            "grading": space.grading,
-            "peclet": attempt.survey.peclet,
+            "refine": refinement.halvings,
+            "degree": attempt.degree,
+            "grading": refinement.grading,
+            "local": refinement.groupings is not None,
+            "peclet": attempt.forms.peclet,
             "tolerance": case.fine.tolerance,
             "estimate": result.estimate,
             "petsc_options": attempt.fine_options,
         },
-        "probes": _probes(attempt),
-        "kernels": [
-            {"source": source, "values": values.tolist()}
-            for source, values in zip(case.output.kernels, attempt.at_probes(attempt.kernels), strict=True)
-        ],
-        "integral": {
-            name: assemble_number(u * ufl.dx, problem.comm)
-            for name, u in (("resolved", attempt.resolved), ("total", attempt.total))
-        },
+        **_listed(attempt, table),
+        "kernels": _kernels(attempt),
         "iterations": solution.iterations,
-        "warnings": list(result.warnings),
+        "report": vars(attempt.report) | {"seconds": _rounded(attempt.report.seconds)},
     }
+    summary["probes"] = {"points": case.output.probes, **summary["probes"]}
     if solution.residuals:
         summary["residuals"] = solution.residuals
     if solution.truncation is not None:
         summary["truncation"] = solution.truncation
-    if case.equation.exact is not None:
-        summary["errors"] = _errors(attempt, attempt.builder.field(case.equation.exact))
+    if result.coarse is not None:
+        summary["coarse"] = {"tolerance": case.coarse.tolerance, "history": result.coarse.history}
+    if result.recording is not None and attempt.stepping is not None:
+        history = result.recording.history
+        summary["time"] = {"end": solution.time, "steps": attempt.stepping.steps}
+        summary["time"]["resumed_at"] = result.recording.resumed_at
+        summary["history"] = {"time": history.times, **_listed(attempt, history.table)}
     return summary
 
 
-def _probes(attempt: Attempt) -> dict[str, Any]:
-    points = attempt.problem.case.output.probes
-    (resolved,), (total,) = attempt.at_probes([attempt.resolved]), attempt.at_probes([attempt.total])
-    plain = attempt.galerkin if points else None
+def _listed(attempt: Attempt, table: Table) -> dict[str, Any]:
+    vectors = _VECTORS_IN_FLOW if attempt.problem.is_flow else ()
     return {
-        "points": points,
-        "resolved": resolved.tolist(),
-        "unresolved": (total - resolved).tolist(),
-        "total": total.tolist(),
-        "galerkin": [None] * len(points) if plain is None else attempt.at_probes([plain])[0].tolist(),
+        group: {name: listed(np.asarray(values), group in vectors) for name, values in each.items()}
+        for group, each in table.items()
     }
 
 
-def _errors(attempt: Attempt, exact: ufl.core.expr.Expr) -> dict[str, float | None]:
-    """L² distances from the exact solution, and its own norm."""
+def _kernels(attempt: Attempt) -> list[dict[str, Any]]:
+    """In a flow, each source has a kernel for the force along each axis."""
+    sources = attempt.problem.case.output.kernels
+    values = attempt.at_probes(attempt.kernels)
+    if attempt.problem.is_flow and sources:
+        values = np.moveaxis(
+            values.reshape(len(sources), attempt.problem.dimension, *values.shape[1:]), 1, -1
+        )
+    return [{"source": source, "values": row.tolist()} for source, row in zip(sources, values, strict=True)]
 
-    def distance(u: fem.Function | None) -> float | None:
-        if u is None:
-            return None
-        difference = attempt.scales.to_fine(u) - exact
-        square = assemble_number(difference**2 * attempt.builder.dx, attempt.problem.comm)
-        return float(np.sqrt(abs(square))) if np.isfinite(square) else None
 
-    zero = fem.Function(attempt.total.function_space)
-    functions = {
-        "total": attempt.total,
-        "resolved": attempt.resolved,
-        "galerkin": attempt.galerkin,
-        "norm": zero,
-    }
-    return {name: distance(u) for name, u in functions.items()}
+def _rounded(seconds: dict[str, float]) -> dict[str, float]:
+    return {name: round(value, 3) for name, value in seconds.items()}

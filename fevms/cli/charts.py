@@ -1,0 +1,84 @@
+"""The pictures of a run's numbers: their history in time, and the convergence of an adapted mesh."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.case.running.history import History
+from fevms.case.running.problem import Problem
+from fevms.case.running.run import Result
+from fevms.output import plot_fields, plot_lines
+from fevms.parallel import on_root
+
+_MOST_PROBES = 3
+_LABELS = {"total": "ū + u′", "resolved": "ū", "unresolved": "u′", "galerkin": "plain Galerkin"}
+
+
+def draw(result: Result, folder: Path | None) -> None:
+    """Save the charts that the run has, or without a folder show them."""
+    problem = result.attempt.problem
+    if result.recording is not None:
+        panels = _history_panels(problem, result.recording.history)
+        on_root(problem.comm, lambda: plot_lines(panels, xlabel="t", **target(folder, "history")))
+    if result.coarse is not None:
+        _draw_adaptation(problem, result.coarse.history, folder)
+
+
+def target(folder: Path | None, name: str) -> dict[str, Any]:
+    """The arguments that save a picture, or show it."""
+    return {"show": True} if folder is None else {"path": folder / f"{name}.png"}
+
+
+def _history_panels(problem: Problem, history: History) -> dict[str, dict]:
+    table = history.table
+    axes = "xyz"[: problem.dimension]
+    series: dict[str, dict[str, Array]] = {}
+
+    def scales(group: str, *index: int) -> dict[str, Array]:
+        return {label: table[group][k][:, *index] for k, label in _LABELS.items() if k in table[group]}
+
+    series["kinetic energy" if problem.is_flow else "∫u"] = scales(
+        "kinetic_energy" if problem.is_flow else "integral"
+    )
+    if "closure" in table:
+        series["energy drained by u′ per time, m(ū)"] = {"drain": table["closure"]["drain"]}
+    if "fluxes" in table:
+        series["∫ diffusion ∂u/∂n"] = table["fluxes"]
+    for i, axis in enumerate(axes if "forces" in table else ""):
+        series[f"force along {axis}"] = {name: force[:, i] for name, force in table["forces"].items()}
+    for i, point in enumerate(problem.case.output.probes[: 1 if problem.is_flow else _MOST_PROBES]):
+        place = f"at ({', '.join(f'{x:g}' for x in point)})"
+        if problem.is_flow:
+            series |= {
+                f"velocity along {axis} {place}": scales("probes", i, k) for k, axis in enumerate(axes)
+            }
+        else:
+            series[f"u {place}"] = scales("probes", i)
+    times = np.array(history.times)
+    panels = {
+        title: {
+            label: (times[known], y[known]) for label, y in curves.items() if (known := np.isfinite(y)).any()
+        }
+        for title, curves in series.items()
+    }
+    return {title: curves for title, curves in panels.items() if curves}
+
+
+def _draw_adaptation(problem: Problem, history: list[dict], folder: Path | None) -> None:
+    cells, shares = ([step[name] for step in history] for name in ("cells", "share"))
+    curves = {
+        "share of u′": (cells, shares),
+        "tolerance": (cells, [problem.case.coarse.tolerance] * len(cells)),
+    }
+    style = {"xlabel": "coarse cells", "log": "xy" if min(shares) > 0 else "x", "markers": True}
+    on_root(
+        problem.comm,
+        lambda: plot_lines({"adapting the coarse mesh": curves}, **style, **target(folder, "convergence")),
+    )
+    mesh = {f"adapted mesh, {cells[-1]:,} cells": problem.mesh}
+    if problem.dimension == 1:
+        plot_lines(mesh, ylabel="cell size", log="y", **target(folder, "mesh"))
+    else:
+        plot_fields(mesh, as_figure=folder is not None, **target(folder, "mesh"))
