@@ -182,6 +182,11 @@ def container(element: Element, cell: basix.CellType | None = None) -> Element:
     return _raised(element, _extra_degrees(element, cell), cell)
 
 
+def on_cell(element: Element, cell: basix.CellType) -> Element:
+    """The element of the same family and degree on cells of this type."""
+    return element if cell == element.cell_type else _raised(element, 0, cell)
+
+
 def _extra_degrees(element: Element, cell: basix.CellType) -> int:
     """On a triangle, the polynomials of a quadrilateral have twice their degree."""
     return (

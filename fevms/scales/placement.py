@@ -13,6 +13,7 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, chunks, ranges
 from fevms.algebra.layout import Layout, offset
+from fevms.parallel import anywhere
 from fevms.scales import subdivision
 
 _INSIDE = 1e-9  # in the coordinates of a reference cell
@@ -51,7 +52,7 @@ class Placement:
     def names(self, parents: Layout) -> np.ndarray:
         """Numbers for the fine cells that follow the input order of the coarse ones, on any ranks."""
         comm, counts = parents.comm, np.diff(self.first_child)
-        original = np.asarray(self.coarse.topology.original_cell_index[: parents.owned], np.int64)
+        original = cell_names(self.coarse)
         home = original * comm.size // (comm.allreduce(int(original.max(initial=0)), MPI.MAX) + 1)
         rows = np.column_stack([original, counts[: parents.owned]])
         asked = comm.alltoall([rows[home == rank] for rank in range(comm.size)])
@@ -118,3 +119,17 @@ class Placement:
     def _excess(self, coordinates: Array) -> Array:
         beyond = coordinates.max(axis=-1) if subdivision.is_box(self.cell) else coordinates.sum(axis=-1)
         return np.maximum(beyond - 1, -coordinates.min(axis=-1))
+
+
+def cell_names(domain: mesh.Mesh) -> Indices:
+    """The owned cells' places in the mesh's input. A submesh has none, and ranks its cells by their nodes."""
+    owned = domain.topology.index_map(domain.topology.dim).size_local
+    try:
+        names = np.array(domain.topology.original_cell_index[:owned], np.int64)
+    except (RuntimeError, IndexError):
+        names = np.zeros(0, np.int64)
+    if not anywhere(domain.comm, len(names) < owned):
+        return names
+    nodes = np.sort(np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0][:owned]])
+    places = np.unique(np.concatenate(domain.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
+    return places.ravel()[offset(domain.comm, owned) :][:owned]

@@ -54,18 +54,8 @@ class Scales:
         degree: int | None = None,
         grading: Grading | None = None,
     ) -> None:
-        if not isinstance(coarse, fem.FunctionSpace) or coarse.component():
-            raise InputError("the coarse space must be a whole dolfinx.fem.FunctionSpace")
+        require_coarse_space(coarse)
         domain, element = coarse.mesh, coarse.ufl_element()
-        if domain.topology.cell_name() not in _CELLS or domain.geometry.x.dtype != np.float64:
-            raise InputError(
-                f"the mesh must have float64 coordinates and one of these cells: {', '.join(_CELLS)}"
-            )
-        if domain.topology.dim == 1 and cut_without_ghosts(domain):
-            raise InputError(
-                "under MPI, a 1D mesh needs GhostMode.shared_facet: "
-                "without ghosts, DOLFINx takes the cuts between ranks for boundaries"
-            )
         if not (isinstance(refine, Integral) and isinstance(degree, Integral | None) and refine >= 0):
             raise InputError(
                 f"refine and degree must be whole numbers from 0 up, got {refine!r} and {degree!r}"
@@ -163,6 +153,22 @@ class Scales:
             for weight in (ufl.inner(field, field), 1)
         )
         return nesting.cell_field(np.sqrt(np.maximum(squares, 0) / volumes), "rms")
+
+
+def require_coarse_space(coarse: fem.FunctionSpace) -> None:
+    """Refuse what no Scales can be made of."""
+    if not isinstance(coarse, fem.FunctionSpace) or coarse.component():
+        raise InputError("the coarse space must be a whole dolfinx.fem.FunctionSpace")
+    domain = coarse.mesh
+    if domain.topology.cell_name() not in _CELLS or domain.geometry.x.dtype != np.float64:
+        raise InputError(
+            f"the mesh must have float64 coordinates and one of these cells: {', '.join(_CELLS)}"
+        )
+    if domain.topology.dim == 1 and cut_without_ghosts(domain):
+        raise InputError(
+            "under MPI, a 1D mesh needs GhostMode.shared_facet: "
+            "without ghosts, DOLFINx takes the cuts between ranks for boundaries"
+        )
 
 
 def scales_on(coarse: fem.FunctionSpace, refinement: Refinement, degree: int) -> Scales:

@@ -33,9 +33,13 @@ def bubble(shape=None):
 
 
 @pytest.mark.parametrize("options", [{"refine": 1}, {"grading": [(0, 3), (2, 0)]}])
-def test_fine_cells_have_the_same_numbers_on_any_ranks(options):
+@pytest.mark.parametrize("submesh", [False, True])
+def test_fine_cells_have_the_same_numbers_on_any_ranks(options, submesh):
     def middles(comm):
-        fine = fevms.Scales(fem.functionspace(unit_mesh("triangle", 3, comm), ("P", 1)), **options).fine.mesh
+        domain = unit_mesh("triangle", 3, comm)
+        if submesh:
+            domain = mesh.create_submesh(domain, 2, mesh.locate_entities(domain, 2, lambda x: x[0] < 0.7))[0]
+        fine = fevms.Scales(fem.functionspace(domain, ("P", 1)), **options).fine.mesh
         x = fine.geometry.x[fine.geometry.dofmaps[0]].mean(axis=1)
         rows = np.vstack(comm.allgather(np.column_stack([fine.topology.original_cell_index, x])))
         return np.unique(rows.round(12), axis=0)
