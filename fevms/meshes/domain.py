@@ -166,12 +166,11 @@ class Domain:
                 raise InputError(f"These tags mark dimension {given.dim}. A {kind} needs {self._dim(kind)}.")
             numbers = set(itertools.chain(*self.mesh.comm.allgather(np.unique(given.values).tolist())))
             given = {number: given.find(number) for number in sorted(numbers)}
-        return [
-            Group(
-                kind, *((key, None) if isinstance(key, str) else (None, int(key))), self._members(kind, part)
-            )
-            for key, part in (given or {}).items()
-        ]
+        groups = []
+        for key, entities in (given or {}).items():
+            name, number = (key, None) if isinstance(key, str) else (None, int(key))
+            groups.append(Group(kind, name, number, self._members(kind, entities)))
+        return groups
 
     def _tags(self, kind: str, tags: Mapping[Name, int] | None) -> MeshTags:
         entities = self._entities(kind)

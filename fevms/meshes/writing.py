@@ -40,7 +40,8 @@ def write_mesh(path: Path | str, domain: Domain) -> None:
     if mesh.geometry.dim != mesh.topology.dim:
         raise InputError(f"{path}: the cells must have the dimension of their space. Give a flat mesh.")
     try:
-        on_root(mesh.comm, lambda: (path.parent.mkdir(parents=True, exist_ok=True), path.touch()))
+        on_root(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        on_root(mesh.comm, path.touch)
         (_write_gmsh if path.suffix.lower() == ".msh" else _write_xdmf)(path, domain)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Give another place.") from None

@@ -1,4 +1,4 @@
-"""Runs a script of this folder in a process of its own, for libraries that a damaged file can take down."""
+"""Runs one of the isolated readers."""
 
 import json
 import subprocess
@@ -8,9 +8,10 @@ from pathlib import Path
 from fevms.meshes.contents import damaged
 
 
-def run_child(script: str, request: object, seconds: float) -> tuple[bytes, str]:
-    """What the script wrote in answer to `request`, which it gets as JSON, and its last complaint."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name(script))]
+def run_child(reader: str, request: object, seconds: float) -> tuple[bytes, str]:
+    """What the reader wrote in answer to `request`, which it gets as JSON, and its last complaint."""
+    code = f"import sys; sys.path.append(sys.argv[1]); from isolated.{reader} import main; main()"
+    command = [sys.executable, "-P", "-c", code, str(Path(__file__).parent)]
     try:
         child = subprocess.run(
             command, input=json.dumps(request).encode(), capture_output=True, timeout=seconds

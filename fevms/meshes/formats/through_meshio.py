@@ -49,9 +49,7 @@ def meshio_formats(path: Path) -> list[str]:
 
 def read_through_meshio(path: Path, formats: list[str]) -> Contents:
     size = path.stat().st_size
-    output, complaint = run_child(
-        "meshio_child.py", [str(path), formats, 2**31 + 200 * size], 30 + size / 2e5
-    )
+    output, complaint = run_child("any_format", [str(path), formats, 2**31 + 200 * size], 30 + size / 2e5)
     if not output:
         cause = re.sub(r"^[\w.]+Error:? ?", "", complaint) or "it is not laid out as expected"
         raise InputError(

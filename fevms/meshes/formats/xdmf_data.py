@@ -51,7 +51,7 @@ def _locate(name: str, folder: Path) -> str:
 def _datasets(requests: list[tuple[str, str, int]]) -> list[NDArray]:
     size = 8 * sum(count for _, _, count in requests)
     check_size(size)
-    answer, cause = run_child("hdf5_child.py", requests, 30 + size / 1e7)
+    answer, cause = run_child("hdf5", requests, 30 + size / 1e7)
     output = io.BytesIO(answer)
     arrays = []
     for file, key, count in requests:
