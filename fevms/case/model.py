@@ -77,9 +77,6 @@ class Piecewise:
             yield (self.key if region is None else f"{self.key}.{shorten(region)}"), tensor
 
 
-Field = Piecewise
-
-
 @dataclass(frozen=True)
 class Equation:
     """∂u/∂t − ∇·(diffusion ∇u) + velocity·∇u + reaction u = source. None stands for 0, or for unknown."""

@@ -39,7 +39,7 @@ class Domain:
     def __init__(
         self,
         mesh: Mesh,
-        *_: object,
+        *,
         regions: Mapping[Name, ArrayLike] | MeshTags | None = None,
         facets: Mapping[Name, ArrayLike] | MeshTags | None = None,
     ) -> None:

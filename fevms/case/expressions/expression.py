@@ -66,16 +66,17 @@ class Expression:
 
     def evaluate(self, points: ArrayLike, values: Values = None) -> np.ndarray:
         """Shape (n,), at points of shape (n, dim), from numbers or arrays (n,). It need not be finite."""
-        return self._evaluate(self.tree, np.asarray(points, dtype=np.float64), values)
+        x = np.asarray(points, dtype=np.float64)
 
-    def branches(self, points: np.ndarray, values: Values = None) -> np.ndarray:
-        """How each comparison and sign comes out at each point, shape (n, their number).
+        def leaf(node: trees.Node) -> Any:
+            if node.variables:
+                return np.asarray((values or {})[node.name], dtype=np.float64)
+            return x[:, node.dimension - 1] if node.dimension else node.value
 
-        Those that need a variable which `values` lacks are left out.
-        """
-        known = [node for node in trees.switches(self.tree) if node.variables.issubset(values or ())]
-        outcomes = [self._evaluate(node, points, values) for node in known]
-        return np.array(outcomes).reshape(len(outcomes), len(points)).T
+        self._require(x.shape[1])
+        evaluation = Evaluation(leaf, lambda name, _, *operands: OPERATIONS[name](*operands), self.round_off)
+        with np.errstate(all="ignore"):
+            return np.full(len(x), evaluation.value(self.tree), dtype=np.float64)
 
     def to_ufl(self, mesh: Mesh, values: Values = None) -> ufl.core.expr.Expr:
         """The formula on `mesh`, with every number in a Constant, so that changing one compiles nothing.
@@ -88,17 +89,6 @@ class Expression:
         dim = mesh.geometry.dim
         self._require(dim)
         return to_ufl(self.tree, mesh, values or {}, self.round_off[:dim])
-
-    def _evaluate(self, tree: trees.Node, points: np.ndarray, values: Values) -> np.ndarray:
-        def leaf(node: trees.Node) -> Any:
-            if node.variables:
-                return np.asarray((values or {})[node.name], dtype=np.float64)
-            return points[:, node.dimension - 1] if node.dimension else node.value
-
-        self._require(points.shape[1])
-        evaluation = Evaluation(leaf, lambda name, _, *operands: OPERATIONS[name](*operands), self.round_off)
-        with np.errstate(all="ignore"):
-            return np.full(len(points), evaluation.value(tree), dtype=np.float64)
 
     def _require(self, dim: int) -> None:
         if self.dimension > dim:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fevms.case import limits
-from fevms.case.expressions.arithmetic import COMPARISONS, fold
+from fevms.case.expressions.arithmetic import fold
 from fevms.errors import InputError
 
 COORDINATES = ("x", "y", "z")
@@ -110,9 +110,3 @@ def substitute(node: Node, name: str, value: float) -> Node:
         return apply(node.operation, *operands)
     except InputError:
         return _unfolded(node.operation, operands)
-
-
-def switches(node: Node) -> list[Node]:
-    """The parts that step from one value to another: comparisons and signs."""
-    own = [node] if node.operation in COMPARISONS or node.operation == "sign" else []
-    return own + [found for operand in node.operands for found in switches(operand)]

@@ -1,5 +1,6 @@
 """Finds the grid of numbers in a text, between the titles, labels and comments that people add."""
 
+import contextlib
 import csv
 import re
 from typing import NamedTuple
@@ -140,16 +141,18 @@ def _rectangular(rows: list[_Row]) -> list[_Row]:
     return [row._replace(fields=row.fields[:width]) for row in rows]
 
 
+def _numbers(rows: list[_Row], between: str, decimal: str | None) -> Reals:
+    """NaN where a field is no number."""
+    if decimal != "," and between != ";":
+        with contextlib.suppress(ValueError):  # Most files are plain, and NumPy is far faster.
+            return np.array([row.fields for row in rows], dtype=np.float64)
+    fields = ((row.place(i), field) for row in rows for i, field in enumerate(row.fields))
+    mark = decimal or notation.decimal_mark((f for f in fields if notation.NUMERAL.fullmatch(f[1])), between)
+    return np.array([[notation.number(field, mark) for field in row.fields] for row in rows])
+
+
 def _values(rows: list[_Row], between: str, decimal: str | None) -> Reals:
-    numerals = (
-        (row.place(i), field)
-        for row in rows
-        for i, field in enumerate(row.fields)
-        if notation.NUMERAL.fullmatch(field)
-    )
-    plain = between != ";" and not any("," in "".join(row.fields) for row in rows)
-    mark = decimal or ("." if plain else notation.decimal_mark(numerals, between))
-    values = np.array([[notation.number(field, mark) for field in row.fields] for row in rows])
+    values = _numbers(rows, between, decimal)
     for r, i in np.argwhere(~np.isfinite(values))[:1]:
         field = rows[r].fields[i][:40]
         if _MISSING.fullmatch(field):

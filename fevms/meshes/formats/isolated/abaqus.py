@@ -33,7 +33,8 @@ def read_abaqus(path: str) -> meshio.Mesh:
 
     for section in re.split(r"(?m)^\*", _with_includes(Path(path)))[1:]:
         header, _, body = section.partition("\n")
-        keyword, options = header.partition(",")[0].strip().upper(), _abaqus.get_param_map(header)
+        keyword = header.partition(",")[0].strip().upper()
+        options = _abaqus.get_param_map(header) if keyword in ("NODE", "ELEMENT", "SURFACE", *sets) else {}
         kind, ids = "NSET" if keyword in ("NODE", "NSET") else "ELSET", []
         if keyword == "NODE":
             x, ids, _ = _abaqus._read_nodes(io.StringIO(body))
