@@ -27,7 +27,13 @@ _EXTRA_POINTS = 17
 
 
 def nodal_element(cell: str | CellType, degree: int, *, discontinuous: bool = False) -> Element:
-    """Lagrange polynomials ψᵢ of degree ≥ 1. The dofs are values at the Gauss–Lobatto nodes."""
+    """Lagrange polynomials ψᵢ of degree ≥ 1. The dofs are values at the Gauss–Lobatto nodes.
+
+    Args:
+        cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
+        degree: The polynomial degree.
+        discontinuous: Let cells share no dofs.
+    """
     name, degree = _cell_name(cell), whole_number("degree", degree, least=1)
     stack.load()
     import basix.ufl
@@ -42,6 +48,10 @@ def edge_element(cell: str | CellType, degree: int) -> Element:
     The dofs are integrals, in physical space, between neighbouring nodes of the nodal element of
     degree + 1. On a quadrilateral, dof i (degree + 1) + j covers the i-th gap in the first reference
     direction and the j-th in the second.
+
+    Args:
+        cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
+        degree: The polynomial degree.
     """
     return _moment_element("edge", _cell_name(cell), whole_number("degree", degree, least=0))
 
@@ -50,6 +60,10 @@ def dual_nodal_element(cell: str | CellType, degree: int) -> Element:
     """The L² duals μᵢ of `edge_element(cell, degree)`: ∫μᵢeⱼ dx = δᵢⱼ. Discontinuous, and not scaled.
 
     The dofs of f are ∫f eᵢ dx, in the edge element's order.
+
+    Args:
+        cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
+        degree: The polynomial degree.
     """
     return _moment_element("dual nodal", _cell_name(cell), whole_number("degree", degree, least=0))
 
@@ -58,6 +72,10 @@ def dual_edge_element(cell: str | CellType, degree: int) -> Element:
     """The L² duals μᵢ of `nodal_element(cell, degree)` on each cell K: ∫_K μᵢψⱼ dx = δᵢⱼ.
 
     Discontinuous, and scaled by 1/J. The dofs of f are ∫_K f ψᵢ dx, in the nodal element's local order.
+
+    Args:
+        cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
+        degree: The polynomial degree.
     """
     return _moment_element("dual edge", _cell_name(cell), whole_number("degree", degree, least=1))
 

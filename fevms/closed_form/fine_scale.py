@@ -20,6 +20,14 @@ class IntervalFineScaleGreen:
     For "h10" the coarse basis ψ is the nodal functions without the two at the ends, and μᵢ acts as
     v ↦ ∫μᵢ′v′. For "l2" it is the edge functions, and μᵢ acts as v ↦ ∫μᵢv. Both are numbered from left
     to right. Where a result jumps at a vertex, its value there is the one from the right.
+    A source is a number or a vectorized function.
+
+    Args:
+        vertices: The ends of the coarse cells, in rising order.
+        degree: The polynomial degree of ū.
+        projector: "h10" or "l2".
+        diffusion: ν.
+        velocity: c, of either sign.
 
     Attributes:
         dim: The number n of coarse functions.

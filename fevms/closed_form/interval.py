@@ -10,13 +10,25 @@ from fevms.closed_form import inputs
 def interval_green(
     x: ArrayLike, s: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """g(x, s), the solution at x for a unit source at s. The arrays x and s broadcast.
+    """g(x, s), the solution at x for a unit source at s, for −νu″ + cu′.
 
     On [a, b], with k = c/ν and E(t) = (1 − exp(−|k|t))/|k|,
 
         g = exp(min(k(x − s), 0)) E(min(x, s) − a) E(b − max(x, s)) / (ν E(b − a)).
 
     No exponent is positive. At c = 0, E(t) = t and this is the Green's function of Poisson's equation.
+
+    Args:
+        x: Field points.
+        s: Source points. They broadcast with x, so `x[:, None], s` gives every pair.
+        diffusion: ν.
+        velocity: c, of either sign.
+        bounds: The two ends of the interval.
+
+    Examples:
+        >>> from fevms.closed_form import interval_green
+        >>> print(interval_green(0.25, 0.5))
+        0.125
     """
     nu, rate = inputs.constants(diffusion, velocity)
     low, high = inputs.ends(bounds)
@@ -26,7 +38,15 @@ def interval_green(
 def element_green(
     x: ArrayLike, s: ArrayLike, vertices: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0
 ) -> Array:
-    """The Green's function of the cell that holds s, zero outside that cell. x and s broadcast."""
+    """The Green's function of the cell that holds s, zero outside that cell.
+
+    Args:
+        x: Field points.
+        s: Source points. They broadcast with x, so `x[:, None], s` gives every pair.
+        vertices: The ends of the cells, in rising order.
+        diffusion: ν.
+        velocity: c, of either sign.
+    """
     nu, rate = inputs.constants(diffusion, velocity)
     vertices = inputs.increasing("vertices", vertices)
     x, s = inputs.pairs(x, s, vertices[0], vertices[-1])

@@ -13,9 +13,17 @@ from fevms.closed_form import inputs
 def layer_solution(
     x: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """u(x), in the shape of x, for either sign of c and for c → 0. On [0, 1], with α = c/(2ν),
+    """u(x) for −νu″ + cu′ = 1, in the shape of x, also for c → 0.
 
-    u = (x − (exp(2α(x − 1)) − exp(−2α)) / (1 − exp(−2α))) / c.
+    On [0, 1], with α = c/(2ν),
+
+        u = (x − (exp(2α(x − 1)) − exp(−2α)) / (1 − exp(−2α))) / c.
+
+    Args:
+        x: Field points.
+        diffusion: ν.
+        velocity: c, of either sign.
+        bounds: The two ends of the interval.
     """
     return _layer(x, diffusion, velocity, bounds)[0]
 
@@ -23,7 +31,7 @@ def layer_solution(
 def layer_gradient(
     x: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """du/dx of `layer_solution`, in the shape of x."""
+    """du/dx of `layer_solution`, which has the same arguments."""
     return _layer(x, diffusion, velocity, bounds)[1]
 
 

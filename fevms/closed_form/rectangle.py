@@ -23,12 +23,19 @@ def rectangle_green(
     bounds: ArrayLike = ((0, 1), (0, 1)),
     terms: int | None = None,
 ) -> Array:
-    """g(x, s) on bounds = ((x₀, x₁), (y₀, y₁)). Points of shape (..., 2) broadcast to a result (...).
+    """g(x, s) for −νΔu on a rectangle, as a sum of images of the Green's function of a strip.
 
     By default g is exact to round-off, and infinite at x = s. With `terms` it is the partial sum of
     the paper's series, which on [0, a] × [0, b], with κ = nπ/a, reads
 
         νg = Σₙ (2/a) sin κx₁ sin κs₁ sinh(κ min(x₂, s₂)) sinh(κ(b − max(x₂, s₂))) / (κ sinh κb).
+
+    Args:
+        x: Field points, of shape (..., 2).
+        s: Source points, which broadcast with x to a result of shape (...).
+        diffusion: ν.
+        bounds: ((left, right), (bottom, top)).
+        terms: The number of terms of the series.
     """
     nu, _ = inputs.constants(diffusion, 0)
     x, s, bounds = inputs.finite("x", x), inputs.finite("s", s), inputs.finite("bounds", bounds)

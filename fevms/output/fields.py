@@ -17,6 +17,7 @@ from fevms.output.colours import scale_of, widened
 from fevms.output.files import picture_path
 from fevms.output.functions import Field, as_functions, chosen
 from fevms.output.gathering import Plane, gather_edges, gather_sheet
+from fevms.output.rendering import load_pyvista
 from fevms.parallel import failing_together
 
 if TYPE_CHECKING:
@@ -175,8 +176,7 @@ def _planes(box: np.ndarray, point: np.ndarray | None) -> list[Plane]:
 
 def _raised(panel: Panel) -> Panel:
     """The flat panel with its values as heights."""
-    import pyvista
-
+    pyvista = load_pyvista()
     corners = panel.triangles.reshape(-1, 4)
     marks = np.vstack([panel.edges.reshape(-1, 3), *([] if panel.point is None else [panel.point])])
     if len(marks) and len(corners):

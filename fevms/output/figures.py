@@ -79,7 +79,8 @@ def _not_as_the_cells_value(result: object, shell: Any, display: Callable) -> Ca
 
     def hook() -> None:
         del vars(result)["_ipython_display_"]
-        if not (shell.displayhook.is_active and shell.execution_count == cell):
+        # The kernel holds a message while it formats a cell's value.
+        if getattr(shell.displayhook, "msg", None) is None or shell.execution_count != cell:
             display(result)
 
     return hook

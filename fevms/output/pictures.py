@@ -6,7 +6,7 @@ from typing import Any
 
 from fevms.output import figures
 from fevms.output.panels import Panel, draw_flat, lay_out
-from fevms.output.rendering import RenderError, probe
+from fevms.output.rendering import RenderError, load_pyvista, probe
 
 
 def present(
@@ -37,6 +37,7 @@ def present(
 def _scene() -> Any:
     """The module that needs PyVista, loaded only where it can render."""
     probe()
+    load_pyvista()
     from fevms.output import scene
 
     return scene

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -71,6 +74,13 @@ def _working_window(chosen: str, display: str) -> str:
     return ""
 
 
+def load_pyvista() -> ModuleType:
+    with warnings.catch_warnings():
+        # It imports a progress bar, which in a notebook without widgets asks for them.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        return importlib.import_module("pyvista")
+
+
 def open_plotter(
     shape: tuple[int, int], size: tuple[int, int], *, off_screen: bool = True
 ) -> pyvista.Plotter:
@@ -81,8 +91,7 @@ def open_plotter(
             "Cannot open a window: there is no display with OpenGL. Run on a desktop or through ssh -X. "
             "Pictures can still be saved to files."
         )
-    import pyvista
-
+    pyvista = load_pyvista()
     theme = pyvista.themes.DocumentTheme()
     theme.jupyter_backend = pyvista.global_theme.jupyter_backend
     with _starting(window):
