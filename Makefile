@@ -2,7 +2,7 @@
 IN_VENV = env PATH="$$PWD/.venv/bin:$$PATH"
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: help install demo test validate lint paper bench check-package docker-check
+.PHONY: help install demo test validate lint docs paper demos bench check-package docker-check
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s%s\n", $$1, $$2 }' Makefile
@@ -24,8 +24,18 @@ lint: install ## Check style with ruff and types with mypy
 	$(IN_VENV) ruff format --check .
 	$(IN_VENV) mypy fevms
 
-paper: install ## Run every demo into results/paper
+docs: ## Build the manual into site/, running the tutorial; a broken link fails
+	@EXTRAS=dev,docs bash tools/install.sh
+	rm -rf site build/docs/doctrees
+	$(IN_VENV) $(ONE_THREAD) sphinx-build --quiet --fail-on-warning --doctree-dir build/docs/doctrees docs build/docs/html
+	mv build/docs/html site
+	@echo "Open site/index.html"
+
+paper: install ## Draw the paper's figures into results/paper
 	@$(IN_VENV) python tools/run_demos.py results/paper
+
+demos: install ## Run every demo into results/demos, the long ones too; DEMOS="..." chooses some
+	@$(IN_VENV) python tools/run_demos.py results/demos $(or $(DEMOS),all)
 
 bench: install ## Print the performance tables
 	$(IN_VENV) $(ONE_THREAD) python benchmarks/command_line.py

@@ -59,17 +59,19 @@ run_on_two_ranks() {
 }
 
 debian() {
-    local command demo topic
+    local command topic
     start_debian
     build_on_it debian
     run_on_two_ranks
     [[ $(buildah run "$container" -- id -u) == 1000 ]] || fail "the image does not run as user 1000."
     read -ra command < <(buildah inspect --format '{{range .OCIv1.Config.Cmd}}{{.}} {{end}}' "$container"; echo)
     run_as 1000 "${command[@]}"
-    for demo in demos/demo_*.py; do
-        topic=$(basename "${demo#demos/demo_}" .py)
-        compgen -G "$results/$topic/*.png" >/dev/null || fail "$demo left no picture."
+    for topic in bases green_1d green_2d layer_1d poisson_1d poisson_2d; do
+        compgen -G "$results/$topic/*.png" >/dev/null || fail "the demo $topic left no picture."
     done
+    # On request, and with what came later: time steps, and a mesh from a file.
+    run_as 1000 "${command[@]}" burgers obstacle
+    [[ -s $results/burgers/shock.png && -s $results/obstacle/comparison.png ]] || fail "a named demo left no picture."
     buildah rm "$container" >/dev/null
     buildah rmi --all >/dev/null
 }

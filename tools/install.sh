@@ -142,7 +142,7 @@ complete_system() {
     echo "$report"
     $healthy || fail "fevms cannot solve here yet. Mend the problem above, then run make install again."
     if grep -q '^rendering *PROBLEM' <<<"$report"; then
-        echo "warning: runs will give numbers and field files, but no 2D or 3D pictures." >&2
+        echo "warning: runs will give numbers, field files and flat pictures, but none in 3D." >&2
     fi
 }
 
@@ -163,6 +163,8 @@ if [[ -n ${PYTHON:-} ]]; then
     fi
 fi
 
+# Extras stay once installed, so that make docs and make test do not take turns at installing.
+if [[ -e $stamp ]]; then extras=$({ sed -n 2p "$stamp" && echo "$extras"; } | tr , '\n' | sed '/^$/d' | sort -u | paste -sd , -); fi
 state=$(echo "$venv" && echo "$extras" && cksum pyproject.toml tools/constraints.txt)
 if ! is_usable; then
     create_venv

@@ -1,4 +1,4 @@
-"""Runs every demo into a folder of its own. `make paper` and the Docker image both call this."""
+"""Runs demos, each into a folder of its own. `make paper`, `make demos` and the Docker image call this."""
 
 import argparse
 import json
@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
+PAPER = ["layer_1d", "green_1d", "poisson_2d", "green_2d", "poisson_1d", "bases"]
 
 
 def require_writable(folder: Path) -> None:
@@ -46,10 +47,14 @@ def run_demo(topic: str, out: Path, scratch: str) -> tuple[bool, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, metavar="DIR", help="each demo writes to DIR/<topic>")
-    out = parser.parse_args().out.resolve()
-    topics = sorted(path.stem.removeprefix("demo_") for path in DEMOS.glob("demo_*.py"))
-    if not topics:
-        sys.exit(f"error: there are no demos in {DEMOS}.")
+    known = sorted(path.stem.removeprefix("demo_") for path in DEMOS.glob("demo_*.py"))
+    choices = f"all, or some of: {', '.join(known)}"
+    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"{choices}; default: the paper's figures")
+    arguments = parser.parse_args()
+    out = arguments.out.resolve()
+    topics = known if arguments.topics == ["all"] else list(dict.fromkeys(arguments.topics or PAPER))
+    if unknown := [topic for topic in topics if topic not in known]:
+        parser.error(f"there is no demo '{unknown[0]}'. Choose {choices}")
     require_writable(out)
     print(f"Running {len(topics)} demos, two at a time, into {out}\n", flush=True)
 
@@ -69,6 +74,8 @@ def main() -> None:
     if failed:
         sys.exit(f"error: {len(failed)} of {len(topics)} demos failed: {', '.join(sorted(failed))}")
     print(f"All {len(topics)} demos ran. Their results are in {out}")
+    if not arguments.topics:
+        print(f"Name other demos to run them: {', '.join(topic for topic in known if topic not in topics)}")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,71 @@
+"""The site, for Sphinx. It loads nothing from the network, and reads from file:// too."""
+
+import re
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+import fevms
+
+ROOT = Path(__file__).parents[1]
+
+project, release = "fevms", fevms.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+exclude_patterns = ["**/.ipynb_checkpoints"]
+
+myst_enable_extensions = ["dollarmath", "html_image"]
+myst_heading_anchors = 4
+
+nb_execution_mode = "cache"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 900
+nb_merge_streams = True
+
+default_role = "code"
+autodoc_default_options = {"members": True, "imported-members": True, "special-members": "__call__, __iter__"}
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"fevms {release}"
+html_static_path = ["site"]
+html_css_files = ["site.css"]
+html_math_renderer = "mathml"
+html_show_copyright = False
+
+
+def write_mathml(translator, node):
+    """Browsers set MathML themselves, so no script or font has to be fetched."""
+    block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext(), display="block" if block else "inline")
+    if unknown := re.search(r"\\[A-Za-z]+", mathml):
+        raise ValueError(f"unknown command {unknown[0]} in {node.astext()}")
+    translator.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
+    raise nodes.SkipNode
+
+
+def include_from_root(app, page, source):
+    """Put in a file from the top of the repository, with its links as seen from docs/."""
+
+    def moved(link):
+        return link[1] + (link[2].removeprefix("docs/") if link[2].startswith("docs/") else f"../{link[2]}")
+
+    def contents(include):
+        text = (ROOT / include[1]).read_text(encoding="utf-8")
+        app.env.note_dependency(ROOT / include[1])
+        return re.sub(r'(\]\(|src=")(?![a-z]+:|#)([^)"]+)', moved, text)
+
+    source[0] = re.sub(r"<!-- include (\S+) -->", contents, source[0])
+    source[0] = (
+        source[0].replace("](../README.md", "](index.md").replace("](../CONTRIBUTING.md", "](contributing.md")
+    )
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.connect("source-read", include_from_root)
