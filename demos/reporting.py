@@ -16,16 +16,22 @@ from fevms import output
 
 
 class Report:
-    """Prints and saves on rank 0. With `serial`, as in the 1D demos, the other ranks leave at once."""
+    """Prints and saves on rank 0. With `serial`, as in the 1D demos, the other ranks leave at once.
 
-    def __init__(self, topic, description, *, serial=False):
+    `options` maps further flags to their settings for argparse; their values are in `arguments`.
+    """
+
+    def __init__(self, topic, description, *, serial=False, options=None):
         parser = argparse.ArgumentParser(
             description=description, formatter_class=argparse.RawDescriptionHelpFormatter
         )
         parser.add_argument(
             "--out", type=Path, default=Path("results", topic), metavar="DIR", help="default: %(default)s"
         )
-        self.folder = parser.parse_args().out
+        for flag, settings in (options or {}).items():
+            parser.add_argument(flag, **settings)
+        self.arguments = parser.parse_args()
+        self.folder = self.arguments.out
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
