@@ -11,3 +11,7 @@ class SolverError(RuntimeError):
 
 class SingularError(SolverError):
     """A system has no unique solution."""
+
+
+class IncompatibleError(SingularError):
+    """An operator has a null space, and the load has no solution."""

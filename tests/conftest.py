@@ -36,3 +36,25 @@ def pytest_runtest_logreport(report):
             f"rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.stderr, flush=True
         )
         MPI.COMM_WORLD.Abort(1)
+
+
+class Route:
+    """One way to factorize."""
+
+    def __init__(self, name):
+        self.name = name
+
+    def require(self, report):
+        """A silent detour would leave this route untested."""
+        assert not report.fallbacks
+        assert any("elimination" in route for route in report.routes) == (self.name == "elimination"), report
+
+
+@pytest.fixture(scope="module", params=["whole", "elimination"])
+def route(request):
+    """Sends problems of any size to PETSc whole, or through the nested elimination."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "fevms.green.operator.CONDENSE_FROM", 0 if request.param == "elimination" else float("inf")
+        )
+        yield Route(request.param)

@@ -18,8 +18,9 @@ import fevms
 
 WORLD = MPI.COMM_WORLD
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-PROJECTORS = ("h10", "l2", "l2-nodal", "energy", "mixed", "quasi")
-PRIMAL = tuple(name for name in PROJECTORS if name != "mixed")
+PROJECTORS = ("h10", "l2", "l2-nodal", "energy", "mixed", "quasi", "weighted")
+WEIGHT = 3.0
+PRIMAL = tuple(name for name in PROJECTORS if name not in ("mixed", "weighted"))
 CONTINUOUS = ("h10", "l2-nodal", "energy", "quasi")
 
 
@@ -87,7 +88,8 @@ def source(space, f=None):
 
 
 def projector(scales, name, a, **options):
-    return fevms.Projector(scales, name, operator=a if name == "energy" else None, **options)
+    needs = {"energy": {"operator": a}, "weighted": {"weight": WEIGHT}}.get(name, {})
+    return fevms.Projector(scales, name, **needs, **options)
 
 
 def setup(domain, name, degree=1, refine=2, fine_degree=None, **coefficients):
@@ -139,4 +141,39 @@ def run_python(*arguments, ranks=1, timeout=500, **options):
     options.setdefault("env", dict(os.environ))
     return subprocess.run(
         command, capture_output=True, text=True, timeout=timeout, stdin=subprocess.DEVNULL, **options
+    )
+
+
+def random_function(space, seed=0):
+    """The same on any number of ranks only in its statistics."""
+    u = fem.Function(space)
+    u.x.array[:] = np.random.default_rng([seed, WORLD.rank]).standard_normal(len(u.x.array))
+    u.x.scatter_forward()
+    return u
+
+
+def oseen(space, viscosity=0.1, wind=1.0, adjoint=False):
+    """A flow's operator about an even wind, or its adjoint. All variants share one compiled form."""
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    numbers = fem.Constant(space.mesh, [viscosity, wind * (not adjoint), wind * adjoint])
+    direction = ufl.as_vector([1, 0.5, -0.3][: space.mesh.geometry.dim])
+    advection = numbers[1] * ufl.dot(ufl.grad(u) * direction, v) + numbers[2] * ufl.dot(
+        u, ufl.grad(v) * direction
+    )
+    viscous = numbers[0] * ufl.inner(ufl.grad(u), ufl.grad(v))
+    return (viscous + advection - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=4)
+
+
+def stirring(space):
+    x, v = ufl.SpatialCoordinate(space.mesh), ufl.TestFunctions(space)[0]
+    return (x[1] ** 2 * v[0] + x[0] * v[1]) * ufl.dx(degree=4)
+
+
+def velocity_condition(space, where, value):
+    below, velocities = space.mesh.topology.dim - 1, space.sub(0).collapse()[0]
+    facets = mesh.locate_entities_boundary(space.mesh, below, where)
+    data = fem.Function(velocities)
+    data.interpolate(value)
+    return fem.dirichletbc(
+        data, fem.locate_dofs_topological((space.sub(0), velocities), below, facets), space.sub(0)
     )

@@ -15,7 +15,10 @@ from fevms.algebra.options import Options
 from fevms.errors import InputError
 from fevms.green import dense
 from fevms.green.operator import Operator
+from fevms.green.solution import Solution, split_solution
+from fevms.projectors.fields import field_shapes
 from fevms.projectors.projector import Projector
+from fevms.report import Report, recording
 from fevms.scales.nesting import Nesting
 from fevms.scales.points import as_points
 
@@ -25,7 +28,8 @@ type Residual = ufl.Form | PETSc.Vec
 class FineScaleGreen:
     """G′ = G − Gμᵀ(μGμᵀ)⁻¹μG for a bilinear form and a projector, factorized once.
 
-    It keeps the values that the form's coefficients have now.
+    It keeps the values that the form's coefficients have now, until `update`. For the G′ of a nonlinear
+    problem about the state that u holds, pass `ufl.derivative(F, u)`.
 
     Args:
         a: The operator, on the fine space; it need not be symmetric.
@@ -43,9 +47,33 @@ class FineScaleGreen:
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        self._operator = Operator(a, projector, petsc_options, petsc_options_prefix)
+        with recording() as self._set_up:
+            self._operator = Operator(a, projector, petsc_options, petsc_options_prefix)
+            self._operator.constrained  # noqa: B018  A G′ that does not exist is refused here.
         self._nesting = self._operator.nesting
-        self._solve = self._operator.constrained.solve
+
+    def update(self) -> None:
+        """Take the present values of the coefficients.
+
+        Nothing is compiled or planned anew, and a system is factorized again when it is next used.
+        """
+        with recording() as self._set_up:
+            self._operator.update()
+
+    def solve(self, L: Residual) -> Solution:
+        """Solve a(u, v) = L(v) with the projector's present conditions, and split u into ū + u′.
+
+        The first call factorizes A, and later ones only substitute.
+
+        Args:
+            L: A linear form, or its assembled vector. A form that is kept is compiled once.
+        """
+        operator, earlier = self._operator, self._set_up
+        with recording(Report(list(earlier.routes), list(earlier.fallbacks))) as self._set_up:
+            total = operator.solution(self._nesting.load(L))
+            return split_solution(
+                self._nesting, total, operator.functionals.project(total), report=self._set_up
+            )
 
     @overload
     def __call__(self, residual: Sequence[Residual]) -> list[fem.Function]: ...
@@ -73,8 +101,8 @@ class FineScaleGreen:
         """g′(·, s) for one source point s.
 
         Args:
-            component: The component that the source acts in. A vector-valued space needs it; for a
-                mixed space it defaults to the last.
+            component: The component that the source acts in. By default the last, if that is a scalar
+                field: u for "mixed", but the pressure for a flow, where 0 is a force along x.
         """
         return self.kernels(self._one_point(source), component=component)[0]
 
@@ -114,6 +142,9 @@ class FineScaleGreen:
         """G′ as a dense PETSc matrix, from loads to coefficients of the fine space."""
         return dense.dense_green(self._operator)
 
+    def _solve(self, loads: Array, transpose: bool = False) -> Array:
+        return self._operator.constrained.solve(loads, transpose=transpose)
+
     def _apply(
         self, residual: Residual | Sequence[Residual], transpose: bool
     ) -> fem.Function | list[fem.Function]:
@@ -143,9 +174,8 @@ def kernel_columns(
 
 
 def _component_index(nesting: Nesting, component: int | None) -> int:
-    element = nesting.fine.ufl_element()
-    count = element.reference_value_size
-    if component is None and (count == 1 or element.is_mixed):
+    count = nesting.fine.value_size
+    if component is None and (count == 1 or field_shapes(nesting.fine)[-1] == ()):
         return count - 1
     if component is None or component not in range(count):
         raise InputError(f"say in which component the source acts: component = 0 to {count - 1}")

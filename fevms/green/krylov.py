@@ -14,6 +14,7 @@ from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
 from fevms.algebra.options import Settings
 from fevms.algebra.solvers import PetscSolver, matrix_free
+from fevms.errors import InputError
 from fevms.projectors.functionals import Functionals
 
 
@@ -21,6 +22,8 @@ class ProjectedKrylov:
     """Solves the same system as SaddlePoint."""
 
     def __init__(self, matrix: Matrix, functionals: Functionals, settings: Settings) -> None:
+        if functionals.boundary.slanted:
+            raise InputError("G′ with slanted slip walls needs a factorization. Leave out pc_type.")
         self._matrix, self._split = matrix, _Splitting(matrix, functionals)
         free, self._action = self._split.free, self._split.apply
         operator = matrix_free(Layout(functionals.nesting.comm, int(free.sum())), self._action)

@@ -5,22 +5,23 @@ from functools import cached_property
 import ufl
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, System, solve_with_values
+from fevms.algebra.inverse import Inverse, Plan
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Options, Settings
-from fevms.errors import InputError
 from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint
-from fevms.projectors.functionals import Functionals
-from fevms.projectors.projector import Projector
-from fevms.scales.nesting import flux_dofs
+from fevms.parallel import anywhere
+from fevms.projectors.null_space import NullSpace, PseudoInverse
+from fevms.projectors.projector import Projector, functionals_of
+from fevms.projectors.unknowns import Unknowns
 
 # Below this many unknowns, one call of PETSc's solver beats the levels of the elimination.
 CONDENSE_FROM = 5000
 
 _SINGULAR = (
     "the operator is singular, or so nearly that fewer than five digits survive: the problem has no "
-    "unique solution. Add a Dirichlet or Robin condition or a reaction term, and check the coefficients."
+    "unique solution. Add a Dirichlet or Robin condition or a reaction term, or give the projector the "
+    "null_space, and check the coefficients."
 )
 _SINGULAR_ON_FINE_SCALES = (
     "G′ does not exist on this fine space: the operator is singular on the fine scales, or the fine space "
@@ -29,7 +30,7 @@ _SINGULAR_ON_FINE_SCALES = (
 
 
 class Operator:
-    """A, with the projector's Dirichlet conditions. Each solver is set up when first used.
+    """A, with the projector's conditions. Each solver is set up when first used, and kept until `update`.
 
     Attributes:
         matrix: A, as element matrices if the elimination can use them.
@@ -38,17 +39,31 @@ class Operator:
     def __init__(
         self, form: ufl.Form, projector: Projector, options: Options | None, prefix: str | None
     ) -> None:
+        self.form = form
         self.functionals = functionals_of(projector)
         self.nesting, self.boundary = self.functionals.nesting, self.functionals.boundary
         self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
-        # The inner blocks of a mixed problem are singular, so its pivots need a global choice.
-        primal = not self.nesting.fine.ufl_element().is_mixed
+        self._plans: dict[str, Plan] = {}
+        self.update()
+
+    def update(self) -> None:
+        """Take the present values of the form's coefficients. The compiled form and the plans stay."""
+        for stale in ("matrix", "inverse", "constrained"):  # first, so that two factorizations never coexist
+            self.__dict__.pop(stale, None)
+        self._lifted: tuple[Array, Array] | None = None
+        self.functionals.follow_meshes()
         large = self.nesting.dofs.layout.size >= CONDENSE_FROM
-        self.matrix: Matrix = self.nesting.matrix(form, cellwise=self.settings.direct and primal and large)
+        self.matrix: Matrix = self.nesting.matrix(self.form, cellwise=self.settings.direct and large)
 
     def solution(self, load: Array) -> Array:
         """The fine solution, with the Dirichlet data."""
-        return solve_with_values(self.inverse, self.matrix.apply, load, self.boundary.values())
+        values, inverse = self.boundary.values(), self.inverse
+        if self._lifted is None or anywhere(self.nesting.comm, (values != self._lifted[0]).any()):
+            self._lifted = values, self.matrix.apply(values)
+        residual = load - self._lifted[1]
+        if (null := null_space_of(inverse)) is not None:
+            null.require_compatible(residual, self.matrix.apply, values, values)
+        return values + inverse.solve(residual)
 
     def fine_scales(self, load: Array, resolved: Array) -> Array:
         """The coefficients of u′ = G′(f − Lū) in the nesting's holder."""
@@ -60,14 +75,14 @@ class Operator:
             total = known + self.constrained.solve(load - self.matrix.apply(known), moments)
             return self.nesting.difference(total, resolved)
         coarse = self.nesting.transfer.prolong(resolved)
-        missed = (known - coarse) * self.boundary.fine[:, None]
+        missed = self.functionals.fine.fixed_part(known - coarse)
         residual = load - self.matrix.apply(coarse + missed)
         return missed + self.constrained.solve(residual, -constraints.apply(missed))
 
     @cached_property
     def inverse(self) -> Inverse:
         """G."""
-        return self._invert(self._system, _SINGULAR)
+        return self._invert("G", self.functionals.fine, self.matrix, _SINGULAR)
 
     @cached_property
     def constrained(self) -> SaddlePoint | ProjectedKrylov:
@@ -75,20 +90,17 @@ class Operator:
         if not self.settings.direct:
             return ProjectedKrylov(self.matrix, self.functionals, self.settings)
         return SaddlePoint(
-            self._system, self.functionals, lambda system: self._invert(system, _SINGULAR_ON_FINE_SCALES)
+            self.matrix,
+            self.functionals,
+            lambda unknowns, matrix: self._invert("G′", unknowns, matrix, _SINGULAR_ON_FINE_SCALES),
         )
 
-    @property
-    def _system(self) -> System:
-        return System(self.matrix, self.boundary.fine, flux_dofs(self.nesting.fine, self.nesting.dofs))
-
-    def _invert(self, system: System, singular: str) -> Inverse:
-        by_cells = isinstance(system.matrix, CellMatrix)
-        return system.invert(self.settings, singular, self.nesting.hierarchy if by_cells else None)
+    def _invert(self, name: str, unknowns: Unknowns, matrix: Matrix, singular: str) -> Inverse:
+        if name not in self._plans:
+            self._plans[name] = Plan(self.nesting.hierarchy if isinstance(matrix, CellMatrix) else None)
+        return unknowns.invert(matrix, self.settings, singular, self._plans[name])
 
 
-def functionals_of(projector: Projector) -> Functionals:
-    """The functionals behind a user's projector."""
-    if not isinstance(projector, Projector):
-        raise InputError(f"expected a fevms.Projector, got a {type(projector).__name__}")
-    return projector.functionals
+def null_space_of(inverse: Inverse) -> NullSpace | None:
+    """The null space of the matrix behind an inverse, if it has one."""
+    return inverse.null_space if isinstance(inverse, PseudoInverse) else None

@@ -1,4 +1,4 @@
-"""G′ as one factorization of the saddle-point system [[A, Bᵀ], [B, 0]]."""
+"""G′ as one factorization of the saddle-point system [[A, Bᵀ], [B, D]]. D is zero for most projectors."""
 
 from collections.abc import Callable
 
@@ -7,42 +7,47 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array, chunks, classify
-from fevms.algebra.inverse import Inverse, System
+from fevms.algebra.arrays import Array, Indices, chunks, classify
+from fevms.algebra.inverse import Inverse
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
 from fevms.projectors.functionals import Functionals
+from fevms.projectors.unknowns import Unknowns
 
 
 class SaddlePoint:
-    """Solves Aw + Bᵀλ = load with Bw = moments.
+    """Solves Aw + Bᵀλ = load with Bw + Dλ = moments.
 
     Args:
-        invert: Makes the solver of a system.
+        invert: Makes the solver of a matrix on some unknowns.
     """
 
     def __init__(
-        self, operator: System, functionals: Functionals, invert: Callable[[System], Inverse]
+        self, matrix: Matrix, functionals: Functionals, invert: Callable[[Unknowns, Matrix], Inverse]
     ) -> None:
-        matrix, constraints = operator.matrix, functionals.matrix
+        constraints, coupling = functionals.matrix, functionals.coupling
         system: Matrix
         if isinstance(matrix, CellMatrix) and isinstance(constraints, CellMatrix):
             self._scale = _power_of_two(_largest(matrix), _largest(constraints))
             system = cellwise_system(matrix, constraints, self._scale)
+            if coupling is not None:
+                slots = matrix.rows.layout.followed_by(constraints.rows.layout)[2]
+                parents = functionals.nesting.refinement.parent[: len(matrix.kinds)]
+                system = _with_coupling(
+                    system, coupling, constraints.blocks.shape[1], slots, parents, self._scale
+                )
         else:
-            system, self._scale = _assembled_system(matrix, constraints)
-        fixed = np.concatenate([operator.fixed, functionals.boundary.coarse])
-        auxiliary = np.ones_like(fixed)
-        auxiliary[: len(operator.fixed)] = False if operator.auxiliary is None else operator.auxiliary
-        self._size = len(fixed)
-        self._inverse = invert(System(system, fixed, auxiliary))
+            system, self._scale = _assembled_system(matrix, constraints, coupling)
+        unknowns = functionals.fine.followed_by(functionals.multipliers, system.layouts[0])
+        self._size, self._balanced = len(unknowns.fixed), functionals.balanced
+        self._inverse = invert(unknowns, system)
 
     def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
         """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
         right = np.zeros((self._size, load.shape[1]))
         right[: len(load)] = load
         if moments is not None:
-            right[len(load) :] = self._scale * moments
+            right[len(load) :] = self._scale * self._balanced(moments)
         return self._inverse.solve(right, transpose)[: len(load)]
 
 
@@ -61,12 +66,31 @@ def cellwise_system(matrix: CellMatrix, constraints: CellMatrix, scale: float = 
     return CellMatrix(dofs, dofs, kinds, blocks)
 
 
-def _assembled_system(matrix: Matrix, constraints: Matrix) -> tuple[AssembledMatrix, float]:
+def _with_coupling(
+    system: CellMatrix, coupling: CellMatrix, rows: int, slots: Indices, parents: Indices, scale: float
+) -> CellMatrix:
+    """The system with D, a matrix on the coarse cells, shared out among each one's children."""
+    fine = system.blocks.shape[1] - rows
+    table = np.hstack([system.rows.table[:, :fine], slots[coupling.rows.table][parents]])
+    dofs = Dofs(system.rows.layout, table.astype(np.int32))
+    siblings = np.bincount(parents)[parents]
+    kinds, first = classify(system.kinds, coupling.kinds[parents], siblings)
+    extra = (0, coupling.blocks.shape[1] - rows)
+    blocks = np.pad(system.blocks[system.kinds[first]], ((0, 0), extra, extra))
+    shares = scale / siblings[first, None, None]
+    blocks[:, fine:, fine:] += shares * coupling.blocks[coupling.kinds[parents[first]]]
+    return CellMatrix(dofs, dofs, kinds, blocks)
+
+
+def _assembled_system(
+    matrix: Matrix, constraints: Matrix, coupling: Matrix | None
+) -> tuple[AssembledMatrix, float]:
     layout = matrix.layouts[0].followed_by(constraints.layouts[0])[0]
     operator, rows = matrix.assembled(), constraints.assembled().copy()
     scale = _power_of_two(*(part.norm(PETSc.NormType.INFINITY) for part in (operator, rows)))
     rows.scale(scale)
-    nest = PETSc.Mat().createNest([[operator, rows.copy().transpose()], [rows, None]], comm=layout.comm)
+    corner = None if coupling is None else scale * coupling.assembled()
+    nest = PETSc.Mat().createNest([[operator, rows.copy().transpose()], [rows, corner]], comm=layout.comm)
     return AssembledMatrix(nest.convert("aij"), (layout, layout)), scale
 
 

@@ -36,6 +36,15 @@ class Solution:
     estimate: float | None = None
     report: Report = field(default_factory=Report, compare=False)
 
+    def __repr__(self) -> str:
+        coarse, fine = (u.function_space.dofmap for u in (self.resolved, self.total))
+        sizes = [dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in (coarse, fine)]
+        facts = ["ū on {:,} unknowns, u′ on {:,}".format(*sizes)]
+        facts += [f"{self.iterations} iterations"] * bool(self.residuals)
+        numbers = {"time": self.time, "estimated error": self.estimate, "truncation": self.truncation}
+        facts += [f"{name} {value:.3g}" for name, value in numbers.items() if value is not None]
+        return f"<Solution: {'; '.join(facts + self.report.routes)}>"
+
     @property
     def iterations(self) -> int:
         """The number of steps that an iterative method took."""

@@ -1,5 +1,4 @@
-"""Projectors onto the coarse space, each given by functionals B whose common kernel is the fine scales."""
+"""Projectors onto the coarse space, each given by functionals B whose common kernel is the fine scales.
 
-from fevms import stack
-
-stack.load()
+The registry of named projectors loads without DOLFINx, so that a case file can be checked at once.
+"""

@@ -1,38 +1,45 @@
-"""Dirichlet conditions on both scales: ū takes the coarse interpolant of the data, and u′ the rest."""
+"""The conditions on both scales: ū takes the coarse interpolant of the data, and u′ the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import basix
 import numpy as np
-import ufl
-from dolfinx import fem
+import numpy.typing as npt
+from dolfinx import fem, mesh
 
-from fevms.algebra.arrays import Array, Mask, classify
-from fevms.algebra.inverse import System
-from fevms.algebra.layout import Dofs
-from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.options import Settings
+from fevms.algebra.arrays import Array
+from fevms.algebra.layout import Layout
 from fevms.errors import InputError
 from fevms.parallel import anywhere
-from fevms.scales import subdivision
+from fevms.projectors.fields import Fields
+from fevms.projectors.slip import Frames, SlipWalls
+from fevms.projectors.traces import interpolation
+from fevms.projectors.unknowns import field_mask
 from fevms.scales.carry import carry, fixed_by
-from fevms.scales.elements import Part, is_flux_pair, parts
 from fevms.scales.nesting import Nesting, boundary_dofs
 
 
 class Dirichlet:
-    """The unknowns that Dirichlet conditions fix.
+    """The unknowns that Dirichlet conditions and slip walls fix.
 
     Args:
-        conditions: None means zero on the whole boundary, which for a mixed space fixes nothing.
+        conditions: None means zero on the whole boundary, for the fields whose role says so.
+        slip: Facets of the coarse mesh through which the velocity may not pass.
 
     Attributes:
         fine, coarse: Masks of the fixed owned unknowns.
-        slots: The positions of the fixed fine ones.
+        fine_frames, coarse_frames: The directions that those masks refer to on slanted slip walls.
+        walls: The slip walls on the fine space, if there are any.
+        slots: The positions of the fixed fine unknowns.
         interpolate: Maps fine values to the coarse interpolant's at the fixed unknowns, zero elsewhere.
     """
 
-    def __init__(self, nesting: Nesting, conditions: Sequence[fem.DirichletBC] | None) -> None:
+    def __init__(
+        self,
+        nesting: Nesting,
+        fields: Fields,
+        conditions: Sequence[fem.DirichletBC] | None,
+        slip: npt.ArrayLike | None = None,
+    ) -> None:
         self._nesting, self._layout = nesting, nesting.dofs.layout
         if conditions is not None and not (
             isinstance(conditions, list | tuple) and all(isinstance(bc, fem.DirichletBC) for bc in conditions)
@@ -40,29 +47,43 @@ class Dirichlet:
             raise InputError(
                 "bcs must be a list of dolfinx.fem.DirichletBC, or None for u = 0 on the boundary"
             )
+        if conditions is None and slip is not None:
+            raise InputError("with slip, give bcs too: the conditions on the other facets, or [] for none")
         self.conditions = None if conditions is None else carry(nesting, conditions)
         self._carried = [
             _Carried(given, fine, nesting)
             for given, fine in zip(conditions or (), self.conditions or (), strict=True)
             if given is not fine
         ]
-        if self.conditions is None and not is_flux_pair(nesting.fine.ufl_element()):
-            self.fine = boundary_dofs(nesting.fine, self._layout)
-        else:
-            self.fine = fixed_by(self.conditions or [], self._layout)
+        self.fine = fixed_by(self.conditions or [], self._layout)
+        if conditions is None:
+            fields.require_settled("state bcs")
+            walls = boundary_dofs(nesting.fine, self._layout)
+            for field in (field for field in fields if field.role.held):
+                self.fine |= walls & field_mask(nesting.fine, nesting.dofs, fields, field)
 
-        self.slots = np.flatnonzero(self.fine)
         self.coarse = np.zeros(nesting.transfer.coarse.layout.owned, bool)
         if nesting.nested:
             reach = nesting.transfer.magnitudes().apply(1.0 * self.fine[:, None], transpose=True)
             self.coarse = reach[:, 0] > 1e-6
-        self.interpolate = self._interpolation()
+        self.interpolate = interpolation(nesting, self.fine, self.coarse)
         inside = np.random.default_rng(0).uniform(1, 2, (len(self.fine), 1)) * ~self.fine[:, None]
         if anywhere(nesting.comm, np.abs(self.interpolate(inside)).max(initial=0) > 1e-6):
             raise InputError(
                 "a Dirichlet condition ends inside a coarse facet, where ū cannot follow it. "
                 "Choose its facets on the coarse mesh, and carry them over with scales.to_fine."
             )
+        self.fine_frames: Frames | None = None
+        self.coarse_frames: Frames | None = None
+        self.walls: SlipWalls | None = None
+        if slip is not None:
+            self._add_slip(fields, slip)
+        self.slots = np.flatnonzero(self.fine)
+
+    @property
+    def slanted(self) -> bool:
+        """Whether the masks refer to turned unknowns somewhere."""
+        return self.fine_frames is not None or self.coarse_frames is not None
 
     def values(self) -> Array:
         """The present Dirichlet data, and zero at the free unknowns."""
@@ -82,20 +103,37 @@ class Dirichlet:
         interpolant = self.interpolate(values)
         return interpolant, (values - self._nesting.transfer.prolong(interpolant)) * self.fine[:, None]
 
-    def _interpolation(self) -> Callable[[Array], Array]:
-        nesting = self._nesting
-        coarse = nesting.transfer.coarse
-        fixed = coarse.layout.with_ghosts(self.coarse)[coarse.table]
-        pairs = zip(parts(nesting.coarse.ufl_element()), parts(nesting.fine.ufl_element()), strict=True)
-        involved = [pair for pair in pairs if anywhere(nesting.comm, fixed[:, pair[0].dofs].any())]
-        if not involved:
-            return lambda fine: np.zeros((coarse.layout.owned, fine.shape[1]))
-        if all(source.is_nodal for source, _ in involved):
-            matrices = [_values_at_nodes(nesting, fixed, *pair) for pair in involved]
-            return lambda fine: np.sum([matrix.apply(fine) for matrix in matrices], axis=0)
-        if is_flux_pair(nesting.fine.ufl_element()) and [source.values[0] for source, _ in involved] == [0]:
-            return _flux_moments(nesting, self.coarse)
-        raise InputError("Dirichlet conditions need a nodal Lagrange element, or the flux of a mixed space")
+    def _add_slip(self, fields: Fields, slip: npt.ArrayLike) -> None:
+        nesting, domain = self._nesting, self._nesting.coarse.mesh
+        velocities = fields.with_role("velocity") or list(fields)[:1]
+        if velocities[0].shape != (domain.geometry.dim,) or not nesting.nested:
+            raise InputError("slip needs a continuous velocity with one component for each axis")
+        tags = _wall_tags(domain, slip)
+        coarse = SlipWalls(nesting.coarse, nesting.transfer.coarse, fields, velocities[0], tags)
+        self.walls = SlipWalls(nesting.fine, nesting.dofs, fields, velocities[0], carry(nesting, tags))
+        self.coarse, self.coarse_frames = coarse.added_to(self.coarse)
+        self.fine, self.fine_frames = self.walls.added_to(self.fine)
+
+
+def _wall_tags(domain: mesh.Mesh, slip: npt.ArrayLike) -> mesh.MeshTags:
+    """Exterior facets, marked on every rank that sees them."""
+    topology, facets = domain.topology, np.asarray(slip).ravel()
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    layout = Layout.of(domain.comm, topology.index_map(topology.dim - 1))
+    valid = facets.size == 0 or (
+        facets.dtype.kind in "iu" and facets.min() >= 0 and facets.max() < layout.local
+    )
+    mask = np.zeros(layout.local + 1, bool)
+    mask[facets.astype(np.int64) if valid else []] = True
+    owned = layout.accumulate(mask, np.logical_or)
+    if anywhere(
+        domain.comm,
+        not (valid and np.isin(np.flatnonzero(owned), mesh.exterior_facet_indices(topology)).all()),
+    ):
+        raise InputError("slip must list facets of the coarse mesh's boundary, by their local numbers")
+    return mesh.meshtags(
+        domain, topology.dim - 1, np.flatnonzero(layout.with_ghosts(owned)).astype(np.int32), 1
+    )
 
 
 class _Carried:
@@ -116,39 +154,3 @@ class _Carried:
         local = np.zeros(layout.local)
         self._coarse.set(local)
         return local[: layout.owned, None]
-
-
-def _values_at_nodes(nesting: Nesting, fixed: Mask, source: Part, target: Part) -> CellMatrix:
-    """The matrix that evaluates one component of a fine function at its fixed coarse nodes."""
-    refinement, coarse = nesting.refinement, nesting.transfer.coarse
-    table = coarse.table[:, source.dofs]
-    cells, nodes = np.nonzero(fixed[:, source.dofs] & (table < coarse.layout.owned))
-    slots, first = np.unique(table[cells, nodes], return_index=True)
-    cells, nodes = cells[first], nodes[first]
-    kinds, distinct = classify(refinement.pattern_of[cells], nodes)
-    holders, reference = np.zeros(len(distinct), int), np.zeros((len(distinct), refinement.dimension))
-    for kind, (cell, node) in enumerate(zip(cells[distinct], nodes[distinct], strict=True)):
-        children = refinement.children[refinement.child[slice(*refinement.first_child[cell : cell + 2])]]
-        holders[kind], reference[kind] = _find_in(refinement.cell, children, source.element.points[node])
-    blocks = target.element.tabulate(0, reference)[0].swapaxes(1, 2)
-    columns = nesting.dofs.table[refinement.first_child[cells] + holders[kinds]][:, target.dofs]
-    return CellMatrix(Dofs(coarse.layout, slots[:, None]), Dofs(nesting.dofs.layout, columns), kinds, blocks)
-
-
-def _find_in(cell: basix.CellType, children: Array, point: Array) -> tuple[int, Array]:
-    """The child that holds a reference point, and the point's coordinates in it."""
-    inside = np.linalg.solve(subdivision.jacobians(children), (point - children[:, 0])[..., None])[..., 0]
-    clamped = subdivision.clamp(cell, inside)
-    holder = int(np.abs(clamped - inside).max(axis=1).argmin())
-    return holder, clamped[holder]
-
-
-def _flux_moments(nesting: Nesting, fixed: Mask) -> Callable[[Array], Array]:
-    """The L² projection of the normal flux on each fixed facet, which conserves what passes through it."""
-    normal = ufl.FacetNormal(nesting.fine.mesh)
-    flux, test = ufl.TrialFunctions(nesting.fine)[0], ufl.TestFunctions(nesting.fine)[0]
-    mass = nesting.cell_matrix(ufl.dot(flux, normal) * ufl.dot(test, normal) * ufl.ds)
-    moments = nesting.transfer.tested_cellwise(mass)
-    gram = nesting.transfer.on_coarse_cells(moments)
-    inverse = System(gram, ~fixed).invert(Settings(), "only the flux through the boundary can be prescribed")
-    return lambda fine: inverse.solve(moments.apply(fine))

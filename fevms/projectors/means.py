@@ -1,4 +1,4 @@
-"""Projectors that also keep the mean, because no Dirichlet boundary pins the constants."""
+"""Orthogonal projectors. Where no condition pins what a seminorm cannot see, they keep its mean too."""
 
 from dataclasses import replace
 
@@ -6,93 +6,80 @@ import numpy as np
 import ufl
 
 from fevms.algebra import assembly
-from fevms.algebra.arrays import Array, Indices, classify
+from fevms.algebra.arrays import Array, classify
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
-from fevms.parallel import anywhere
-from fevms.projectors.dirichlet import Dirichlet
-from fevms.projectors.functionals import Functionals
-from fevms.scales.elements import parts
-from fevms.scales.nesting import Nesting, boundary_dofs
+from fevms.projectors.functionals import Functionals, Spaces, tested
+from fevms.projectors.null_space import Mode, telling_rows
+
+
+def orthogonal(spaces: Spaces, form: ufl.Form, settings: Settings) -> Functionals:
+    """The functionals of the projection in an inner product, or in a seminorm."""
+    matrix = tested(spaces.nesting, form)
+    unseen = [mode for mode in spaces.fine.modes if spaces.coarse.cancels(matrix.apply, mode)]
+    if unseen and isinstance(matrix, CellMatrix):
+        return MeanKeeping(spaces, form, settings, unseen)
+    return Functionals(spaces, form, settings, matrix)
 
 
 class MeanKeeping(Functionals):
-    """A seminorm's functionals, where constants are in its kernel.
+    """A seminorm's functionals are dependent, so for each mode in its kernel a mean takes the place of one.
 
-    The functionals of a free component then sum to zero, so the mean takes the place of one of them.
+    The mean of u in a mode z is its coefficient in the L² projection of u onto all the modes.
     """
 
-    def __init__(
-        self, nesting: Nesting, boundary: Dirichlet, form: ufl.Form, settings: Settings, components: list[int]
-    ) -> None:
-        self._parts = [parts(nesting.coarse.ufl_element())[index] for index in components]
-        self._components = [int(part.values[0]) for part in self._parts]
+    def __init__(self, spaces: Spaces, form: ufl.Form, settings: Settings, modes: list[Mode]) -> None:
+        self._modes = np.hstack([mode.vector for mode in modes])
         if not settings.direct:  # C is no longer symmetric
             settings = replace(settings, options={**settings.options, "ksp_type": "gmres"})
-        super().__init__(nesting, boundary, form, settings)
+        super().__init__(spaces, form, settings)
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:
-        moments, layout = super().moments(expression), self.nesting.transfer.coarse.layout
-        measure = ufl.dx(self.nesting.fine.mesh)
-        for component, replaced in zip(self._components, self._replaced, strict=True):
-            integral = assembly.assemble_number(_component(expression, component) * measure, layout.comm)
-            moments[layout.global_indices[: layout.owned] == replaced] = integral / self._volume
-        return moments
+        moments, nesting = super().moments(expression), self.nesting
+        load = assembly.assemble_vector(
+            ufl.inner(expression, ufl.TestFunction(nesting.fine)) * ufl.dx, nesting.dofs.layout
+        )
+        return moments + self._rows @ (nesting.comm.allreduce(self._duals.T @ load) - self._picked(moments))
 
     def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
-        """The inner product is here the seminorm plus the product of the means."""
-        coarse, density = self.nesting.transfer.coarse, weights.copy()
-        owned = coarse.layout.global_indices[: coarse.layout.owned]
-        for part, replaced in zip(self._parts, self._replaced, strict=True):
-            mean = coarse.layout.comm.allreduce(weights[owned == replaced].sum())
-            density[owned == replaced] = 0
-            present = coarse.layout.comm.allreduce(self.gram.apply(density)[owned == replaced].sum())
-            density[np.isin(np.arange(len(owned)), coarse.table[:, part.dofs])] += mean - present
-        return density, self.nesting.coarse
+        """The inner product is here the seminorm plus the products of the means."""
+        means = self._picked(weights)
+        density = weights - self._rows @ means
+        lacking = means - self._picked(self.gram.apply(density))
+        return density + self.project(self._modes) @ lacking, self.nesting.coarse
+
+    def _picked(self, x: Array) -> Array:
+        """The entries at the rows of the means, on every rank."""
+        return self.nesting.comm.allreduce(self._rows.T @ x)
 
     def _functionals(self) -> Matrix:
-        nesting = self.nesting
-        coarse = nesting.transfer.coarse
+        nesting, mass = self.nesting, self.nesting.mass
         seminorm = nesting.transfer.tested_cellwise(nesting.cell_matrix(self.form))
-        mass = nesting.mass
-        fine_parts = {int(part.values[0]): part for part in parts(nesting.fine.ufl_element())}
-        integrals = np.stack(
-            [mass.blocks[:, fine_parts[c].dofs].sum(axis=1) for c in self._components], axis=1
+        coarse = nesting.transfer.coarse.layout
+        self._duals = self._modes @ np.linalg.inv(
+            nesting.comm.allreduce(self._modes.T @ mass.apply(self._modes))
         )
-        self._volume = nesting.comm.allreduce(integrals[:, 0].sum(axis=1)[mass.kinds].sum())
+        replaced = self._replaced_rows()
+        self._rows = 1.0 * (coarse.global_indices[: coarse.owned, None] == replaced)
 
-        indices = coarse.layout.global_indices
-        self._replaced = [self._least(indices[coarse.table[:, part.dofs]]) for part in self._parts]
-        ghosts = [i for i in self._replaced if i not in indices]
-        layout = Layout(nesting.comm, coarse.layout.owned, np.concatenate([coarse.layout.ghosts, ghosts]))
-        slots = [np.flatnonzero(layout.global_indices == i)[0] for i in self._replaced]
+        ghosts = np.concatenate([coarse.ghosts, np.setdiff1d(replaced, coarse.global_indices)])
+        layout = Layout(nesting.comm, coarse.owned, ghosts)
+        slots = (layout.global_indices[:, None] == replaced).argmax(axis=0)
         table = seminorm.rows.table
         table = np.hstack([np.where(np.isin(table, slots), -1, table), np.tile(slots, (len(table), 1))])
-        kinds, first = classify(seminorm.kinds, mass.kinds)
-        blocks = [seminorm.blocks[seminorm.kinds[first]], integrals[mass.kinds[first]] / self._volume]
-        return CellMatrix(Dofs(layout, table), seminorm.columns, kinds, np.concatenate(blocks, axis=1))
+        on_cells = nesting.dofs.layout.with_ghosts(self._duals)[nesting.dofs.table]
+        kinds, first = classify(seminorm.kinds, mass.kinds, on_cells)
+        means = on_cells[first].swapaxes(1, 2) @ mass.blocks[mass.kinds[first]]
+        blocks = np.concatenate([seminorm.blocks[seminorm.kinds[first]], means], axis=1)
+        return CellMatrix(Dofs(layout, table), seminorm.columns, kinds, blocks)
 
-    def _least(self, indices: Indices) -> int:
-        return int(min(self.nesting.comm.allgather(indices.min(initial=np.iinfo(np.int64).max))))
-
-
-def floating_components(name: str, nesting: Nesting, boundary: Dirichlet) -> list[int]:
-    """The parts of the element whose constants the named projector's form cannot see."""
-    coarse, element = nesting.transfer.coarse, nesting.coarse.ufl_element()
-    if name == "h10":
-        fixed = coarse.layout.with_ghosts(boundary.coarse)[coarse.table]
-        return [
-            i
-            for i, part in enumerate(parts(element))
-            if not anywhere(nesting.comm, fixed[:, part.dofs].any())
-        ]
-    if name == "mixed":
-        free_flux = boundary_dofs(nesting.coarse, coarse.layout) & ~boundary.coarse
-        return [] if anywhere(nesting.comm, free_flux.any()) else [len(parts(element)) - 1]
-    return []
-
-
-def _component(expression: ufl.core.expr.Expr, index: int) -> ufl.core.expr.Expr:
-    shape = expression.ufl_shape
-    return expression[tuple(int(i) for i in np.unravel_index(index, shape))] if shape else expression
+    def _replaced_rows(self) -> np.ndarray:
+        """Free coarse unknowns at which the modes differ, judged by their averages around each."""
+        transfer, unknowns = self.nesting.transfer, self.multipliers
+        reach = transfer.magnitudes()
+        sums, weights = (reach.apply(x, transpose=True) for x in (self._modes, np.ones_like(self._modes)))
+        averages = np.where(unknowns.fixed[:, None], 0, sums / weights)
+        if unknowns.frames is not None:
+            averages[unknowns.frames.slots] = 0
+        return telling_rows(unknowns.layout, averages)

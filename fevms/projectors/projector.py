@@ -1,37 +1,62 @@
 """The public face of a projector."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 
-import basix.ufl
+from mpi4py import MPI  # noqa: F401  The DOLFINx wheel imports only after it.
+
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import frozen, require_finite, to_column, to_function
+from fevms.algebra.assembly import frozen, to_column, to_function
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
-from fevms.parallel import failing_together
+from fevms.parallel import anywhere
+from fevms.projectors.averages import Averages, WeightedAverages
 from fevms.projectors.dirichlet import Dirichlet
-from fevms.projectors.functionals import CellProjections, Functionals
-from fevms.projectors.inner_products import named_form
-from fevms.projectors.means import MeanKeeping, floating_components
+from fevms.projectors.fields import Fields
+from fevms.projectors.functionals import Functionals, Spaces
+from fevms.projectors.inputs import Expr, Value, interpolated, on_fine_mesh
+from fevms.projectors.means import orthogonal
+from fevms.projectors.registry import PROJECTORS, Construction, Recipe, recipe_of
+from fevms.projectors.spaces import require_suitable_space
+from fevms.projectors.stokes import DivergenceKeeping
+from fevms.projectors.terms import differentiates, roles_stated_by
 from fevms.scales.scales import Scales
 
-type Field = fem.Function | ufl.core.expr.Expr | Callable[[Array], Array] | float
+_CONSTRUCTIONS: dict[Construction, Callable[[Spaces, ufl.Form, Settings], Functionals]] = {
+    "orthogonal": orthogonal,
+    "averaged": Averages,
+    "averaged by weight": WeightedAverages,
+    "divergence kept": DivergenceKeeping,
+}
+_ARGUMENTS = {"operator": "the bilinear form as operator=a", "weight": "the diffusion as weight=kappa"}
 
 
 class Projector:
     """A projector P onto the coarse space: Pu = Σ μᵢ(u) ψᵢ.
 
+    It holds the problem's conditions, since they are part of the split: whatever takes the projector uses
+    them, and reads their values anew at each solve. The inner product keeps the coefficients that it has now.
+
     Args:
         scales: The two spaces.
-        inner_product: "h10", "l2", "l2-nodal", "energy", "mixed", "quasi", or a bilinear form on the
-            fine space.
-        bcs: The problem's Dirichlet conditions, on the fine or the coarse space. None means u = 0 on
-            the whole boundary, and [] no condition at all. Whatever uses this projector uses these.
-        operator: For "energy", the bilinear form to take the diffusion, reaction and Robin terms of.
+        inner_product: "h10", "l2", "l2-nodal", "energy", "mixed", "quasi", "weighted", "stokes", or a
+            bilinear form on the fine space.
+        bcs: The Dirichlet conditions, on the fine or the coarse space. None means u = 0 on the whole
+            boundary, which leaves a pressure or a flux free; [] means no condition at all.
+        operator: For "energy", the bilinear form to take the diffusion, reaction and Robin terms of; for a
+            flow, its viscous and pressure terms.
+        weight: For "weighted", the diffusion: a scalar or a matrix, on either mesh.
+        fields: The role of each field of a mixed space: "value", "velocity", "pressure", "flux" or
+            "potential". A name such as "stokes" settles them, and so does a form of your own in most cases.
+        slip: This rank's facets of the coarse mesh on which the velocity's normal component is zero.
+        null_space: Functions that the operator may send to zero, such as rigid motions; the coarse space
+            must hold them. Without it, constants are looked for. Solutions are orthogonal to them in L².
         petsc_options: For the solver of the coarse Gram matrix.
         petsc_options_prefix: Its prefix in PETSc's options database.
 
@@ -47,75 +72,99 @@ class Projector:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         operator: ufl.Form | None = None,
+        weight: Value | None = None,
+        fields: Sequence[str] | None = None,
+        slip: npt.ArrayLike | None = None,
+        null_space: Sequence[Value] = (),
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         if not isinstance(scales, Scales):
             raise InputError("a Projector takes a fevms.Scales first")
         self._scales, self._nesting = scales, scales.nesting
-        self._name = inner_product if isinstance(inner_product, str) else "form"
-        form = (
-            named_form(inner_product, self._nesting, operator)
-            if isinstance(inner_product, str)
-            else inner_product
-        )
-        self._nesting.require_form(form, 2)
-        boundary = Dirichlet(self._nesting, bcs)
-        settings = Settings.of(petsc_options, petsc_options_prefix, self._nesting.refinement.dimension)
-        arguments = self._nesting, boundary, frozen(form), settings
-        self.functionals: Functionals
-        if self._name in ("l2", "quasi"):
-            self.functionals = CellProjections(*arguments)
-        elif floating := floating_components(self._name, self._nesting, boundary):
-            self.functionals = MeanKeeping(*arguments, floating)
+        nesting, space = scales.nesting, scales.fine
+        if isinstance(inner_product, str):
+            self._name, recipe, own_form = inner_product, recipe_of(inner_product), operator
+            require_suitable_space(inner_product, nesting)
+            _require_arguments(recipe, operator=operator, weight=weight)
         else:
-            self.functionals = Functionals(*arguments)
+            self._name, recipe, own_form = "form", Recipe(lambda *_: inner_product), inner_product
+        if own_form is not None or not isinstance(inner_product, str):
+            nesting.require_form(own_form, 2)
+        if recipe.roles and fields is not None and tuple(fields) != recipe.roles:
+            raise InputError(f'the fields of "{self._name}" are {recipe.roles}. Leave out fields.')
+        roles = fields or recipe.roles or (None if own_form is None else roles_stated_by(own_form))
+        described = Fields.of(space, roles)
+
+        given = operator if weight is None else on_fine_mesh(nesting, weight)
+        form = recipe.inner_product(ufl.TrialFunction(space), ufl.TestFunction(space), described, given)
+        nesting.require_form(form, 2)
+        null_vectors = [self._null_vector(value) for value in null_space]
+        spaces = Spaces(nesting, described, Dirichlet(nesting, described, bcs, slip), null_vectors)
+        settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
+        self.functionals: Functionals = _CONSTRUCTIONS[recipe.construction](spaces, frozen(form), settings)
+        self._free = nesting.comm.allreduce(int((~spaces.boundary.coarse).sum()))
+
+    def __repr__(self) -> str:
+        nesting, fields = self._nesting, self.functionals.fields
+        names = f" of {' and '.join(field.name for field in fields)}" * (len(fields) > 1)
+        return (
+            f"<Projector {self._name}: from {nesting.dofs.layout.size:,} fine unknowns{names} onto "
+            f"{nesting.transfer.coarse.layout.size:,} coarse ones, {self._free:,} of them free>"
+        )
+
+    @property
+    def name(self) -> str:
+        """The name that it was made with, or "form"."""
+        return self._name
 
     @property
     def scales(self) -> Scales:
         """The two spaces."""
         return self._scales
 
-    def __call__(self, u: Field) -> fem.Function:
+    def __call__(self, u: Value) -> fem.Function:
         """Pu, in the coarse space.
 
         Args:
             u: A Function or UFL expression on either mesh, or a callable of x as for
                 `Function.interpolate`. For "mixed", a scalar u stands for the pair (∇u, u).
         """
-        nesting, functionals = self._nesting, self.functionals
-        field = self._on_fine_mesh(u)
-        if self._name == "mixed" and field.ufl_shape == ():
-            field = interpolated(nesting.fine, ufl.as_vector([*ufl.grad(field), field]))
+        nesting, functionals = self._nesting, functionals_of(self)
+        has_flux = bool(functionals.fields.with_role("flux"))
+        shape = () if has_flux else nesting.fine.value_shape
+        field = on_fine_mesh(nesting, u, shape, has_flux or differentiates(functionals.form))
+        if has_flux and field.ufl_shape == ():
+            u = field = interpolated(nesting.fine, ufl.as_vector([*ufl.grad(field), field]))
         if field.ufl_shape != nesting.fine.value_shape:
             raise InputError(f"cannot project a field of shape {field.ufl_shape} into this coarse space")
         if isinstance(field, fem.Function) and field.function_space == nesting.fine:
             coefficients = functionals.project(to_column(field))
         else:
-            coefficients = functionals.from_moments(functionals.moments(field), self._boundary_values(field))
+            # A callable's own values on the boundary are better than those of its samples.
+            direct = callable(u) and not isinstance(u, ufl.core.expr.Expr) and len(functionals.fields) == 1
+            coefficients = functionals.from_moments(
+                functionals.moments(field), self._trace(u if direct else field)
+            )
         return to_function(nesting.coarse, coefficients, "resolved")
 
-    def from_source(self, f: Field | ufl.Form) -> fem.Function:
+    def from_source(self, f: Value | ufl.Form | PETSc.Vec) -> fem.Function:
         """Pu from f alone, where u solves the problem that the inner product poses, with `bcs`.
 
         For "h10" and "mixed" that is −Δu = f. No fine problem is solved.
 
         Args:
-            f: The source, or a linear form on the fine space.
+            f: The source, or a linear form on the fine space, or its assembled vector.
         """
-        nesting, functionals = self._nesting, self.functionals
+        nesting, functionals = self._nesting, functionals_of(self)
         if type(functionals) is not Functionals or not nesting.nested:
             raise InputError(
                 "this projector poses no well-posed problem of its own. "
                 'Use "h10" or "mixed" with a Dirichlet boundary, "energy", or fevms.solve.'
             )
-        if not isinstance(f, ufl.Form):
-            test = (
-                ufl.TestFunctions(nesting.fine)[-1]
-                if self._name == "mixed"
-                else ufl.TestFunction(nesting.fine)
-            )
-            f = ufl.inner(self._on_fine_mesh(f), test) * ufl.dx
+        if not isinstance(f, ufl.Form | PETSc.Vec):
+            test = functionals.fields.pick(ufl.TestFunction(nesting.fine), functionals.fields.primary)
+            f = ufl.inner(on_fine_mesh(nesting, f, test.ufl_shape), test) * ufl.dx
         moments = nesting.transfer.restrict(nesting.load(f))
         return to_function(
             nesting.coarse, functionals.from_moments(moments, functionals.boundary.values()), "resolved"
@@ -124,17 +173,18 @@ class Projector:
     def dual(self, index: int) -> fem.Function:
         """μᵢ as a Function on the coarse mesh: its inner product with u is coefficient i of Pu.
 
-        For "quasi" the pairing is that of L², and μᵢ is discontinuous. u must vanish on the Dirichlet
-        boundary.
+        u must vanish on the Dirichlet boundary. For "quasi" the pairing is that of L², for "weighted" with
+        the weight, and μᵢ is discontinuous. For "stokes", a velocity unknown has a pair (v, q) that acts as
+        (∇u, ∇v) + (div u, q), and a pressure unknown a pair (0, q) that acts as (p, q).
 
         Args:
             index: The global number of an unknown of the coarse space.
         """
-        functionals, layout = self.functionals, self._nesting.transfer.coarse.layout
+        functionals, layout = functionals_of(self), self._nesting.transfer.coarse.layout
         if not (isinstance(index, Integral) and 0 <= index < layout.size):
             raise InputError(f"the coarse unknowns are numbered 0 to {layout.size - 1}, got {index!r}")
         chosen = layout.global_indices[: layout.owned] == index
-        if layout.comm.allreduce(int((chosen & functionals.boundary.coarse).any())):
+        if anywhere(layout.comm, (chosen & functionals.boundary.coarse).any()):
             raise InputError(
                 f"coarse unknown {index} is set by a Dirichlet condition and has no dual function. "
                 "free_dofs() lists those that have one."
@@ -145,58 +195,36 @@ class Projector:
         return to_function(space, values, f"dual_{index}")
 
     def free_dofs(self) -> np.ndarray:
-        """The global numbers, ascending, of the coarse unknowns that no Dirichlet condition sets."""
+        """The global numbers, ascending, of the coarse unknowns that no condition sets."""
         layout = self._nesting.transfer.coarse.layout
         return np.concatenate(
             layout.comm.allgather(layout.start + np.flatnonzero(~self.functionals.boundary.coarse))
         )
 
-    def _on_fine_mesh(self, field: Field) -> ufl.core.expr.Expr:
-        fine = self._nesting.fine
-        if isinstance(field, Real):
-            return fem.Constant(fine.mesh, float(field))
-        if isinstance(field, ufl.core.expr.Expr):
-            return self._scales.to_fine(field)
-        if not callable(field) or isinstance(field, ufl.Form):
-            raise InputError(
-                f"expected a Function, a UFL expression or a callable, got a {type(field).__name__}"
-            )
-        element, space = fine.ufl_element(), fine
-        if self._name == "mixed":
-            # Two more degrees, since the flux takes a derivative.
-            space = fem.functionspace(fine.mesh, ("Lagrange", element.sub_elements[-1].degree + 2))
-        elif isinstance(self.functionals, CellProjections):
-            # Nodes inside the cells do not see on which side of a jump a callable puts its boundary.
-            variant, shape = basix.LagrangeVariant.gl_centroid, element.reference_value_shape or None
-            inner_nodes = basix.ufl.element("DG", element.cell_type, element.degree, variant, shape=shape)
-            space = fem.functionspace(fine.mesh, inner_nodes)
-        return interpolated(space, field)
+    def _null_vector(self, value: Value) -> Array:
+        space = self._nesting.fine
+        field = on_fine_mesh(self._nesting, value, space.value_shape)
+        if field.ufl_shape != space.value_shape:
+            raise InputError(f"the functions in null_space must have the shape {space.value_shape}")
+        return to_column(interpolated(space, field))
 
-    def _boundary_values(self, field: ufl.core.expr.Expr) -> Array:
+    def _trace(self, field: Value | Expr) -> Array:
         nesting = self._nesting
-        if not nesting.comm.allreduce(int(self.functionals.boundary.coarse.any())):
+        if not anywhere(nesting.comm, self.functionals.boundary.coarse.any()):
             return np.zeros((nesting.dofs.layout.owned, 1))
         return to_column(interpolated(nesting.fine, field))
 
 
-def interpolated(space: fem.FunctionSpace, field: Field) -> fem.Function:
-    function = fem.Function(space)
-    if not isinstance(field, ufl.core.expr.Expr):
-        with failing_together(space.mesh.comm):
-            function.interpolate(field)
-    elif space.ufl_element().is_mixed:
-        start = 0
-        for index, element in enumerate(space.ufl_element().sub_elements):
-            stop = start + element.reference_value_size
-            components = [field[i] for i in range(start, stop)]
-            part, slots = space.sub(index).collapse()
-            value = ufl.as_vector(components) if element.reference_value_shape else components[0]
-            function.x.array[np.ravel(slots)] = interpolated(part, value).x.array
-            start = stop
-    else:
-        # The factor ties an expression without a mesh to this one.
-        scaled = fem.Constant(space.mesh, 1.0) * field
-        function.interpolate(fem.Expression(scaled, space.element.interpolation_points, space.mesh.comm))
-    function.x.scatter_forward()
-    require_finite(function.x.array, space.mesh.comm)
-    return function
+def functionals_of(projector: Projector) -> Functionals:
+    """The functionals behind a user's projector."""
+    if not isinstance(projector, Projector):
+        raise InputError(f"expected a fevms.Projector, got a {type(projector).__name__}")
+    projector.functionals.follow_meshes()
+    return projector.functionals
+
+
+def _require_arguments(recipe: Recipe, **given: object) -> None:
+    for name, value in given.items():
+        if (value is not None) != (recipe.takes == name):
+            takers = " or ".join(f'"{key}"' for key, entry in PROJECTORS.items() if entry.takes == name)
+            raise InputError(f"pass {_ARGUMENTS[name]} to the projector {takers}, and to no other")

@@ -1,26 +1,31 @@
 """Advection–diffusion from the Green's operators of diffusion alone.
 
-Write A = A₀ + N, with N the advection. The coupled update takes the load r = f − N(ū + u′) to
-ū = μG₀r and u′ = G₀′(r − A₀ū). Its fixed point solves the whole problem, and A is never factorized.
+Write A = A₀ + N, with N the advection. The paper's update takes a load r to ū = μG₀r and u′ = G₀′(r − A₀ū).
+On two levels, ū comes from the whole operator on the coarse space, and u′ = G₀′(r − Aū). Either is a
+preconditioner for A, which is never factorized on the fine space.
 """
 
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 
+from fevms import report
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, System
+from fevms.algebra.inverse import Inverse
+from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Options
 from fevms.algebra.solvers import gmres
 from fevms.errors import InputError, SolverError
-from fevms.green.operator import Operator, functionals_of
-from fevms.projectors.inner_products import without_advection
-from fevms.projectors.projector import Projector
+from fevms.green.operator import Operator
+from fevms.projectors.projector import Projector, functionals_of
+from fevms.projectors.terms import advection, without_advection
+
+type Map = Callable[[Array], Array]
 
 _ARNOLDI_STEPS = 60
 _BASIS_ENTRIES = 2**28  # GMRES restarts only when its basis would pass this size on a rank
@@ -38,36 +43,42 @@ class FixedPoint:
         options: Options | None,
         prefix: str | None,
     ) -> None:
-        self._tolerance, self._max_iterations = 1e-10 if tolerance is None else tolerance, max_iterations
-        if not 0 < self._tolerance < 1:
-            raise InputError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
-        if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
-            raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")
-        nesting = functionals_of(projector).nesting
-        nesting.require_form(a, 2)
-        if nesting.fine.ufl_element().is_mixed:
-            raise InputError('the iterations do not take a mixed space. Use method="direct".')
-        diffusion = without_advection(a)
-        self._diffusion = Operator(diffusion, projector, options, prefix)
-        self._advection = nesting.matrix(a - diffusion, cellwise=False)
-        self._layout = nesting.dofs.layout
+        require_limits(tolerance, max_iterations)
+        self._tolerance, self._max_iterations = tolerance or 1e-10, max_iterations
+        self._functionals = functionals = functionals_of(projector)
+        functionals.nesting.require_form(a, 2)
+        self._form, self._layout = a, functionals.nesting.dofs.layout
+        self._diffusion = Operator(without_advection(a, functionals.fields), projector, options, prefix)
+        self._take_values()
+
+    def update(self) -> None:
+        """Take the present values of the form's coefficients."""
+        self._diffusion.update()
+        self._take_values()
 
     def gmres(self, load: Array) -> tuple[Array, tuple[float, ...]]:
         """The fine solution and the residual history, by GMRES."""
-        known, start = self._start(load)
-        x, residuals = self._gmres(self._update, start)
-        return known + x, residuals
+        known, residual = self._start(load)
+        x, residuals = self._solve(residual)
+        return self._finished(load, known, x), residuals
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """A⁻¹ times one column, with zero at the fixed unknowns."""
+        x = self._solve(b if self.null_space is None else self.null_space.balanced(b))[0]
+        return x if self.null_space is None else self.null_space.normalized(x)
 
     def fine_scale_response(self, loads: Array) -> Array:
         """The whole operator's G′ times each column: the fixed point of w = G₀′(load − Nw)."""
         green = self._diffusion.constrained.solve
-        return np.hstack([self._gmres(green, start[:, None])[0] for start in green(loads).T])
+        return np.hstack([self._gmres(self._system(green), start[:, None])[0] for start in green(loads).T])
 
     def relax(self, load: Array, weight: float | None) -> tuple[Array, tuple[float, ...]]:
         """The fine solution and the residual history, by the under-relaxed update."""
         if weight is not None and not 0 < weight < np.inf:
             raise InputError(f"weight must be a positive number, got {weight!r}")
-        known, start = self._start(load)
+        report.route("relaxation of the paper's update, with the G′ of diffusion")
+        known, residual = self._start(load)
+        start, system = self._update(residual), self._system(self._update)
         limit = self._stability_limit()
         weight = min(1, limit / 2) if weight is None else weight
         advice = f"It is stable for 0 < weight < {limit:.3g}, and fastest near {min(1, limit / 2):.3g}."
@@ -76,11 +87,11 @@ class FixedPoint:
         x, size, residuals = np.zeros_like(start), self._norm(start), []
         least, steps = np.inf, self._max_iterations or 100_000
         for step in range(steps + 1):
-            change = start - x - self._update(self._advection.apply(x))
+            change = start - system(x)
             residuals.append(self._norm(change) / size if size else 0.0)
             least = min(least, residuals[-1])
             if residuals[-1] <= self._tolerance:
-                return known + x, tuple(residuals)
+                return self._finished(load, known, x), tuple(residuals)
             if not residuals[-1] <= growth * least:
                 raise SolverError(
                     f"relaxation with weight {weight:g} diverges; stopped at step {step}. {advice}"
@@ -94,10 +105,59 @@ class FixedPoint:
             'Raise max_iterations, or use method = "gmres".'
         )
 
+    def _take_values(self) -> None:
+        for stale in ("_galerkin", "_coarse", "_odd"):
+            self.__dict__.pop(stale, None)
+        self.matrix = self._functionals.nesting.matrix(self._form, cellwise=False)
+        self.null_space = self._functionals.fine.null_space(self.matrix)
+
     def _start(self, load: Array) -> tuple[Array, Array]:
-        """The Dirichlet data, and the update of the function that has them and is otherwise zero."""
-        known = self._diffusion.boundary.values()
-        return known, self._update(load - self._diffusion.matrix.apply(known) - self._advection.apply(known))
+        """The Dirichlet data, and the residual of the function that has them and is otherwise zero."""
+        known = self._functionals.boundary.values()
+        return known, load - self.matrix.apply(known)
+
+    def _finished(self, load: Array, known: Array, x: Array) -> Array:
+        """The solution. Where diffusion has a null space, the update is blind to an even source."""
+        x = known + (x if self.null_space is None else self.null_space.normalized(x))
+        if (null := self._functionals.fine.null_space(self._diffusion.matrix)) is not None:
+            null.require_compatible(load - self.matrix.apply(x), self.matrix.apply, x, known)
+        return x
+
+    def _solve(self, residual: Array) -> tuple[Array, tuple[float, ...]]:
+        if self._coarse is not None:
+            try:
+                # A nearly singular coarse operator inflates the start, and what would pass for converged.
+                start = self._two_levels(residual)
+                found = self._gmres(lambda x: self._two_levels(self.matrix.apply(x)), start, inflated=True)
+                report.route("GMRES on two levels, with the G′ of diffusion")
+                return found
+            except SolverError as error:
+                report.fallback(f"from two levels to the paper's update: {error}")
+                self.__dict__["_coarse"] = None
+        report.route("GMRES on the paper's update, with the G′ of diffusion")
+        return self._gmres(self._system(self._update), self._update(residual))
+
+    def _two_levels(self, load: Array) -> Array:
+        transfer, coarse = self._functionals.nesting.transfer, self._coarse
+        assert coarse is not None
+        resolved = self._functionals.fine.free_part(transfer.prolong(coarse.solve(transfer.restrict(load))))
+        return resolved + self._diffusion.constrained.solve(load - self.matrix.apply(resolved))
+
+    @cached_property
+    def _coarse(self) -> Inverse | None:
+        """The inverse of the whole operator on the coarse space, where there is one."""
+        if not self._functionals.nesting.nested:
+            return None
+        try:
+            return self._on_coarse_space(self.matrix, "the whole operator is singular on the coarse space")
+        except SolverError as error:
+            report.fallback(f"from two levels to the paper's update: {error}")
+            return None
+
+    def _on_coarse_space(self, matrix: Matrix, singular: str) -> Inverse:
+        transfer = self._functionals.nesting.transfer
+        coarse = transfer.on_coarse(transfer.tested(matrix))
+        return self._functionals.coarse.invert(coarse, self._diffusion.settings, singular)
 
     def _update(self, load: Array) -> Array:
         """ū + u′ of the diffusion problem with this load."""
@@ -112,7 +172,7 @@ class FixedPoint:
     def _galerkin(self) -> Inverse | None:
         """The coarse solver, where G₀′A₀ū = 0, as for Poisson with H¹₀: μG₀r is then its solution."""
         diffusion, transfer = self._diffusion, self._diffusion.nesting.transfer
-        if not diffusion.nesting.nested:
+        if not diffusion.nesting.nested or diffusion.boundary.slanted:
             return None
         fixed = diffusion.boundary.coarse
         coarse = transfer.prolong(self._random(len(fixed)) * ~fixed[:, None])
@@ -120,8 +180,7 @@ class FixedPoint:
             coarse
         ):
             return None
-        matrix = transfer.on_coarse(transfer.tested(diffusion.matrix))
-        return System(matrix, fixed).invert(diffusion.settings, "the problem has no unique solution")
+        return self._on_coarse_space(diffusion.matrix, "the problem has no unique solution")
 
     def _stability_limit(self) -> float:
         """The largest weight w with |1 − wθ| ≤ 1 for the Ritz values θ of I + G₀N."""
@@ -132,21 +191,31 @@ class FixedPoint:
             raise SolverError('no weight makes relaxation converge for this operator. Use method = "gmres".')
         return float((2 * ritz.real / np.abs(ritz) ** 2)[stable].min())
 
-    def _gmres(self, green: Callable[[Array], Array], start: Array) -> tuple[Array, tuple[float, ...]]:
-        steps, system = self._max_iterations or 2000, self._system(green)
+    def _gmres(self, system: Map, start: Array, inflated: bool = False) -> tuple[Array, tuple[float, ...]]:
+        steps = self._max_iterations or 2000
         restart = int(np.clip(_BASIS_ENTRIES * self._layout.comm.size // self._layout.size, 30, 1000))
         run = gmres(self._layout, system, start, self._tolerance, steps, restart)
         size = self._norm(start) or 1
-        missed = self._norm(start - system(run.solution)) / size
+        reference = min(size, self._norm(run.solution) or size) if inflated else size
+        missed = self._norm(start - system(run.solution)) / reference
         if not (run.converged and missed <= max(100 * self._tolerance, 1e-9)):
             raise SolverError(
                 f"GMRES left a residual of {missed:.1e} after {len(run.residuals) - 1} steps, "
                 f'above the tolerance {self._tolerance:g}. Raise max_iterations, or use method = "direct".'
             )
+        report.count("GMRES steps", len(run.residuals) - 1)
         return run.solution, tuple((run.residuals / size).tolist())
 
-    def _system(self, green: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda x: x + green(self._advection.apply(x))
+    def _system(self, green: Map) -> Map:
+        """x ↦ x + green(Nx)."""
+        advect = self._odd
+        return lambda x: x if advect is None else x + green(advect.apply(x))
+
+    @cached_property
+    def _odd(self) -> Matrix | None:
+        """N, if there is any."""
+        form = advection(self._form, self._functionals.fields)
+        return self._functionals.nesting.matrix(form, cellwise=False) if len(form.arguments()) == 2 else None
 
     def _random(self, count: int) -> Array:
         return np.random.default_rng(self._layout.comm.rank).standard_normal((count, 1))
@@ -155,3 +224,11 @@ class FixedPoint:
         square = np.array(np.vdot(x, x))
         self._layout.comm.Allreduce(MPI.IN_PLACE, square)
         return float(np.sqrt(square))
+
+
+def require_limits(tolerance: float | None, max_iterations: int | None) -> None:
+    """Refuse a tolerance or a limit on the steps that makes no sense."""
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
+    if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
+        raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")

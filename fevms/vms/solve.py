@@ -1,25 +1,27 @@
 """Solves a problem for its resolved and unresolved scales."""
 
 import ufl
+from petsc4py import PETSc
 
 from fevms.algebra.options import Options
 from fevms.errors import InputError
-from fevms.green.operator import Operator, functionals_of
+from fevms.green.operator import Operator
 from fevms.green.solution import Solution, split_solution
-from fevms.projectors.projector import Projector
+from fevms.projectors.projector import Projector, functionals_of
+from fevms.report import recording
 from fevms.vms.iterative import FixedPoint
 
 _SETTINGS = {
     "direct": (),
     "gmres": ("tolerance", "max_iterations"),
     "relaxation": ("tolerance", "max_iterations", "weight"),
-    "local": ("layers",),
+    "local": ("layers", "tolerance", "max_iterations"),
 }
 
 
 def solve(
     a: ufl.Form,
-    L: ufl.Form,
+    L: ufl.Form | PETSc.Vec,
     projector: Projector,
     *,
     method: str = "direct",
@@ -32,12 +34,18 @@ def solve(
 ) -> Solution:
     """Solve a(u, v) = L(v) with the projector's Dirichlet conditions, and split u into ū + u′.
 
+    For many loads on one operator, `FineScaleGreen.solve` keeps the factorization.
+
     Args:
+        a: The operator, on the fine space.
+        L: A linear form on the fine space, or its assembled vector.
+        projector: Gives the two spaces, the conditions and any null space.
         method: "direct" solves on the fine space and projects. "gmres" and "relaxation" iterate with
             the G′ of the operator without its advection. "local" uses a `Closure`.
         layers: For "local", the patch size; 2 by default.
         weight: For "relaxation"; by default it is estimated from the operator.
-        tolerance: The relative residual at which an iteration stops; 1e-10 by default.
+        tolerance: The relative residual at which an iteration stops; 1e-10 by default. "local"
+            iterates only if it is given, and otherwise makes one pass.
         max_iterations: The number of steps after which an iteration fails.
         petsc_options: For the solvers of the matrices that the method inverts.
         petsc_options_prefix: Their prefix in PETSc's options database.
@@ -48,22 +56,19 @@ def solve(
     for name, value in given.items():
         if value is not None and name not in _SETTINGS[method]:
             raise InputError(f'{name} has no meaning for method="{method}"')
-    functionals = functionals_of(projector)
-    nesting, petsc = functionals.nesting, (petsc_options, petsc_options_prefix)
-    load = nesting.load(L)
-    residuals: tuple[float, ...] = ()
-    truncation = None
-    if method == "local":
-        from fevms.closure.localized import Localized  # it loads SciPy, which other methods need not wait for
+    functionals, petsc = functionals_of(projector), (petsc_options, petsc_options_prefix)
+    with recording() as report:
+        if method == "local":
+            from fevms.closure.localized import solve_locally  # other methods need not wait for its imports
 
-        resolved, total, truncation = Localized(
-            a, projector, 2 if layers is None else layers, *petsc
-        ).solve_once(load)
-    else:
+            return solve_locally(a, L, projector, layers, tolerance, max_iterations, *petsc)
+        functionals.nesting.require_form(a, 2)
+        load = functionals.nesting.load(L)
+        residuals: tuple[float, ...] = ()
         if method == "direct":
             total = Operator(a, projector, *petsc).solution(load)
         else:
             iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
             total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
         resolved = functionals.project(total)
-    return split_solution(nesting, total, resolved, residuals=residuals, truncation=truncation)
+        return split_solution(functionals.nesting, total, resolved, residuals=residuals, report=report)

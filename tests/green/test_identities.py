@@ -1,4 +1,4 @@
-"""What must hold to round-off, for every projector and cell type, on meshes without regularity."""
+"""What must hold to round-off, for every projector, cell type and route, on meshes without regularity."""
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from support import (
     CELLS,
     PROJECTORS,
+    WEIGHT,
     WORLD,
     awkward_mesh,
     distance,
@@ -39,7 +40,7 @@ def problem(request, domain):
 
 
 @pytest.fixture(scope="module")
-def green(problem):
+def green(problem, route):
     _, _, a, _, P = problem
     return fevms.FineScaleGreen(a, P)
 
@@ -49,7 +50,9 @@ def as_functional(name, space, mu):
     if name == "mixed":
         form = operator(space, 1.0, 0.0, 0.0)
     else:
-        diffusion, reaction = {"h10": (1.0, 0.0), "energy": (0.1, 1.0)}.get(name, (0.0, 1.0))
+        diffusion, reaction = {"h10": (1.0, 0.0), "energy": (0.1, 1.0), "weighted": (0.0, WEIGHT)}.get(
+            name, (0.0, 1.0)
+        )
         form = operator(space, diffusion, 0.0, reaction)
     return ufl.replace(form, {form.arguments()[1]: mu})
 
@@ -87,16 +90,17 @@ def test_green_returns_fine_scales(problem, green):
         assert largest(P(unresolved)) < ROUND_OFF * largest(unresolved)
 
 
-def test_green_of_the_residual_is_what_the_projection_misses(problem, green):
-    _, _, a, L, P = problem
-    solution = fevms.solve(a, L, P)
+def test_green_of_the_residual_is_what_the_projection_misses(problem, green, route):
+    _, _, _, L, P = problem
+    solution = green.solve(L)
+    route.require(solution.report)
     assert distance(green.fine_scales(L, solution.resolved), solution.unresolved) < ROUND_OFF
     points = points_in(P.scales.fine.mesh)
     values = [fevms.evaluate(u, points) for u in (solution.resolved, solution.unresolved, solution.total)]
     np.testing.assert_allclose(values[0] + values[1], values[2], atol=ROUND_OFF * largest(solution.total))
 
 
-def test_kernel_is_symmetric_for_a_symmetric_operator(problem):
+def test_kernel_is_symmetric_for_a_symmetric_operator(problem, route):
     _, scales, _, _, P = problem
     points = points_in(scales.fine.mesh)
     kernel = fevms.FineScaleGreen(operator(scales.fine, velocity=0.0), P).kernel_values(points, points)

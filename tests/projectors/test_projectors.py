@@ -15,6 +15,7 @@ from support import (
     operator,
     points_in,
     poisson,
+    projector,
     setup,
     source,
     unit_mesh,
@@ -100,7 +101,7 @@ def test_without_a_dirichlet_boundary_h10_keeps_the_mean():
 def test_dirichlet_data_go_to_the_interpolant_and_the_rest_to_the_fine_scales(name):
     scales, a, L, _ = setup(unit_mesh("triangle", 2), name, 2)
     bcs = [dirichlet(scales.fine, lambda x: x[0] < 0.01, lambda x: np.cos(5 * x[1]))]
-    P = fevms.Projector(scales, name, bcs=bcs, operator=a if name == "energy" else None)
+    P = projector(scales, name, a, bcs=bcs)
     solution, nodes = fevms.solve(a, L, P), np.linspace(0, 1, 17)
     wall = np.column_stack([0 * nodes, nodes])
     np.testing.assert_allclose(fevms.evaluate(solution.total, wall), np.cos(5 * nodes), atol=1e-13)
@@ -171,4 +172,4 @@ def test_bad_projectors_are_refused():
         with pytest.raises(fevms.InputError, match=message):
             attempt()
     with pytest.raises(fevms.SolverError, match="no inner product"):
-        fevms.Projector(scales, poisson(scales.fine), bcs=[])
+        fevms.Projector(scales, operator(scales.fine, 0.0, 0.0, 0.0), bcs=[])

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from support import awkward_mesh, dirichlet, distance, in_parallel, poisson, setup, source, unit_mesh
 
 import fevms
@@ -47,10 +48,10 @@ def test_iterations_reach_the_direct_solution_without_factorizing_advection(monk
 
     invert = Operator._invert
 
-    def symmetric_only(self, system, singular):
-        x = np.random.default_rng(0).standard_normal((len(system.fixed), 1))
-        np.testing.assert_allclose(system.matrix.apply(x), system.matrix.apply(x, transpose=True), atol=1e-11)
-        return invert(self, system, singular)
+    def symmetric_only(self, name, unknowns, matrix, singular):
+        x = np.random.default_rng(0).standard_normal((len(unknowns.fixed), 1))
+        np.testing.assert_allclose(matrix.apply(x), matrix.apply(x, transpose=True), atol=1e-11)
+        return invert(self, name, unknowns, matrix, singular)
 
     monkeypatch.setattr(Operator, "_invert", symmetric_only)
     iterated = fevms.solve(a, L, P, method=method)
@@ -91,3 +92,39 @@ def test_iterations_that_stop_short_and_bad_settings_are_raised():
     ):
         with pytest.raises(fevms.InputError, match=message):
             fevms.solve(a, L, P, **options)
+
+
+@pytest.mark.parallel
+def test_a_finer_coarse_mesh_buys_fewer_steps():
+    steps = []
+    for cells, refine in ((4, 4), (32, 1)):
+        _, a, L, P = setup(unit_mesh("triangle", cells), "h10", 1, refine, diffusion=0.01, reaction=0)
+        solution = fevms.solve(a, L, P, method="gmres")
+        assert distance(solution.total, fevms.solve(a, L, P).total) < 1e-8
+        steps.append(solution.iterations)
+    assert steps[1] < 25 and steps[0] > 3 * steps[1]
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e-9, 1e-5])
+def test_a_singular_coarse_operator_costs_no_accuracy(offset):
+    """One coarse unknown, whose row (4ν − (x − 1/2)·ψ′ψ·c) the converging flow cancels."""
+    scales = fevms.Scales(fevms.coarse_space(unit_mesh("interval", 2), "h10", 1), refine=3, degree=2)
+    u, v, x = (
+        ufl.TrialFunction(scales.fine),
+        ufl.TestFunction(scales.fine),
+        ufl.SpatialCoordinate(scales.fine.mesh)[0],
+    )
+    speed = fem.Constant(scales.fine.mesh, 24 * (1 + offset))
+    a, L, P = (
+        (u.dx(0) * v.dx(0) + speed * (x - 0.5) * u.dx(0) * v) * ufl.dx,
+        source(scales.fine),
+        fevms.Projector(scales),
+    )
+    assert distance(fevms.solve(a, L, P, method="gmres").total, fevms.solve(a, L, P).total) < 1e-8
+
+
+@pytest.mark.parametrize("method", ["gmres", "relaxation"])
+def test_iterations_take_a_flux_pair(method):
+    _, a, L, P = setup(awkward_mesh("triangle"), "mixed", 1, 2, 1, diffusion=0.3)
+    iterated = fevms.solve(a, L, P, method=method)
+    assert iterated.iterations > 3 and distance(iterated.total, fevms.solve(a, L, P).total) < 1e-8

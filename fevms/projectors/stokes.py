@@ -1,0 +1,135 @@
+"""The Stokes projector: the nearest velocity with the same divergence on the coarse pressures.
+
+Its ū solves a coarse Stokes problem with a multiplier ξ, so its fine scales are no common kernel of local
+functionals. With the rows (∇·, ∇v̄), (·, q̄) and (div ·, q̄) in B, they are the w with Bw + Eᵀξ = 0 for
+some ξ, where E is the coarse divergence. The multipliers are a coarse pair, then one coarse pressure for the
+rows of the divergence, then one for ξ.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from fevms.algebra.arrays import Array, Mask, classify
+from fevms.algebra.inverse import Inverse
+from fevms.algebra.layout import Dofs
+from fevms.algebra.matrices import CellMatrix, Matrix
+from fevms.projectors.functionals import SINGULAR, Functionals, paired
+from fevms.projectors.means import orthogonal
+from fevms.projectors.null_space import PseudoInverse, telling_rows
+from fevms.projectors.unknowns import Unknowns
+
+
+class DivergenceKeeping(Functionals):
+    """The functionals of "stokes", for an inner product that keeps velocity and pressure apart."""
+
+    def balanced(self, moments: Array) -> Array:
+        """In an enclosed flow only the pressures of zero mean count: the data's interpolant may leak."""
+        if self._enclosed is None:
+            return moments
+        pair, divergence, rest = np.split(moments, 3)
+        return np.vstack([pair, self._enclosed.balanced(divergence), rest])
+
+    def moments(self, expression: ufl.core.expr.Expr) -> Array:
+        divergence = self.nesting.transfer.restrict(paired(self._divergence, expression, self.nesting.fine))
+        return np.vstack([self._apart.moments(expression), divergence, 0 * divergence])
+
+    def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
+        """For a velocity unknown, a pair (v, q) with μ(u) = (∇u, ∇v) + (div u, q); for a pressure, (0, q)."""
+        pair, divergence, _ = np.split(weights, 3)
+        return self._apart.density(pair)[0] + divergence, self.nesting.coarse
+
+    @cached_property
+    def _divergence(self) -> ufl.Form:
+        (u, _), (_, q) = ufl.TrialFunctions(self.nesting.fine), ufl.TestFunctions(self.nesting.fine)
+        return ufl.div(u) * q * ufl.dx
+
+    def _functionals(self) -> Matrix:
+        nesting, transfer = self.nesting, self.nesting.transfer
+        self._apart = orthogonal(self.spaces, self.form, self.settings)
+        apart, divergence = (
+            self._apart.matrix,
+            transfer.tested_cellwise(nesting.cell_matrix(self._divergence)),
+        )
+        assert isinstance(apart, CellMatrix)
+        self._coarse_divergence = transfer.on_coarse_cells(divergence)
+        self._pressures = pressures = slice(nesting.coarse.ufl_element().sub_elements[0].dim, None)
+
+        two, first, second = apart.rows.layout.followed_by(divergence.rows.layout)
+        layout, both, self._slots_of_xi = two.followed_by(divergence.rows.layout)
+        table = np.hstack([both[first][apart.rows.table], both[second][divergence.rows.table[:, pressures]]])
+        kinds, distinct = classify(apart.kinds, divergence.kinds)
+        blocks = [
+            apart.blocks[apart.kinds[distinct]],
+            divergence.blocks[divergence.kinds[distinct], pressures],
+        ]
+        return CellMatrix(Dofs(layout, table), apart.columns, kinds, np.concatenate(blocks, axis=1))
+
+    def _gram_inverse(self) -> Inverse:
+        coarse, apart = self.spaces.coarse, self._apart
+        assert isinstance(apart.gram, CellMatrix)
+        pressure = coarse.auxiliary
+        stokes = self._unknowns_of_stokes().invert(self._stokes_matrix(apart.gram), self.settings, SINGULAR)
+        self._enclosed = stokes.null_space if isinstance(stokes, PseudoInverse) else None
+
+        absent = ~pressure
+        if self._enclosed is not None:  # the rows of the divergence sum to zero, and ξ has a free constant
+            pinned = telling_rows(coarse.layout, 1.0 * pressure[:, None])
+            absent = absent | (coarse.layout.global_indices[: len(pressure)] == pinned)
+        none = np.zeros_like(pressure)
+        masks = {name: np.concatenate([mask, none, none]) for name, mask in coarse.masks.items()}
+        masks |= {
+            "divergence": np.concatenate([none, pressure, none]),
+            "xi": np.concatenate([none, none, pressure]),
+        }
+        fixed = np.concatenate([coarse.fixed, absent, absent])
+        self.multipliers = Unknowns(self.matrix.layouts[0], fixed, coarse.frames, masks, np.ones_like(fixed))
+        self.coupling = self._coupling()
+        return _Projection(stokes, apart.gram_inverse, pressure[:, None])
+
+    def _unknowns_of_stokes(self) -> Unknowns:
+        """The coarse pair, in which ξ takes the pressure's place and may have a free constant."""
+        apart = self._apart.coarse
+        return apart.with_candidates(lambda: [mode for mode in apart.modes if mode.auxiliary])
+
+    def _stokes_matrix(self, apart: CellMatrix) -> CellMatrix:
+        """[[K, Eᵀ], [E, 0]], where K may have rows for means."""
+        divergence, pressures = self._coarse_divergence, self._pressures
+        kinds, first = classify(apart.kinds, divergence.kinds)
+        blocks, coupled = apart.blocks[apart.kinds[first]], divergence.blocks[divergence.kinds[first]]
+        blocks[:, :, pressures] = 0
+        blocks[:, : coupled.shape[1]] += coupled + coupled.swapaxes(1, 2)
+        return replace(apart, kinds=kinds, blocks=blocks)
+
+    def _coupling(self) -> CellMatrix:
+        """[[0, Eᵀ], [E, 0]] on the multipliers of each coarse cell's velocity and on ξ."""
+        divergence, pressures = self._coarse_divergence, self._pressures
+        assert isinstance(self.matrix, CellMatrix)
+        rows = self.matrix.rows.table[self.nesting.refinement.first_child[: len(divergence.kinds)]]
+        table = np.hstack([rows, self._slots_of_xi[divergence.rows.table[:, pressures]]])
+        blocks = np.zeros((len(divergence.blocks), table.shape[1], table.shape[1]))
+        blocks[:, rows.shape[1] :, : divergence.blocks.shape[2]] = divergence.blocks[:, pressures]
+        dofs = Dofs(self.multipliers.layout, table)
+        return CellMatrix(dofs, dofs, divergence.kinds, blocks + blocks.swapaxes(1, 2))
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """From moments to the coarse pair: ū by the Stokes problem, and p̄ by its mass matrix."""
+
+    stokes: Inverse
+    apart: Inverse
+    pressure: Mask
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        pressure = self.pressure
+        if transpose:
+            weights = self.stokes.solve(b * ~pressure, transpose=True)
+            pair = np.where(pressure, self.apart.solve(b * pressure, transpose=True), weights)
+            return np.vstack([pair, weights * pressure, 0 * weights])
+        pair, divergence, _ = np.split(b, 3)
+        return np.where(
+            pressure, self.apart.solve(pair), self.stokes.solve(np.where(pressure, divergence, pair))
+        )

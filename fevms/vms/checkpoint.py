@@ -1,0 +1,143 @@
+"""The file of a checkpoint: one line of JSON, then a row of doubles for each cell; see docs/time.md.
+
+Rows follow the cells' numbers in the mesh's input, and hold coefficients in the reference cell's basis, so
+a file does not depend on the partition. Each rank writes and reads its own stretch of rows.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.layout import Dofs, Layout, fetch, look_up
+from fevms.errors import InputError
+from fevms.parallel import anywhere, failing_together, on_root
+from fevms.scales.elements import parts
+
+FORMAT = 1
+
+_KIND = "fevms checkpoint"
+_PLACE = 3  # a row starts with its cell's midpoint, and ends with a checksum
+
+
+def write(
+    path: str | os.PathLike[str], space: fem.FunctionSpace, columns: Array, facts: dict[str, Any]
+) -> None:
+    """Save columns of owned values. A file at `path` is replaced only once the new one is whole."""
+    dofs, path = Dofs.of(space), Path(path)
+    comm, names = dofs.layout.comm, cell_numbers(space.mesh)
+    values = _in_reference_basis(space, dofs.layout.with_ghosts(columns)[dofs.table], back=False)
+    rows = np.hstack(
+        [_nodes(space, dofs).mean(axis=1), values.reshape(len(names), dofs.table.shape[1] * columns.shape[1])]
+    )
+    cells = Layout(comm, len(names))
+    own = cells.global_indices[:-1]
+    rows = fetch(comm, rows, look_up(comm, names, own, own)).astype("<f8")
+    header = {"kind": _KIND, "format": FORMAT, **_sizes(space, dofs), "columns": columns.shape[1], **facts}
+    temporary = path.with_name(f".{path.name}.partial")
+
+    def begin() -> int:
+        try:
+            return temporary.write_bytes(json.dumps(header).encode() + b"\n")
+        except TypeError as error:
+            raise InputError(f"the extra data of a checkpoint must suit JSON: {error}") from error
+
+    try:
+        start = on_root(comm, begin)
+        with failing_together(comm), temporary.open("r+b") as file:
+            file.seek(start + 8 * cells.start * (rows.shape[1] + 1))
+            file.write(np.column_stack([rows.view("<u8"), _checksums(rows)]).tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+        on_root(comm, lambda: temporary.replace(path))
+    except OSError as error:
+        if comm.rank == 0 and temporary.is_file():
+            temporary.unlink()
+        raise InputError(f"{path}: cannot write the checkpoint: {error.strerror}") from error
+
+
+def read(path: str | os.PathLike[str], space: fem.FunctionSpace) -> tuple[Array, dict[str, Any]]:
+    """The columns and the facts in a file, if it was saved for this space."""
+    dofs = Dofs.of(space)
+    comm, names = dofs.layout.comm, cell_numbers(space.mesh)
+    cells = Layout(comm, len(names))
+    with failing_together(comm):
+        try:
+            with open(path, "rb") as file:
+                header = json.loads(file.readline())
+                _require_header(path, header, _sizes(space, dofs))
+                width = _PLACE + dofs.table.shape[1] * header["columns"] + 1
+                file.seek(8 * cells.start * width, os.SEEK_CUR)
+                stored = np.fromfile(file, "<u8", cells.owned * width).reshape(cells.owned, width)
+            rows = np.ascontiguousarray(stored[:, :-1]).view("<f8")
+            if (_checksums(rows) != stored[:, -1]).any():
+                raise ValueError("a checksum fails")
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"{path}: cannot read the checkpoint: {error.strerror}") from error
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path}: this file is damaged, or is no checkpoint") from error
+
+    rows, nodes = fetch(comm, rows, names), _nodes(space, dofs)
+    reach = 1e-8 * np.ptp(nodes, axis=1).max(axis=1, keepdims=True) + 1e-14 * np.abs(nodes).max(initial=0)
+    if anywhere(comm, (np.abs(rows[:, :_PLACE] - nodes.mean(axis=1)) > reach).any()):
+        raise InputError(f"{path}: this checkpoint was saved for another mesh")
+    local = np.zeros((dofs.layout.local + 1, header["columns"]))
+    values = rows[:, _PLACE:].reshape(*dofs.table.shape, header["columns"])
+    local[dofs.table] = _in_reference_basis(space, values, back=True)
+    return local[: dofs.layout.owned], header
+
+
+def _require_header(path: str | os.PathLike[str], header: dict, sizes: dict[str, int]) -> None:
+    if header["kind"] != _KIND:
+        raise ValueError("another kind of file")
+    if header["format"] != FORMAT:
+        raise InputError(
+            f"{path}: this checkpoint has format {header['format']}, from a newer fevms. Upgrade fevms."
+        )
+    for name, size in sizes.items():
+        if header[name] != size:
+            raise InputError(
+                f"{path}: this checkpoint is for another space, with {header[name]} {name}, not {size}"
+            )
+
+
+def _sizes(space: fem.FunctionSpace, dofs: Dofs) -> dict[str, int]:
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
+    return {"cells": cells, "unknowns": dofs.layout.size, "unknowns per cell": dofs.table.shape[1]}
+
+
+def cell_numbers(domain: mesh.Mesh) -> Indices:
+    """The owned cells' numbers in the mesh's input; a submesh has none, and is taken rank by rank."""
+    cells = domain.topology.index_map(domain.topology.dim)
+    try:
+        return np.array(domain.topology.original_cell_index[: cells.size_local], np.int64)
+    except (IndexError, RuntimeError):
+        return np.arange(*cells.local_range)
+
+
+def _nodes(space: fem.FunctionSpace, dofs: Dofs) -> Array:
+    geometry = space.mesh.geometry
+    return geometry.x[geometry.dofmaps[0][: len(dofs.table)]]
+
+
+def _in_reference_basis(space: fem.FunctionSpace, values: Array, back: bool) -> Array:
+    """Undo, or with `back` redo, the orientations that the numbering of the vertices gives some elements."""
+    for part in parts(space.ufl_element()):
+        if part.is_oriented:
+            space.mesh.topology.create_entity_permutations()
+            turns = part.orientations(
+                space.mesh.topology.get_cell_permutation_info()[: len(values)]
+            ).swapaxes(1, 2)
+            values[:, part.dofs] = (np.linalg.inv(turns) if back else turns) @ values[:, part.dofs]
+    return values
+
+
+def _checksums(rows: Array) -> Indices:
+    """One more than the sum, modulo 2⁶⁴, of each row's words times the odd numbers."""
+    return rows.view("<u8") @ (2 * np.arange(rows.shape[1], dtype=np.uint64) + 1) + np.uint64(1)
