@@ -1,13 +1,18 @@
 """fevms example: the bundled cases. The first line of each says what it shows."""
 
+import json
+import re
 from importlib import resources
 
 from fevms.case.spelling import suggest
 from fevms.errors import InputError
 
+_FOLDER = resources.files("fevms.case") / "examples"
+_FILE_ENTRY = re.compile(r'^(file|facets) = "([^"]+)"', re.MULTILINE)
+
 
 def _texts() -> dict[str, str]:
-    files = sorted((resources.files("fevms.case") / "examples").iterdir(), key=lambda file: file.name)
+    files = sorted(_FOLDER.iterdir(), key=lambda file: file.name)
     return {
         file.name.removesuffix(".toml"): file.read_text("utf-8")
         for file in files
@@ -22,8 +27,12 @@ def listing() -> str:
 
 
 def text(name: str) -> str:
-    """One case file."""
+    """One case file. It names its mesh and data by their full paths, so that it runs from any folder."""
     texts = _texts()
     if (key := name.lower().removesuffix(".toml")) not in texts:
         raise InputError(f"there is no example {name!r}. {suggest(name, texts)}")
-    return texts[key]
+    return _FILE_ENTRY.sub(_with_full_path, texts[key])
+
+
+def _with_full_path(entry: re.Match[str]) -> str:
+    return f"{entry[1]} = {json.dumps(str(_FOLDER / entry[2]), ensure_ascii=False)}"

@@ -37,7 +37,8 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
     with staged(out, comm, key) as folder, never_alone(), doubts.collecting():
         files, film = Files(folder), Film(folder)
         recording = Recording(folder, [] if summary_only else [files, film], stages.progress)
-        result = run(case, comm, stages, recording)
+        with recording.tidy_on_failure(comm):
+            result = run(case, comm, stages, recording)
         summary = summarize(result)
         if not summary_only:
             with stages("fields"):

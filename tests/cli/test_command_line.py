@@ -51,6 +51,16 @@ def test_every_example_is_a_valid_case(folder, capfd):
     assert main(["example", "layer1d"]) == 2 and "Did you mean 'layer-1d'" in capfd.readouterr().err
 
 
+def test_an_example_finds_its_files_from_any_folder(folder, monkeypatch):
+    (bundle := folder / "the bundle").mkdir()
+    (bundle / "k.txt").write_text("1 3")
+    (bundle / "slabs.toml").write_text(
+        '# Two slabs.\n[data.k]\nfile = "k.txt"\n[mesh]\nshape = "interval"\ncells = 2\n[equation]\ndiffusion = "k"'
+    )
+    monkeypatch.setattr(examples, "_FOLDER", bundle)
+    assert read_case(write(folder, examples.text("slabs"))).data[0].path == bundle / "k.txt"
+
+
 def test_doctor_reports_each_part(capfd, monkeypatch):
     assert main(["doctor"]) == 0
     names = [line.split()[0] for line in capfd.readouterr().out.splitlines()]

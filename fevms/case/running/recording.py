@@ -2,8 +2,8 @@
 
 import shutil
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from fevms.case.running.attempt import Attempt
 from fevms.case.running.history import History, recorded_steps, spread
 from fevms.case.running.measures import Measures, Table
 from fevms.case.running.stepping import FineStepping
+from fevms.errors import InputError, SolverError
 from fevms.parallel import on_root
 
 # That of what is kept beside the state. The state has a format of its own.
@@ -104,6 +105,20 @@ class Recording:
                         now + spent + (max(_LEAST_PAUSE, _PAUSE_PER_SAVE * spent) if pause is None else pause)
                     )
                 tick()
+
+    @contextmanager
+    def tidy_on_failure(self, comm: MPI.Comm) -> Iterator[None]:
+        """A run that fails before its first checkpoint leaves nothing behind."""
+
+        def tidy() -> None:
+            if not self._folder.exists():
+                shutil.rmtree(self._folder.parent, ignore_errors=True)
+
+        try:
+            yield
+        except (InputError, SolverError):
+            on_root(comm, tidy)
+            raise
 
     def forget(self, comm: MPI.Comm) -> None:
         """Remove the checkpoint, before something that it relies on goes."""
