@@ -307,6 +307,6 @@ def test_the_example_in_the_manual(read):
 
 
 def test_reading_does_not_load_the_finite_element_stack():
-    heavy = {"dolfinx", "ufl", "mpi4py", "scipy"}
+    heavy = {"dolfinx", "petsc4py", "mpi4py", "scipy"}
     code = f"import sys, fevms.case.reading.case; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

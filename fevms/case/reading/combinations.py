@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from fevms.case.expressions.expression import Expression
 from fevms.case.expressions.tree import SOLUTION, TIME
 from fevms.case.model import Case, CellData, Equation, Flow
-from fevms.case.reading.settings import PROJECTORS, listed
+from fevms.case.reading.settings import listed
 from fevms.case.spelling import shorten
+from fevms.projectors.registry import PROJECTORS
 
 type _Faults = Iterator[tuple[str, str]]
 
@@ -79,7 +80,7 @@ def _equation(case: Case) -> _Faults:
 
 
 def _needs_continuity(case: Case) -> str:
-    names = [name for name, entry in PROJECTORS.items() if entry.continuous and entry.equation != "flow"]
+    names = [name for name, p in PROJECTORS.items() if p.continuous and "transport" in p.equations]
     return (
         f"needs a continuous coarse space, and that of {case.coarse.projector} is not. "
         f"Set projector = {listed(names)}."

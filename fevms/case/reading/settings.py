@@ -2,25 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from types import SimpleNamespace
 
 from fevms.case import limits
 from fevms.case.model import Coarse, Fine, SolverSettings, Time
 from fevms.case.reading.tables import KEYS, Entry, canonical
+from fevms.projectors.registry import PROJECTORS
 
-PROJECTORS = {
-    name: SimpleNamespace(continuous=degree > 0, least_degree=degree, equation=equation)
-    for name, degree, equation in (
-        ("h10", 1, "transport"),
-        ("l2", 0, "transport"),
-        ("l2-nodal", 1, "transport"),
-        ("energy", 1, "both"),
-        ("mixed", 0, "transport"),
-        ("quasi", 1, "transport"),
-        ("weighted", 1, "transport"),
-        ("stokes", 2, "flow"),
-    )
-}
 _METHODS = ("direct", "gmres", "relaxation", "local")
 _ONLY_FOR = {"layers": "local", "weight": "relaxation"}
 _FLOW_DEFAULT = Coarse(2, "stokes")
@@ -54,7 +41,7 @@ def read_coarse(section: Entry, flow: bool) -> Coarse:
     default = _FLOW_DEFAULT if flow else Coarse()
     degree = table["degree"].integer(0, limits.COARSE_DEGREE) if "degree" in table else default.degree
     projector = table["projector"].choice(PROJECTORS) if "projector" in table else default.projector
-    suitable = [name for name, p in PROJECTORS.items() if p.equation != ("transport" if flow else "flow")]
+    suitable = [name for name, p in PROJECTORS.items() if ("flow" if flow else "transport") in p.equations]
     if projector not in suitable:
         raise table["projector"].error(
             f"{projector} is not for [{'flow' if flow else 'equation'}]. Give {listed(suitable)}."
