@@ -26,7 +26,7 @@ lint: install ## Check style with ruff and types with mypy
 
 docs: ## Build the manual into site/, running the tutorial; a broken link fails
 	@EXTRAS=dev,docs bash tools/install.sh
-	rm -rf site build/docs/doctrees
+	rm -rf site build/docs
 	$(IN_VENV) $(ONE_THREAD) sphinx-build --quiet --fail-on-warning --doctree-dir build/docs/doctrees docs build/docs/html
 	mv build/docs/html site
 	@echo "Open site/index.html"

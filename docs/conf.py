@@ -17,7 +17,7 @@ exclude_patterns = ["**/.ipynb_checkpoints"]
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 4
 
-nb_execution_mode = "cache"
+nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 900
@@ -42,7 +42,8 @@ html_show_copyright = False
 def write_mathml(translator, node):
     """Browsers set MathML themselves, so no script or font has to be fetched."""
     block = isinstance(node, nodes.math_block)
-    mathml = convert(node.astext(), display="block" if block else "inline")
+    # Primes are raised already, and as superscripts they would all but vanish.
+    mathml = convert(node.astext().replace("'", "′"), display="block" if block else "inline")
     if unknown := re.search(r"\\[A-Za-z]+", mathml):
         raise ValueError(f"unknown command {unknown[0]} in {node.astext()}")
     translator.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
@@ -66,6 +67,16 @@ def include_from_root(app, page, source):
     )
 
 
+def keep_symbols(app, what, name, member, options, lines):
+    """In a docstring, stars and bars are mathematics and not markup."""
+    in_example = False
+    for number, line in enumerate(lines):
+        in_example = ">>>" in line or (in_example and bool(line.strip()))
+        if not in_example:
+            lines[number] = re.sub(r"(`[^`]*`)|[*|]", lambda match: match[1] or f"\\{match[0]}", line)
+
+
 def setup(app):
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("source-read", include_from_root)
+    app.connect("autodoc-process-docstring", keep_symbols, priority=100)
