@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import ufl
@@ -26,9 +25,12 @@ class WatchedEvolution(Evolution):
         u = forms.u if self._watching else forms.u.copy()  # so that both can step side by side
 
         def update(t: float) -> None:
-            # No step solves at the start, where data such as erfc(x/√t) need not exist.
-            with suppress(*[NamedError] * (t == settings.get("start", 0))):
+            try:
                 forms.update(t)
+            except NamedError:
+                # No step solves at the start, where data such as erfc(x/√t) need not exist.
+                if t != settings.get("start", 0):
+                    raise
 
         known = {"mass": forms.mass, "time": forms.time, "update": update}
         super().__init__(ufl.replace(forms.F, {forms.u: u}), u, forms.P, steps=steps, **known, **settings)

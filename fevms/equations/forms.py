@@ -84,7 +84,10 @@ class Forms(ABC):
     @property
     def problem(self) -> tuple:
         """(a, L, P) if the equation is linear, else (F, u, P)."""
-        return (self.a, self.L, self.P) if self.linear else (self.F, self.u, self.P)
+        if self.linear:
+            return self.a, self.L, self.P
+        self._guess()
+        return self.F, self.u, self.P
 
     @property
     def petsc_options(self) -> Options:
@@ -110,10 +113,8 @@ class Forms(ABC):
                 solution = solve(self.a, self.L, self.P, method=method, **settings)
                 self.u.x.array[:] = solution.total.x.array
             else:
-                self._guess()
-                solution = self._about_solution(
-                    fevms.solve_nonlinear(self.F, self.u, self.P, method=method, **settings)
-                )
+                solution = fevms.solve_nonlinear(*self.problem, method=method, **settings)
+                solution = self._about_solution(solution)
         if not self.linear or self.terms.moving:
             self.review()
         return solution

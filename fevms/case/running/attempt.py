@@ -21,7 +21,7 @@ from fevms.case.running.doubts import Doubts
 from fevms.case.running.fields import Probes, main_field
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.stepping import stepping
-from fevms.errors import SingularError, SolverError
+from fevms.errors import IncompatibleError, SingularError, SolverError
 from fevms.green.green import FineScaleGreen, kernel_columns
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
@@ -71,11 +71,14 @@ class Attempt:
         with self.doubts.collecting(), report.recording() as self.report, self._explained():
             with stage("fine space"):
                 self.forms = problem.forms(scales, warn=problem.case.fine.tolerance is None)
-            with stage("projector"):
-                self.projector = self.forms.P
+                if guess is not None:
+                    self.forms.u.x.array[:] = guess.x.array
+            with stage("projector"), self.forms.explained():
+                self.projector = self.forms.P if problem.case.time else self.forms.problem[2]
             with stage("solve"):
                 if problem.case.time is None:
-                    self._steady = self._solve(guess)
+                    self._steady = self.forms.solve(**problem.solver)
+                    self.projector = self.forms.P
                 else:
                     self.stepping = stepping(problem, self.forms, steps)
                     follow(self) if follow else deque(self.stepping, maxlen=0)
@@ -169,13 +172,6 @@ class Attempt:
     def pressure_at_probes(self, function: fem.Function) -> Array:
         return self._probes(function)[1]
 
-    def _solve(self, guess: fem.Function | None) -> Solution:
-        if guess is not None:
-            self.forms.u.x.array[:] = guess.x.array
-        solution = self.forms.solve(**self.problem.solver)
-        self.projector = self.forms.P
-        return solution
-
     @contextmanager
     def _explained(self) -> Iterator[None]:
         """Put the file and the likeliest key in front of what a solver refuses."""
@@ -183,6 +179,8 @@ class Attempt:
         try:
             with blaming(case, "solver" if case.solver.petsc_options else problem.key):
                 yield
+        except IncompatibleError as error:
+            raise case.error("boundary", str(error)) from error
         except SingularError as error:
             if problem.is_flow or case.nonlinear or case.time is not None:
                 raise

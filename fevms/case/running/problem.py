@@ -14,13 +14,13 @@ from fevms import backend, coarse_space, meshes
 from fevms.algebra.arrays import Array, Indices
 from fevms.case.model import Case, CellData, Flow, GridData, Piecewise, Shape
 from fevms.case.reading.fitting import fit_to_mesh
-from fevms.case.reading.settings import PROJECTORS
 from fevms.case.running.translation import equation_of
 from fevms.equations import Dirichlet, Forms, Neumann, Robin
 from fevms.equations.coefficients import NamedError
 from fevms.errors import InputError
 from fevms.meshes import Domain, box_domain, read_mesh
 from fevms.meshes.data.grids import cut_fraction
+from fevms.projectors.registry import PROJECTORS
 from fevms.scales.points import locate
 from fevms.scales.scales import Scales
 

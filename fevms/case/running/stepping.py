@@ -84,16 +84,20 @@ class FineStepping:
         """The state is written last and names the other file, so a kill leaves a whole checkpoint."""
         comm, plain = self._problem.comm, None if self._plain is None else f"galerkin-{self.step}"
 
-        def keep_only(*names: str | None) -> None:
+        def make_folder() -> None:
             with writing(folder):
-                for file in folder.iterdir():
-                    if file.name not in names:
-                        file.unlink()
+                folder.mkdir(exist_ok=True)
 
+        def remove_older() -> None:
+            for file in folder.glob("galerkin-*"):
+                if file.name != plain:
+                    file.unlink()
+
+        on_root(comm, make_folder)
         if self._plain is not None:
             self._plain.save(folder / str(plain))
         self._run.save(folder / _STATE, extra=extra | {"galerkin": plain})
-        on_root(comm, lambda: keep_only(_STATE, plain))
+        on_root(comm, remove_older)
 
     def restore(self, folder: Path) -> dict[str, Any] | None:
         """Go on from the checkpoint in a folder, if it has one, and return what was saved with it."""
