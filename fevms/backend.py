@@ -86,6 +86,13 @@ def new_function(space: fem.FunctionSpace, name: str = "f") -> fem.Function:
     return fem.Function(space, la.Vector(type(unwrapped(zero))(unwrapped(zero))), name=name)
 
 
+def alias_constant(domain: mesh.Mesh, constant: fem.Constant) -> fem.Constant:
+    """A Constant on another mesh that shares its value with this one."""
+    alias = fem.Constant(domain, constant.value)
+    alias._cpp_object = constant._cpp_object
+    return alias
+
+
 def kept[T](owner: Any, name: str, make: Callable[[], T]) -> T:
     """What `make` returns, made once and freed with a UFL form, UFL domain or function space."""
     store = owner._cache if isinstance(owner, ufl.Form) else vars(owner)
@@ -100,16 +107,17 @@ class Integral:
 
     Attributes:
         index: Its number among the integrals of its type.
-        kernel: The address of its C function.
+        kernel, address: Its C function, and where that is.
         entities: Its cells, or its pairs of a cell and a local facet.
-        active: The positions of the coefficients that it reads.
+        reflected: Whether it needs to know how its facets are oriented.
     """
 
     type: fem.IntegralType
     index: int
-    kernel: int
+    kernel: Any
+    address: int
     entities: npt.NDArray[np.int32]
-    active: list[int]
+    reflected: bool
 
     @property
     def cells(self) -> npt.NDArray[np.int32]:
@@ -122,8 +130,19 @@ def integrals(form: fem.Form) -> list[Integral]:
     for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
         start, stop = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
         for index in range(stop - start):
-            integral = ufcx.form_integrals[start + index]
-            kernel = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-            active = [i for i in range(ufcx.num_coefficients) if integral.enabled_coefficients[i]]
-            found.append(Integral(kind, index, kernel, unwrapped(form).domains(kind, index), active))
+            kernel = ufcx.form_integrals[start + index].tabulate_tensor_float64
+            address, entities = (
+                int(form.module.ffi.cast("uintptr_t", kernel)),
+                unwrapped(form).domains(kind, index),
+            )
+            found.append(
+                Integral(kind, index, kernel, address, entities, unwrapped(form).needs_facet_permutations)
+            )
     return found
+
+
+def is_oriented(form: fem.Form) -> bool:
+    """Whether a form depends on the orientations of edges and faces."""
+    whole = unwrapped(form)
+    spaces = [*whole.function_spaces, *(function.function_space for function in whole.coefficients)]
+    return whole.needs_facet_permutations or any(space.element.needs_dof_transformations for space in spaces)

@@ -76,7 +76,7 @@ def _built(source: Any, comm: MPI.Comm, options: dict[str, Any]) -> dict[str, An
 
 
 def _entry(source: Any, options: dict[str, Any]) -> Path:
-    compiler = {"scalar_type": np.float64}
+    compiler: dict[str, Any] = {"scalar_type": np.float64}
 
     def build(folder: Path) -> None:
         jit.ffcx_jit(MPI.COMM_SELF, source, compiler, {**options, "cache_dir": folder})

@@ -1,94 +1,165 @@
-"""The fast direct solver: dense elimination inside each rank's groups of cells, PETSc on the rest."""
+"""The fast direct solver: a nested elimination on each rank, then a solve on the skeleton that is left."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
 
 import numpy as np
 
-from fevms.algebra.arrays import Array, Mask
-from fevms.algebra.elimination import Elimination
+from fevms import report
+from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.algebra.dissection import Hierarchy
+from fevms.algebra.factors import factorize
+from fevms.algebra.fronts import Fronts
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, from_blocks
-from fevms.algebra.merging import Hierarchy, Level
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import PetscSolver
-from fevms.parallel import failing_together
+from fevms.algebra.solvers import Analysis, PetscSolver
+from fevms.parallel import anywhere, failing_together
 
-_MOST_PATTERNS = 256
-_LARGEST_FRONT = 8000
-_MOST_FILL = 2.0  # entries handed to PETSc, against those of the element matrices
+_MOST_DENSE_ENTRIES = 2e7  # of the skeleton's matrix, summed over the ranks that each hold a copy
 
 
-def plan(dofs: Dofs, fixed: Mask, multipliers: Mask, hierarchy: Hierarchy) -> list[Level] | None:
-    """The levels that are worth eliminating on this rank, or None on all ranks if none are.
+class Plan:
+    """What a factorization needs besides the values. Keep one for each system that is inverted repeatedly.
+
+    It notices by itself when the unknowns or the pattern have changed, and then plans again.
 
     Args:
-        fixed: The owned unknowns that are left out.
-        multipliers: The owned unknowns with a zero diagonal. They wait until coarse cells have
-            merged, since one cell may have too few fine unknowns to give them a pivot.
+        hierarchy: Allows the nested elimination, for a matrix on the cells that it orders.
     """
-    layout = dofs.layout
-    table = np.where(layout.with_ghosts(fixed)[dofs.table], -1, dofs.table)
-    private = layout.count(table) == np.bincount(table[table >= 0], minlength=layout.local + 1)
-    private[layout.owned :] = False
-    early = private & ~layout.with_ghosts(multipliers)
-    levels = []
-    if len(table):
-        stages = [(labels, early) for labels in (*hierarchy.within, hierarchy.cells)]
-        levels = _merge_while_useful(
-            table, stages + [(labels, private) for labels in hierarchy.above], layout
+
+    def __init__(self, hierarchy: Hierarchy | None = None) -> None:
+        self.hierarchy = hierarchy
+        self.whole, self.skeleton = Analysis(), Analysis()
+        self._fronts: Fronts | None = None
+        self._made_for: tuple = ()
+
+    def fronts(self, dofs: Dofs, fixed: Mask, to_the_end: bool) -> Fronts:
+        """The fronts of this rank's cells, with or without the last merge."""
+        layout = dofs.layout
+        wanted: tuple = dofs.table, layout.ghosts, fixed.copy(), to_the_end
+        same = self._made_for and all(
+            old is new or np.array_equal(old, new) for old, new in zip(self._made_for, wanted, strict=True)
         )
-    eliminated = sum(pattern.inner.size for level in levels for pattern in level.patterns)
-    return levels if layout.comm.allreduce(eliminated) > layout.size / 4 else None
+        if anywhere(layout.comm, not same) or self._fronts is None:
+            assert self.hierarchy is not None
+            report.count("plans")
+            with report.timed("plan"):
+                table = np.where(layout.with_ghosts(fixed)[dofs.table], -1, dofs.table)
+                hierarchy = self.hierarchy if to_the_end else self.hierarchy.without_last_merge()
+                self._fronts, self._made_for = Fronts(table, _private(layout, table), hierarchy), wanted
+        return self._fronts
 
 
-def _merge_while_useful(
-    table: np.ndarray, stages: list[tuple[np.ndarray, Mask]], layout: Layout
-) -> list[Level]:
-    cells = level = Level.of_cells(table)
-    levels: list[Level] = []
-    for labels, eliminable in stages:
-        merged = level.merge(labels, eliminable, _MOST_PATTERNS)
-        # The last separator stays with PETSc, whose pivoting and options then apply to it.
-        if merged is None or merged.front > _LARGEST_FRONT or len(merged.table) * layout.comm.size == 1:
-            break
-        levels.append(level := merged)
-    while levels and levels[-1].entries > _MOST_FILL * cells.entries:
-        levels.pop()
-    if not levels:
-        unmerged = cells.merge(cells.leaf, stages[0][1])
-        levels = [unmerged] if unmerged else []
-    return levels
+def _private(layout: Layout, table: Indices) -> Mask:
+    """The owned unknowns that this rank's cells list, and no other rank's."""
+    listed = np.zeros(layout.local + 1, bool)
+    listed[table] = True
+    private = listed.copy()
+    private[layout.owned :] = listed[: layout.owned] = False
+    private[: layout.owned] &= ~layout.accumulate(listed, np.logical_or)
+    return private
 
 
 class CondensedSolver:
-    """Solves with a cell matrix by the elimination that `plan` laid out.
+    """Solves with a cell matrix.
+
+    Args:
+        loads: If given, they are the only ones to solve for, which takes less than half of the memory.
+
+    Attributes:
+        solution: That for `loads`.
 
     Raises:
-        numpy.linalg.LinAlgError: On every rank, if a group's inner block is singular.
+        numpy.linalg.LinAlgError: On every rank, if the elimination breaks down.
     """
 
-    def __init__(self, matrix: CellMatrix, fixed: Mask, levels: list[Level], settings: Settings) -> None:
+    def __init__(
+        self, matrix: CellMatrix, fixed: Mask, plan: Plan, settings: Settings, loads: Array | None = None
+    ) -> None:
         self._layout = layout = matrix.rows.layout
         self._fixed = np.flatnonzero(fixed)
-        with failing_together(layout.comm):
-            self._elimination = Elimination(levels, matrix.kinds, matrix.blocks)
-        self._skeleton = np.flatnonzero(~(fixed | self._elimination.eliminated(layout.owned)))
-        skeleton = Layout(layout.comm, len(self._skeleton))
-        numbers = np.full(layout.owned, -1)
-        numbers[self._skeleton] = skeleton.start + np.arange(skeleton.owned)
-        numbers = layout.with_ghosts(numbers)
-        parts = (
-            (numbers[pattern.outer], numbers[pattern.outer], matrices[kinds])
-            for pattern, kinds, matrices in self._elimination.take_remainder()
-        )
-        self._solver = PetscSolver(from_blocks(skeleton, skeleton, parts), settings)
+        # A user's options need something to apply to, so the last separator then stays with PETSc.
+        chosen = anywhere(layout.comm, settings.given)
+        fronts = plan.fronts(matrix.rows, fixed, to_the_end=layout.comm.size > 1 or not chosen)
+        x = None if loads is None else self._local(loads)
+        with report.timed("factorize"):
+            with failing_together(layout.comm):
+                self._factors = factorize(fronts, matrix.kinds, matrix.blocks, may_delay=True, loads=x)
+            table, kinds, blocks = self._factors.take_remainder()
+            remains = ~fronts.eliminable
+            remains[table] = True
+            owned = np.flatnonzero(remains[: layout.owned] & ~fixed)
+            skeleton = Layout(layout.comm, len(owned))
+            numbers = np.zeros(layout.owned, np.int64)
+            numbers[owned] = skeleton.start + np.arange(skeleton.owned) + 1
+            numbers = layout.with_ghosts(numbers) - 1
+            self._skeleton: _DenseSkeleton | _SparseSkeleton
+            if not chosen and skeleton.size**2 * layout.comm.size <= _MOST_DENSE_ENTRIES:
+                self._skeleton = _DenseSkeleton(skeleton, numbers, table, kinds, blocks)
+            else:
+                parts = [(numbers[table], numbers[table], blocks[kinds])]
+                sparse = from_blocks(skeleton, skeleton, parts, keep_zeros=True)
+                self._skeleton = _SparseSkeleton(
+                    layout, owned, PetscSolver(sparse, settings, analysis=plan.skeleton)
+                )
+        self.solution = None if x is None else self._finished(x, False)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """Solve for each column of b, with zero at the fixed unknowns."""
-        x = np.zeros((self._layout.local + 1, b.shape[1]))
-        x[: len(b)] = b
-        self._elimination.forward(x, transpose)
-        owned = self._layout.accumulate(x)
-        owned[self._skeleton] = self._solver.solve(owned[self._skeleton], transpose)
-        owned[self._fixed] = 0
+        x = self._local(b)
+        self._factors.forward(x, transpose)
+        return self._finished(x, transpose)
+
+    def _local(self, b: Array) -> Array:
+        x = np.empty((self._layout.local + 1, b.shape[1]))
+        x[: len(b)], x[len(b) :], x[self._fixed] = b, 0, 0
+        return x
+
+    def _finished(self, x: Array, transpose: bool) -> Array:
+        self._skeleton.solve(x, transpose)
+        self._factors.backward(x, transpose)
+        return x[: self._layout.owned]
+
+
+class _SparseSkeleton:
+    """PETSc on the unknowns that remain. `solve` acts in place on a local array."""
+
+    def __init__(self, layout: Layout, owned: Indices, solver: PetscSolver) -> None:
+        self._layout, self._owned, self._solver = layout, owned, solver
+
+    def solve(self, x: Array, transpose: bool) -> None:
+        x[self._owned] = self._solver.solve(self._layout.accumulate(x)[self._owned], transpose)
         self._layout.update_ghosts(x)
-        self._elimination.backward(x, transpose)
-        return owned
+
+
+class _DenseSkeleton:
+    """The same for a small skeleton, which every rank factorizes: a solve then takes a single reduction."""
+
+    def __init__(
+        self, skeleton: Layout, numbers: Indices, table: Indices, kinds: Indices, blocks: Array
+    ) -> None:
+        self._comm, self._size = skeleton.comm, skeleton.size
+        if not self._size:
+            return
+        self._slots = np.flatnonzero(numbers >= 0)
+        self._numbers = numbers[self._slots]
+        matrix = np.zeros((self._size + 1, self._size + 1))  # the last row and column take the padding
+        for row, kind in zip(numbers[table], kinds, strict=True):
+            matrix[np.ix_(row, row)] += blocks[kind]
+        self._comm.Allreduce(MPI.IN_PLACE, matrix)
+        one = np.zeros(1, np.int32)
+        unknowns = np.append(np.arange(self._size), -1)[None]
+        with failing_together(self._comm):
+            fronts = Fronts(unknowns, np.ones(self._size, bool), Hierarchy(one, one))
+            self._factors = factorize(fronts, one, matrix[None])
+
+    def solve(self, x: Array, transpose: bool) -> None:
+        if self._size:
+            values = np.zeros((self._size, x.shape[1]))
+            values[self._numbers] = x[self._slots]
+            self._comm.Allreduce(MPI.IN_PLACE, values)
+            self._factors.forward(values, transpose)
+            self._factors.backward(values, transpose)
+            x[self._slots] = values[self._numbers]

@@ -3,60 +3,99 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
 
+from fevms import backend
 from fevms.algebra.arrays import Array, Indices, classify
 from fevms.algebra.layout import cell_slots
 
+# All that is known to be the same on translated cells with equal coefficients. Anything else may differ.
+_PLACELESS = (
+    *(classes.Argument, classes.ConstantValue, classes.Label, classes.MultiIndex, fem.Constant, fem.Function),
+    *(classes.Jacobian, classes.JacobianDeterminant, classes.JacobianInverse, classes.FacetNormal),
+    *(classes.CellVolume, classes.CellDiameter, classes.Circumradius, classes.FacetArea),
+    *(classes.MinCellEdgeLength, classes.MaxCellEdgeLength),
+    *(classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength),
+)
+_ROUND_OFF = 8 * np.finfo(float).eps
+_SHAPE_TOLERANCE = 1e-10  # against a cell's thickness
+
+
+def identical_cells(form: ufl.Form, integrals: list[backend.Integral]) -> tuple[Indices, Indices] | None:
+    """The kind of each owned cell and one cell of each kind; None if too few are alike.
+
+    Args:
+        integrals: The form's compiled integrals, over owned cells and their facets.
+    """
+    domain = form.arguments()[0].ufl_function_space().mesh
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local)
+    placed = backend.kept(form, "placed", lambda: _placed_types(form))
+    if "cell" in placed or not len(cells):
+        return None
+    data = [congruent_cells(domain)]
+    for integral in integrals:
+        facets = integral.entities[:, 1] if integral.entities.ndim > 1 else 0
+        for facet in np.unique(facets):
+            listed = np.bincount(
+                integral.cells[np.broadcast_to(facets == facet, len(integral.cells))], minlength=len(cells)
+            )
+            if integral.type.name in placed:
+                data.append(np.where(listed, cells, -1))
+            elif np.ptp(listed):
+                data.append(listed)
+    spaces = [f.ufl_function_space() for f in (*form.arguments(), *form.coefficients())]
+    if any(space.element.needs_dof_transformations for space in spaces) or any(
+        i.reflected for i in integrals
+    ):
+        data.append(domain.topology.get_cell_permutation_info()[: len(cells)])
+    kinds, models = classify(*data)
+    for function in form.coefficients():
+        if 2 * len(models) <= len(cells):
+            kinds, models = classify(
+                kinds, function.x.array[cell_slots(function.function_space)[: len(cells)]]
+            )
+    return (kinds, models) if 2 * len(models) <= len(cells) else None
+
+
+def _placed_types(form: ufl.Form) -> set[str]:
+    """The types of the integrals that may depend on where a cell is."""
+    return {
+        integral.integral_type()
+        for integral in form.integrals()
+        if not all(isinstance(each, _PLACELESS) for each in traverse_unique_terminals(integral.integrand()))
+    }
+
 
 def congruent_cells(domain: mesh.Mesh) -> Indices:
-    """One label per owned cell, equal for cells that are translates of each other up to round-off."""
-    owned = domain.topology.index_map(domain.topology.dim).size_local
-    nodes = domain.geometry.dofmaps[0][:owned]
-    axes = domain.geometry.x.T[: domain.geometry.dim]
-    return classify(*(_bins(x[nodes[:, 1:]] - x[nodes[:, :1]], np.abs(x).max(initial=0)) for x in axes))[0]
+    """One label per owned cell, equal for cells that are now translates of each other up to round-off."""
+    known: dict = backend.kept(domain.ufl_domain(), "congruence", dict)
+    if not known or not np.array_equal(known["x"], domain.geometry.x):
+        known.update(x=domain.geometry.x.copy(), labels=_congruence(domain))
+    return known["labels"]
 
 
-def _bins(values: Array, magnitude: float) -> Indices:
+def _congruence(domain: mesh.Mesh) -> Indices:
+    dimension = domain.topology.dim
+    nodes = domain.geometry.dofmaps[0][: domain.topology.index_map(dimension).size_local]
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    noise = _ROUND_OFF * np.abs(x).max(axis=0, initial=0)
+    labels, first = classify(
+        *(_bins(axis[nodes[:, 1:]] - axis[nodes[:, :1]], own) for axis, own in zip(x.T, noise, strict=True))
+    )
+    # In a cell that is thin for its distance from the origin, that noise would be a part of the shape.
+    shared = np.flatnonzero(np.bincount(labels) > 1)
+    corners = x[nodes[first[shared]]]
+    spans = (corners[:, 1:] - corners[:, :1]) / np.where(noise > 0, noise, 1)
+    thin = np.zeros(len(first), bool)
+    thin[shared] = np.linalg.svd(spans, compute_uv=False)[:, dimension - 1] * _SHAPE_TOLERANCE < 1
+    return np.where(thin[labels], len(first) + np.arange(len(labels)), labels)
+
+
+def _bins(values: Array, noise: float) -> Indices:
     """Labels that agree for differences of coordinates which only round-off tells apart."""
-    noise = 8 * np.finfo(float).eps * magnitude
     distinct = np.unique(values)
     edges = distinct[np.diff(distinct, prepend=-np.inf) > noise]
     bins = np.searchsorted(edges, values, side="right") - 1
     drifted = (values - edges[bins]).max(initial=0) > 4 * noise
     return np.searchsorted(distinct, values) if drifted else bins
-
-
-def identical_cells(
-    form: ufl.Form, domains: list[tuple[fem.IntegralType, Indices]], congruence: Indices
-) -> tuple[Indices, Indices]:
-    """The kind of each owned cell, and one cell of each kind.
-
-    Args:
-        form: A form with cell and exterior-facet integrals.
-        domains: The cells, or (cell, local facet) pairs, of each compiled integral.
-        congruence: The labels of `congruent_cells`.
-    """
-    count = len(congruence)
-    cells = np.arange(count)
-    positional = {
-        integral.integral_type()
-        for integral in form.integrals()
-        if ufl.algorithms.analysis.has_type(integral.integrand(), ufl.SpatialCoordinate)
-    }
-    if "cell" in positional:
-        return cells, cells
-    data = [congruence]
-    for integral_type, entities in domains:
-        membership = np.zeros(count, np.int64)
-        if integral_type == fem.IntegralType.cell:
-            membership[entities] = 1
-        else:
-            np.add.at(membership, entities[:, 0], 1 << entities[:, 1])
-        data.append(membership)
-        if integral_type.name in positional:
-            data.append(np.where(membership, cells, -1))
-    data += [f.x.array[cell_slots(f.function_space)[:count]] for f in form.coefficients()]
-    spaces = [f.ufl_function_space() for f in (*form.arguments(), *form.coefficients())]
-    if any(space.element.needs_dof_transformations for space in spaces):
-        data.append(spaces[0].mesh.topology.get_cell_permutation_info()[:count])
-    return classify(*data)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,19 +12,24 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms import report
-from fevms.algebra import condensed
+from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Mask
+from fevms.algebra.condensed import CondensedSolver
+from fevms.algebra.condensed import Plan as Plan
+from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
-from fevms.algebra.merging import Hierarchy
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import PetscSolver
-from fevms.errors import SingularError, SolverError
+from fevms.algebra.solvers import Analysis, PetscSolver
+from fevms.algebra.trial import Trial
+from fevms.errors import InputError, SingularError, SolverError
+from fevms.parallel import anywhere
 
 # Errors in a trial solution of size 1.
 _ERROR_TO_REFINE = 1e-10
 SINGULAR_ERROR = 1e-5
 _SINGULAR_AMPLIFICATION = 1e12
 
+_ELIMINATION = "nested elimination"
 _STRICT_PIVOTING = {"mat_mumps_cntl_1": 0.9}
 
 
@@ -33,13 +39,6 @@ class Inverse(Protocol):
     def solve(self, b: Array, transpose: bool = False) -> Array: ...
 
 
-class Plan:
-    """What a factorization needs besides the values. Keep one for each system that is inverted repeatedly."""
-
-    def __init__(self, hierarchy: Hierarchy | None = None) -> None:
-        self.hierarchy = hierarchy
-
-
 @dataclass(frozen=True)
 class System:
     """A square matrix, with masks of its owned unknowns.
@@ -47,6 +46,8 @@ class System:
     Attributes:
         fixed: Those that are left out.
         auxiliary: Multipliers and fluxes, which have units of their own; None if there are none.
+        fields: Those of each field, by name. Each is checked by itself, and PETSc's fieldsplit knows them.
+        preconditioner: A matrix to build a Krylov method's preconditioner from, in place of the system's.
     """
 
     matrix: Matrix
@@ -60,84 +61,87 @@ class System:
 
         Args:
             singular: What to tell the user if the matrix is singular.
-            hierarchy: Allows the nested elimination, for a matrix on the fine cells.
+            plan: Keeps what does not depend on the values. With a hierarchy it allows the nested elimination.
         """
-        hierarchy = plan.hierarchy if isinstance(plan, Plan) else plan
-        report.count("factorizations")
         if not settings.direct:
+            report.count("preconditioners")
+            report.route(settings.method)
             return _Sparse(self, settings)
-        routes: list[Callable[[], Inverse | None]] = [
-            lambda: self._condensed(settings, hierarchy),
-            lambda: _Sparse(self, settings),
-            lambda: _Sparse(self, settings.preferring(_STRICT_PIVOTING)),
-        ]
-        for route in routes:
+        for name, route in self._routes(settings, Plan(plan) if isinstance(plan, Hierarchy) else plan):
+            report.count("factorizations")
             try:
                 with np.errstate(all="ignore"):
-                    inverse = route()
-                    if inverse is not None and (checked := self._checked(inverse)) is not None:
-                        return checked
-            except SingularError:
-                continue
+                    return _Checked(route(), self, name)
+            except (np.linalg.LinAlgError, SolverError) as error:
+                if name != _ELIMINATION and not isinstance(error, SingularError):
+                    raise
+                report.fallback(f"{name} was given up: {error}")
+        if settings.given:
+            self.invert(settings.standard(), singular)
+            raise InputError(
+                f"{settings.method} fails on this matrix, though the default LU solves it: the PETSc options "
+                f"{settings.given} do not suit it. Drop them; cholesky, for one, needs a symmetric matrix."
+            )
         raise SingularError(singular)
 
-    def _condensed(self, settings: Settings, hierarchy: Hierarchy | None) -> Inverse | None:
-        if hierarchy is None or not isinstance(self.matrix, CellMatrix):
-            return None
-        multipliers = np.zeros_like(self.fixed) if self.auxiliary is None else self.auxiliary
-        levels = condensed.plan(self.matrix.rows, self.fixed, multipliers, hierarchy)
-        try:
-            return (
-                None
-                if levels is None
-                else condensed.CondensedSolver(self.matrix, self.fixed, levels, settings)
+    def solve_once(self, b: Array, settings: Settings, singular: str, plan: Plan | None = None) -> Array:
+        """`invert(...).solve(b)` for a caller with no further load. It takes about half of the memory."""
+        if plan is not None and settings.direct and isinstance(self.matrix, CellMatrix) and self._suits(plan):
+            trial = Trial(self.matrix, self.free_fields())
+            report.count("factorizations")
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, SolverError):
+                found = CondensedSolver(
+                    self.matrix, self.fixed, plan, settings, np.hstack([b, trial.loads])
+                ).solution
+                if found is not None and trial.error(found[:, b.shape[1] :]) <= _ERROR_TO_REFINE:
+                    report.route(_ELIMINATION)
+                    return found[:, : b.shape[1]].copy()
+            report.fallback(
+                "a single pass of the elimination was not accurate enough, so its factors are kept"
             )
-        except (np.linalg.LinAlgError, SolverError):  # it pivots only within groups of cells
-            return None
+        return self.invert(settings, singular, plan).solve(b)
 
-    def _checked(self, inverse: Inverse) -> Inverse | None:
-        """The inverse, with a step of iterative refinement if that helps; None if it is of no use."""
-        error = self._trial_error(inverse)
-        if error <= _ERROR_TO_REFINE:
-            return inverse
-        if error > SINGULAR_ERROR or self._amplification(inverse) > _SINGULAR_AMPLIFICATION:
-            return None
-        refined = _Refined(inverse, self.matrix)
-        return refined if self._trial_error(refined) < error / 3 else inverse
+    def free_fields(self) -> Mask:
+        """A column for each field that has free unknowns, which marks them; auxiliary ones count apart."""
+        labels = np.zeros(len(self.fixed), np.int16)
+        for number, mask in enumerate((self.fields or {}).values(), 1):
+            labels[mask] = 2 * number
+        labels += False if self.auxiliary is None else self.auxiliary
+        counts = np.bincount(labels[~self.fixed], minlength=2 * len(self.fields or ()) + 2)
+        self.matrix.layouts[0].comm.Allreduce(MPI.IN_PLACE, counts)
+        return (labels[:, None] == (np.flatnonzero(counts) if counts.any() else 0)) & ~self.fixed[:, None]
 
-    def _trial_error(self, inverse: Inverse) -> float:
-        """The largest error in recovering a random solution.
+    def _suits(self, plan: Plan) -> bool:
+        if plan.hierarchy is not None and anywhere(self.matrix.layouts[0].comm, kernels.compiled() is None):
+            report.fallback(f"{_ELIMINATION} was given up: its kernels could not be compiled")
+            return False
+        return plan.hierarchy is not None
 
-        A factorization of a singular matrix seldom meets an exact zero, and its residuals are small. It
-        cannot recover the part of a solution that lies in the null space.
-        """
-        wanted = self._trial()
-        try:
-            return self._largest(inverse.solve(self.matrix.apply(wanted)) - wanted)
-        except SolverError:
-            return np.inf
-
-    def _amplification(self, inverse: Inverse) -> float:
-        """About the condition number. It finds a null space that round-off in the entries has masked."""
-        return self._largest(inverse.solve(np.abs(self.matrix.apply(self._trial()))))
-
-    def _trial(self) -> Array:
-        rng = np.random.default_rng(self.matrix.layouts[0].comm.rank)
-        return rng.uniform(0, 1, (len(self.fixed), 1)) * ~self.fixed[:, None]
-
-    def _largest(self, x: Array) -> float:
-        own = np.abs(x if self.auxiliary is None else x[~self.auxiliary]).max(initial=0)
-        return float(self.matrix.layouts[0].comm.allreduce(own if np.isfinite(x.sum()) else np.inf, MPI.MAX))
+    def _routes(self, settings: Settings, plan: Plan | None) -> Iterator[tuple[str, Callable[[], Inverse]]]:
+        matrix = self.matrix
+        if plan is not None and isinstance(matrix, CellMatrix) and self._suits(plan):
+            yield _ELIMINATION, lambda: CondensedSolver(matrix, self.fixed, plan, settings)
+        yield settings.method, lambda: _Sparse(self, settings, plan.whole if plan else None)
+        yield (
+            f"{settings.method} with strict pivoting",
+            lambda: _Sparse(self, settings.preferring(_STRICT_PIVOTING)),
+        )
 
 
 class _Sparse:
     """The general route: PETSc on the assembled matrix."""
 
-    def __init__(self, system: System, settings: Settings) -> None:
-        self._free = np.flatnonzero(~system.fixed)
-        self._solver = PetscSolver(
-            submatrix(system.matrix.assembled(), ~system.fixed, ~system.fixed), settings
-        )
+    def __init__(self, system: System, settings: Settings, analysis: Analysis | None = None) -> None:
+        free = ~system.fixed
+        self._free = np.flatnonzero(free)
+        with report.timed("factorize"):
+            matrix, operator = submatrix(system.matrix.assembled(analysis is not None), free, free), None
+            if system.preconditioner is not None and not settings.direct:
+                matrix, operator = submatrix(system.preconditioner.assembled(), free, free), matrix
+            fields = {name: mask[free] for name, mask in (system.fields or {}).items()}
+            self._solver = PetscSolver(matrix, settings, operator, fields, analysis)
+        if analysis is not None and not self._solver.reused:
+            report.count("plans")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         x = np.zeros(b.shape)
@@ -145,14 +149,53 @@ class _Sparse:
         return x
 
 
-@dataclass(frozen=True)
-class _Refined:
-    inverse: Inverse
-    matrix: Matrix
+class _Checked:
+    """A factorization that has solved a trial problem, with a step of iterative refinement if that helps.
+
+    Its transposed solves are tried out when they are first used.
+    """
+
+    def __init__(self, inverse: Inverse, system: System, name: str) -> None:
+        self._inverse, self._name = inverse, name
+        self._refining: Matrix | None = None
+        fields = system.free_fields()
+        with report.timed("check"):
+            trial = Trial(system.matrix, fields)
+            error = self._error(trial, False)
+            if error > SINGULAR_ERROR:
+                raise SingularError(f"it missed a trial solution by {error:.0e}")
+            if error > _ERROR_TO_REFINE:
+                # About the condition number. It finds a null space that round-off in the entries has masked.
+                if (condition := trial.largest(inverse.solve(np.abs(trial.loads)))) > _SINGULAR_AMPLIFICATION:
+                    raise SingularError(f"it amplified a load by {condition:.0e}")
+                self._refining = system.matrix
+                if not self._error(trial, False) < error / 3:
+                    self._refining = None
+            self._untried: Trial | None = Trial(system.matrix, fields, transpose=True)
+        report.route(name if self._refining is None else f"{name}, with iterative refinement")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        x = self.inverse.solve(b, transpose)
-        return x + self.inverse.solve(b - self.matrix.apply(x, transpose), transpose)
+        with report.timed("solve"):
+            if transpose and self._untried is not None:
+                if (error := self._error(self._untried, True)) > SINGULAR_ERROR:
+                    raise SolverError(
+                        f"the transposed solves of the {self._name} miss a trial solution by {error:.0e}. "
+                        "Drop any PETSc options, or solve with the adjoint form."
+                    )
+                self._untried = None
+            return self._solve(b, transpose)
+
+    def _solve(self, b: Array, transpose: bool) -> Array:
+        x = self._inverse.solve(b, transpose)
+        if self._refining is None:
+            return x
+        return x + self._inverse.solve(b - self._refining.apply(x, transpose), transpose)
+
+    def _error(self, trial: Trial, transpose: bool) -> float:
+        try:
+            return trial.error(self._solve(trial.loads, transpose))
+        except SolverError:
+            return np.inf
 
 
 def solve_with_values(inverse: Inverse, apply: Callable[[Array], Array], b: Array, values: Array) -> Array:

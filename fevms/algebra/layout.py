@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 from mpi4py import MPI
 
@@ -14,11 +17,14 @@ from dolfinx import common, fem
 from fevms.algebra.arrays import Indices
 from fevms.parallel import lasting
 
+_ASKING, _EXCHANGING = 1, 2  # tags of messages
+
 
 class Layout:
     """Local slots for a distributed array: the owned entries, then copies of the `ghosts`.
 
     Unlike a DOLFINx vector it carries any type and trailing shape, and duplicates no communicator.
+    Entries travel only between the ranks that share them.
     Local arrays end in one spare zero slot, so that the index -1 can stand for "no entry".
     """
 
@@ -27,14 +33,18 @@ class Layout:
         self.owned = int(owned)
         self.ghosts = np.asarray(ghosts, dtype=np.int64)
         self.local = self.owned + len(self.ghosts)
-        self.offsets = np.cumsum([0, *comm.allgather(self.owned)])
+        self.offsets = np.zeros(comm.size + 1, np.int64)
+        comm.Allgather(np.array([self.owned]), self.offsets[1:])
+        self.offsets = np.cumsum(self.offsets)
         self.start = int(self.offsets[comm.rank])
         self.size = int(self.offsets[-1])
         self.owners = np.searchsorted(self.offsets, self.ghosts, side="right") - 1
         self._by_owner = np.argsort(self.owners, kind="stable")
-        self._asked = np.bincount(self.owners, minlength=comm.size)
-        self._served = np.array(comm.alltoall(self._asked.tolist()))
-        self._exported = self._exchange(self.ghosts[self._by_owner], self._asked, self._served) - self.start
+        self._asked = _shares(*np.unique(self.owners, return_counts=True))
+        wanted = self.ghosts[self._by_owner]
+        requests = _deliver(comm, {rank: wanted[share] for rank, share in self._asked.items()})
+        self._served = _shares(list(requests), [len(indices) for indices in requests.values()])
+        self._exported = np.concatenate([np.zeros(0, np.int64), *requests.values()]) - self.start
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: common.IndexMap, block_size: int = 1) -> Layout:
@@ -87,18 +97,39 @@ class Layout:
         x, y, x_ghosts, y_ghosts = np.split(np.arange(joint.local, dtype=np.int32), ends)
         return joint, np.concatenate([x, x_ghosts, [-1]]), np.concatenate([y, y_ghosts, [-1]])
 
-    def _exchange(self, rows: npt.NDArray, sent: Indices, expected: Indices) -> npt.NDArray:
-        if self.comm.size == 1:
-            return rows
-        received = np.empty((expected.sum(), *rows.shape[1:]), rows.dtype)
-        width = int(np.prod(rows.shape[1:]))
-        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [received, expected * width])
+    def _exchange(self, rows: npt.NDArray, sent: dict[int, slice], expected: dict[int, slice]) -> npt.NDArray:
+        rows = np.ascontiguousarray(rows)
+        count = max((share.stop for share in expected.values()), default=0)
+        received = np.empty((count, *rows.shape[1:]), rows.dtype)
+        requests = [self.comm.Irecv(received[share], rank, _EXCHANGING) for rank, share in expected.items()]
+        requests += [self.comm.Isend(rows[share], rank, _EXCHANGING) for rank, share in sent.items()]
+        MPI.Request.Waitall(requests)
         return received
+
+
+def _shares(ranks: Iterable[int], counts: Iterable[int]) -> dict[int, slice]:
+    """Where the rows for each rank are, if they follow one another."""
+    ends = itertools.pairwise(itertools.accumulate(map(int, counts), initial=0))
+    return {int(rank): slice(*pair) for rank, pair in zip(ranks, ends, strict=True)}
+
+
+def _deliver[T](comm: MPI.Comm, parcels: dict[int, T]) -> dict[int, T]:
+    """Send a parcel to each of some ranks, and return those that arrive, in the order of their senders."""
+    if comm.size == 1:
+        return parcels
+    addressed, expected = np.zeros(comm.size, np.int32), np.zeros(1, np.int32)
+    addressed[list(parcels)] = 1
+    # No rank passes this before all have received the last delivery, so deliveries cannot mix.
+    comm.Reduce_scatter_block(addressed, expected)
+    sending = [comm.isend((comm.rank, parcel), rank, _ASKING) for rank, parcel in parcels.items()]
+    arrived = dict(comm.recv(tag=_ASKING) for _ in range(expected[0]))
+    MPI.Request.Waitall(sending)
+    return {rank: arrived[rank] for rank in sorted(arrived)}
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of the counts of all lower ranks."""
-    return int(sum(comm.allgather(count)[: comm.rank]))
+    return int(cast(MPI.Intracomm, comm).scan(count) - count)
 
 
 def fetch(comm: MPI.Comm, owned: npt.NDArray, wanted: Indices) -> npt.NDArray:
@@ -139,6 +170,11 @@ class Dofs:
         dofmap, topology = space.dofmap, space.mesh.topology
         layout = Layout.of(space.mesh.comm, dofmap.index_map, dofmap.index_map_bs)
         return cls(layout, cell_slots(space)[: topology.index_map(topology.dim).size_local])
+
+    @cached_property
+    def compact(self) -> Indices:
+        """The table as the kernels take it."""
+        return np.ascontiguousarray(self.table, np.int32)
 
     def take(self, cells: Indices) -> Dofs:
         """The unknowns of some of the cells."""

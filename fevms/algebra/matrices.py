@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
 from fevms.algebra.layout import Dofs, Layout
 
@@ -24,6 +25,13 @@ class CellMatrix:
     kinds: Indices
     blocks: Array
 
+    def __post_init__(self) -> None:
+        fits = (self.rows.table.shape, self.columns.table.shape) == tuple(
+            (len(self.kinds), side) for side in self.blocks.shape[1:]
+        )
+        if len(self.kinds) and not fits:  # the kernels would read out of bounds
+            raise ValueError("the blocks do not fit the tables of their rows and columns")
+
     @property
     def layouts(self) -> tuple[Layout, Layout]:
         return self.rows.layout, self.columns.layout
@@ -31,18 +39,37 @@ class CellMatrix:
     def apply(self, x: Array, transpose: bool = False) -> Array:
         """The product of the matrix, or of its transpose, with x."""
         source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
-        local = source.layout.with_ghosts(x)
+        local = source.layout.with_ghosts(np.asarray(x, np.float64))
         result = np.zeros((target.layout.local + 1, x.shape[1]))
-        for cells in batches(self.blocks, len(self.kinds), x.shape[1]):
-            products = multiply(self.blocks, self.kinds[cells], local[source.table[cells]], transpose)
-            add_at(result, target.table[cells], products)
+        if kernels.compiled() is not None:
+            kinds, blocks = (
+                np.ascontiguousarray(self.kinds, np.int64),
+                np.ascontiguousarray(self.blocks, float),
+            )
+            shape, tables = blocks.shape[1:], (source.compact, target.compact)
+            kernels.call(
+                "multiply_cells",
+                len(kinds),
+                kinds,
+                blocks,
+                *shape,
+                transpose,
+                *tables,
+                local,
+                result,
+                x.shape[1],
+            )
+        else:
+            for cells in batches(self.blocks, len(self.kinds), x.shape[1]):
+                products = multiply(self.blocks, self.kinds[cells], local[source.table[cells]], transpose)
+                add_at(result, target.table[cells], products)
         return target.layout.accumulate(result)
 
-    def assembled(self) -> PETSc.Mat:
-        """The same matrix in PETSc's sparse format."""
+    def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
+        """The same matrix in PETSc's sparse format; with its zeros, the pattern depends on no value."""
         rows = self.rows.layout.global_indices[self.rows.table]
         columns = self.columns.layout.global_indices[self.columns.table]
-        return from_blocks(*self.layouts, [(rows, columns, self.blocks[self.kinds])])
+        return from_blocks(*self.layouts, [(rows, columns, self.blocks[self.kinds])], keep_zeros)
 
 
 @dataclass(frozen=True)
@@ -63,7 +90,7 @@ class AssembledMatrix:
             result[:, column] = target.array_r
         return result
 
-    def assembled(self) -> PETSc.Mat:
+    def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
         return self.matrix
 
     @cached_property
@@ -74,15 +101,20 @@ class AssembledMatrix:
 type Matrix = CellMatrix | AssembledMatrix
 
 
-def from_blocks(rows: Layout, columns: Layout, parts: Iterable[tuple[Indices, Indices, Array]]) -> PETSc.Mat:
+def from_blocks(
+    rows: Layout, columns: Layout, parts: Iterable[tuple[Indices, Indices, Array]], keep_zeros: bool = False
+) -> PETSc.Mat:
     """Sum dense blocks into a PETSc matrix.
 
     Each part holds global rows (n, r), global columns (n, c) and values (n, r, c). Negative indices
     are left out.
     """
-    i, j, values = [np.zeros(0, PETSc.IntType)], [np.zeros(0, PETSc.IntType)], [np.zeros(0)]
+    i, j = [np.zeros(0, PETSc.IntType)], [np.zeros(0, PETSc.IntType)]
+    values: list[Array] = [np.zeros(0)]
     for row, column, block in parts:
-        kept = (block != 0) & (row >= 0)[:, :, None] & (column >= 0)[:, None, :]
+        kept = (row >= 0)[:, :, None] & (column >= 0)[:, None, :]
+        if not keep_zeros:  # but those on the diagonal, without which PETSc fails on single ranks
+            kept &= (block != 0) | (rows is columns and row[:, :, None] == column[:, None, :])
         i.append(np.broadcast_to(row.astype(PETSc.IntType)[:, :, None], kept.shape)[kept])
         j.append(np.broadcast_to(column.astype(PETSc.IntType)[:, None, :], kept.shape)[kept])
         values.append(np.broadcast_to(block, kept.shape)[kept])

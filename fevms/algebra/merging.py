@@ -7,21 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevms.algebra.arrays import Indices, Mask, chunks, classify, members
+from fevms.algebra.dissection import Hierarchy as Hierarchy
 
 _NEVER = np.iinfo(np.int32).max
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """Ever coarser groupings of the owned fine cells; each is one group label per cell.
-
-    The parts of a group are taken in the order of their labels one level down, so that groups which
-    look alike also list their unknowns alike.
-    """
-
-    within: list[Indices]  # groupings inside the coarse cells
-    cells: Indices  # the coarse cells
-    above: list[Indices]  # groups of coarse cells
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,34 @@ class Settings:
         return cls(cleaned, prefix or cls.prefix, dimension)
 
     def preferring(self, options: Options) -> Settings:
-        """The same settings with other defaults."""
-        return replace(self, preferred=options)
+        """The same settings with further defaults, which the user's options still override."""
+        return replace(self, preferred={**self.preferred, **options})
+
+    def standard(self) -> Settings:
+        """The settings that no option reaches."""
+        return Settings({}, "standard_fevms_", self.dimension)
+
+    @property
+    def given(self) -> dict[str, object]:
+        """The user's options, given here or in PETSc's database."""
+        return {**PETSc.Options(self.prefix).getAll(), **self.options}
 
     def get(self, name: str, default: str) -> str:
         """An option as given here, else in PETSc's database, else the default."""
+        default = str(self.preferred.get(name, default))
         return str(self.options.get(name, PETSc.Options(self.prefix).getString(name, default)))
+
+    @property
+    def package(self) -> str:
+        """The package that factorizes."""
+        return self.get("pc_factor_mat_solver_type", _best_package())
+
+    @property
+    def method(self) -> str:
+        """The solver, in words."""
+        if self.direct:
+            return f"sparse {self.get('pc_type', 'LU').replace('lu', 'LU')} by {self.package}"
+        return f"{self.get('ksp_type', 'gmres')} with pc_type {self.get('pc_type', '')}"
 
     @property
     def direct(self) -> bool:
@@ -52,18 +74,40 @@ class Settings:
 
     def defaults(self) -> dict[str, object]:
         if not self.direct:
-            return dict(_KRYLOV_DEFAULTS)
-        package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
+            return {**_KRYLOV_DEFAULTS, **self.preferred}
         chosen: dict[str, object] = {"ksp_type": "preonly", "pc_type": "lu"}
-        chosen |= {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 40}
+        chosen |= {"pc_factor_mat_solver_type": _best_package(), "mat_mumps_icntl_14": 40}
         if self.dimension < 3:
             chosen["mat_mumps_icntl_7"] = 2  # AMF: over twice as fast as the default in 2D
         return {**chosen, **self.preferred}
 
 
+def _best_package() -> str:
+    return "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "superlu_dist"
+
+
 @contextmanager
-def in_database(settings: Settings, overrides: Options) -> Iterator[None]:
-    """Put options into PETSc's database for the time of a set-up, so that none leaks to later solvers."""
+def explained(settings: Settings) -> Iterator[None]:
+    """Turn PETSc's own errors into ones that name the solver and its options."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:  # from a Python callback
+            raise error.__cause__ from None
+        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        if not settings.options:
+            raise SolverError(f"PETSc could not run {settings.method}: {reason}") from error
+        raise InputError(
+            f"PETSc refused the options {dict(settings.options)}: {reason}. Change them, or drop them."
+        ) from error
+
+
+@contextmanager
+def in_database(settings: Settings, overrides: Options, again: bool = False) -> Iterator[None]:
+    """Put options into PETSc's database for the time of a set-up, so that none leaks to later solvers.
+
+    Options that a first set-up does not use draw a warning; one that is made `again` reads few of them.
+    """
     database = PETSc.Options(settings.prefix)
     before = database.getAll()
     chosen = {**settings.defaults(), **before, **settings.options, **overrides}
@@ -71,14 +115,11 @@ def in_database(settings: Settings, overrides: Options) -> Iterator[None]:
         # A bare option means true, and is the only form that viewers such as ksp_view take.
         database[name] = None if str(value).lower() == "true" else value
     try:
-        yield
-        if ignored := [name for name in settings.options if not database.used(settings.prefix + name)]:
+        with explained(settings):
+            yield
+        ignored = [name for name in settings.options if not database.used(settings.prefix + name)]
+        if ignored and not again:
             warnings.warn(f"PETSc did not use these options: {', '.join(ignored)}", stacklevel=2)
-    except PETSc.Error as error:
-        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-        if not settings.options:
-            raise SolverError(f"PETSc could not set up its solver: {reason}") from error
-        raise InputError(f"PETSc refused the options {dict(settings.options)}: {reason}") from error
     finally:
         for name in chosen:
             del database[name]

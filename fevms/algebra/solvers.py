@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array
-from fevms.algebra.layout import Layout
-from fevms.algebra.options import FACTORIZATIONS, Settings, in_database
+from fevms import report
+from fevms.algebra.arrays import Array, Mask
+from fevms.algebra.matrix_free import gmres as gmres
+from fevms.algebra.matrix_free import matrix_free as matrix_free
+from fevms.algebra.options import FACTORIZATIONS, Settings, explained, in_database
+from fevms.algebra.residuals import Residuals
 from fevms.errors import SingularError, SolverError
+from fevms.parallel import anywhere
 
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
+_CAN_TRANSPOSE = ("mumps", "petsc")  # SuperLU_DIST, for one, returns the forward solution and no error
+
+
+@dataclass
+class Analysis:
+    """The last solver of a series of matrices. The next one with its pattern takes over its ordering."""
+
+    last: PetscSolver | None = None
 
 
 class PetscSolver:
@@ -23,56 +34,111 @@ class PetscSolver:
 
     Args:
         matrix: The system's matrix, or the one to precondition with if `operator` is given.
-        operator: A matrix-free operator to solve with instead.
+        operator: Another matrix to solve with, which may be matrix-free.
+        fields: The owned unknowns of each field, by name.
+        analysis: For a factorization; `matrix` is then given away.
+
+    Attributes:
+        reused: Whether the symbolic factorization of an earlier matrix serves this one.
     """
 
-    def __init__(self, matrix: PETSc.Mat, settings: Settings, operator: PETSc.Mat | None = None) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        settings: Settings,
+        operator: PETSc.Mat | None = None,
+        fields: Mapping[str, Mask] | None = None,
+        analysis: Analysis | None = None,
+    ) -> None:
         PETSc.garbage_cleanup(matrix.comm)  # under MPI, earlier solvers are freed only here
-        self._direct = settings.direct
-        self._operator = matrix if operator is None else operator
+        self._matrix, self._operator, self._settings = matrix, operator, settings
+        self._fields, self._direct, self._chosen = fields or {}, settings.direct, (settings.given, settings)
         self._solution, self._load = matrix.createVecs()
+        self._ksp, self.reused = PETSc.KSP(), False
+        self._transposed: PetscSolver | None = None
+        self._lacks_transpose = self._direct and settings.package not in _CAN_TRANSPOSE
         self._empty = matrix.getSize()[0] == 0
         if self._empty:
             return
-        if matrix.getInfo()["nz_used"] == 0:
+        if matrix.norm(PETSc.NormType.INFINITY) == 0:
             raise SingularError("the matrix is zero")
+        if analysis is not None and analysis.last is not None:
+            self.reused, analysis.last = self._take_over(analysis.last), None
+        self._set_up()
+        if analysis is not None:
+            analysis.last = self
+        if not self._direct:
+            self._residuals = Residuals(self._ksp.getOperators()[0], self._fields)
+
+    def _take_over(self, other: PetscSolver) -> bool:
+        """Move into another solver's KSP. That one keeps its values, and starts afresh if used again."""
+        patterns = zip(self._matrix.getValuesCSR()[:2], other._matrix.getValuesCSR()[:2], strict=True)
+        alike = self._chosen == other._chosen and all(np.array_equal(*pair) for pair in patterns)
+        if anywhere(self._matrix.comm.tompi4py(), not alike):
+            return False
+        kept = other._matrix.copy()
+        self._matrix.copy(other._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix, self._ksp, other._matrix, other._ksp = other._matrix, other._ksp, kept, PETSc.KSP()
+        return True
+
+    def _set_up(self) -> None:
         for workspace in (None, 200, 1000):
-            retry = {} if workspace is None else {"mat_mumps_icntl_14": workspace}
-            with in_database(settings, retry):
-                self._ksp = PETSc.KSP().create(matrix.comm)
-                self._ksp.setOptionsPrefix(settings.prefix)
-                self._ksp.setOperators(self._operator, matrix)
-                self._ksp.setFromOptions()
+            with in_database(
+                self._settings, {"mat_mumps_icntl_14": workspace} if workspace else {}, bool(self._ksp)
+            ):
+                if workspace or not self._ksp:
+                    self._ksp = self._new_ksp()
                 self._ksp.setUp()
                 self._ksp.setUpOnBlocks()
             if not self._short_of_workspace():
                 break
         failure, reasons = self._ksp.pc.getFailedReason(), PETSc.PC.FailedReason
         # Zero pivots are put off, so they can use up any workspace.
-        if (
-            failure in (reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT)
-            or self._short_of_workspace()
-        ):
+        zero_pivot = failure in (reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT)
+        if self._direct and (zero_pivot or self._short_of_workspace()):
             raise SingularError("the matrix is singular: its factorization broke down")
         if failure == reasons.FACTOR_OUTMEMORY:
             raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
-        if failure != reasons.NOERROR:
-            raise SolverError(f"{self._name()} could not be set up: PCFailedReason {failure}")
+        if anywhere(self._matrix.comm.tompi4py(), failure != reasons.NOERROR):
+            raise SolverError(
+                f"{self._name()} could not be set up for this matrix. Change pc_type, or drop the options."
+            )
+
+    def _new_ksp(self) -> PETSc.KSP:
+        matrix = self._matrix
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(self._settings.prefix)
+        ksp.setOperators(self._operator or matrix, matrix)
+        ksp.setFromOptions()
+        for name, mask in self._fields.items() if ksp.pc.getType() == "fieldsplit" else ():
+            rows = (matrix.getOwnershipRange()[0] + np.flatnonzero(mask)).astype(PETSc.IntType)
+            ksp.pc.setFieldSplitIS((name, PETSc.IS().createGeneral(rows, comm=matrix.comm)))
+        return ksp
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """Solve for each column of b."""
-        if self._empty:
+        if self._empty or not b.shape[1]:
             return b.copy()
-        if self._direct and b.shape[1] > 1:
-            return self._solve_together(b, transpose)
-        x = np.empty_like(b)
-        for column in range(b.shape[1]):
-            self._load.array_w[:] = b[:, column]
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._load, self._solution)
-            self._require_convergence()
-            if not self._direct:
-                self._require_small_residual(transpose)
-            x[:, column] = self._solution.array_r
+        if transpose and self._lacks_transpose:
+            if self._transposed is None:
+                self._transposed = PetscSolver(self._matrix.transpose(PETSc.Mat()), self._settings)
+            return self._transposed.solve(b)
+        if not self._ksp:
+            self._set_up()
+        with explained(self._settings):
+            if self._direct and b.shape[1] > 1:
+                return self._solve_together(b, transpose)
+            x = np.empty_like(b)
+            for column in range(b.shape[1]):
+                self._load.array_w[:] = b[:, column]
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._load, self._solution)
+                self._require_convergence()
+                if not self._direct:
+                    self._residuals.require_small(
+                        self._solution, self._load, transpose, self._ksp.rtol, self._name()
+                    )
+                    report.count("Krylov steps", self._ksp.getIterationNumber())
+                x[:, column] = self._solution.array_r
         return x
 
     def _solve_together(self, b: Array, transpose: bool) -> Array:
@@ -102,78 +168,5 @@ class PetscSolver:
                 f"{self._ksp.getIterationNumber()} iterations. Change the PETSc options, or drop them."
             )
 
-    def _require_small_residual(self, transpose: bool) -> None:
-        """PETSc's own test can pass on a preconditioned residual, or be skipped by the options."""
-        residual = self._load.duplicate()
-        (self._operator.multTranspose if transpose else self._operator.mult)(self._solution, residual)
-        residual.axpy(-1, self._load)
-        missed, size = residual.norm(), self._load.norm()
-        residual.destroy()
-        if not missed <= min(1e-2, max(1e-6, 1e3 * self._ksp.rtol)) * size:
-            raise SolverError(
-                f"{self._name()} left a relative residual of {missed / size:.1e}. "
-                "Lower ksp_rtol, or change the other PETSc options."
-            )
-
     def _name(self) -> str:
         return f"the PETSc solver {self._ksp.getType()} with {self._ksp.pc.getType()}"
-
-
-class _Action:
-    """The context of a matrix-free PETSc matrix."""
-
-    def __init__(self, apply: Callable[[Array, bool], Array]) -> None:
-        # PETSc loses track of the objects that a context frees during a clean-up, so this holds none.
-        self._apply = weakref.proxy(apply)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._apply(x.array_r[:, None], False)[:, 0]
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._apply(x.array_r[:, None], True)[:, 0]
-
-
-def matrix_free(layout: Layout, apply: Callable[[Array, bool], Array]) -> PETSc.Mat:
-    """A square PETSc matrix whose action on x is apply(x, transpose). The caller keeps `apply` alive."""
-    size = layout.owned, layout.size
-    return PETSc.Mat().createPython((size, size), _Action(apply), comm=layout.comm).setUp()
-
-
-@dataclass(frozen=True)
-class GmresRun:
-    """What GMRES reached: the iterate, the residual norms from step 0 on, and the Ritz values."""
-
-    solution: Array
-    residuals: Array
-    ritz_values: np.ndarray
-    converged: bool
-
-
-def gmres(
-    layout: Layout, apply: Callable[[Array], Array], b: Array, tolerance: float, steps: int, restart: int
-) -> GmresRun:
-    """Run PETSc's GMRES, without a preconditioner, on a linear map. The caller judges the outcome."""
-
-    def action(x: Array, _: bool) -> Array:
-        return apply(x)
-
-    operator = matrix_free(layout, action)
-    solution, load = operator.createVecs()
-    load.array_w[:] = b[:, 0]
-    # Classical Gram-Schmidt stalls on a long basis.
-    settings = Settings({"pc_type": "none", "ksp_gmres_modifiedgramschmidt": True}, "fevms_fixed_point_")
-    ksp = PETSc.KSP().create(layout.comm)
-    with in_database(settings, {"ksp_gmres_restart": min(steps, restart), "ksp_max_it": steps}):
-        ksp.setOptionsPrefix(settings.prefix)
-        ksp.setOperators(operator)
-        ksp.setFromOptions()
-    ksp.setTolerances(rtol=tolerance, atol=0.0)
-    ksp.setConvergenceHistory(steps + steps // restart + 2)
-    ksp.setComputeEigenvalues(True)
-    ksp.solve(load, solution)
-    converged = ksp.getConvergedReason() > 0 or load.norm() == 0
-    run = GmresRun(
-        solution.array_r[:, None].copy(), ksp.getConvergenceHistory(), ksp.computeEigenvalues(), converged
-    )
-    ksp.destroy()
-    return run

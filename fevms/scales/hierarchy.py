@@ -1,51 +1,69 @@
-"""Groups the fine cells, level by level, for a nested elimination."""
+"""The order in which the fine cells merge in a nested elimination: inside each coarse cell, then across."""
 
+import basix
 import basix.ufl
 import numpy as np
+from dolfinx import mesh
 
-from fevms.algebra.arrays import Indices, classify
-from fevms.algebra.merging import Hierarchy
+from fevms import report
+from fevms.algebra.arrays import Indices, classify, ranges
+from fevms.algebra.dissection import Hierarchy, dissect, touching
 from fevms.scales.refinement import Refinement
+
+_INSIDE, _ACROSS = 2**10, 2**20  # the heights of the first cuts
+_UNKNOWNS_IN_LEAF = 36  # summed over its cells; smaller fronts cost more than they save
+_MANY_INTERIOR = 8
 
 
 def cell_hierarchy(refinement: Refinement, element: basix.ufl._ElementBase) -> Hierarchy:
-    """Undo the halvings, then the grading, and then pair up coarse cells along each axis in turn."""
-    fine = np.arange(refinement.owned)
-    parent = refinement.parent[fine]
+    """A nested dissection of the owned coarse cells, and of the children of each."""
     if refinement.owned == 0:
-        return Hierarchy([], fine, [])
-    # Levels that eliminate only a few unknowns per group cost more than they save.
-    lowest = 0 if element.num_entity_dofs[-1][0] >= 8 else 1 if element.dim > 4 else 2
-    within = [fine >> (refinement.dimension * level) for level in range(lowest, refinement.halvings + 1)]
-    boxes = refinement.boxes[refinement.child[fine]]
-    while boxes.any():
-        boxes = boxes >> 1
-        within.append(_labels(parent, *boxes.T))
-    within = [labels for labels in within if len(np.unique(labels)) > refinement.owned_parents]
-
-    lattice, offsets = _lattice(refinement)
-    groupings, count = [], len(lattice)
-    cells = _labels(*lattice.T, *offsets.T, np.arange(count))
-    while count > 1:
-        labels = _labels(*lattice.T)
-        if labels.max() + 1 < count:
-            groupings.append(labels[parent])
-            count = labels.max() + 1
-        lattice[:, lattice.max(axis=0).argmax()] >>= 1
-    return Hierarchy(within, cells[parent], groupings)
+        return Hierarchy(np.zeros(0, np.int32), np.zeros(0, np.int32))
+    cells_first = element.num_entity_dofs[-1][0] >= _MANY_INTERIOR
+    leaf = 1 if cells_first else max(1, _UNKNOWNS_IN_LEAF // element.dim)
+    starts = refinement.first_child[: refinement.owned_parents]
+    counts = np.diff(starts, append=refinement.owned)
+    with report.timed("plan"):
+        parents, across = _coarse_cells(refinement.coarse, counts, leaf)
+        source, children, inside = _children(refinement, starts, counts, leaf)
+        counts = counts[parents]
+        copied = ranges(source[parents], counts)
+        gaps = inside[copied]
+        gaps[np.cumsum(counts) - 1] = across
+        order = np.repeat(starts[parents], counts) + children[copied]
+    return Hierarchy(order.astype(np.int32), gaps, cells_first, refinement.parent[: refinement.owned])
 
 
-def _lattice(refinement: Refinement) -> tuple[Indices, Indices]:
-    """The box of each owned coarse cell in a grid of the typical cell's size, and its place in the box."""
-    geometry = refinement.coarse.geometry
-    nodes = geometry.x[geometry.dofmaps[0][: refinement.owned_parents]][..., : geometry.dim]
+def _coarse_cells(coarse: mesh.Mesh, counts: Indices, leaf: int) -> tuple[Indices, Indices]:
+    geometry, dimension = coarse.geometry, coarse.topology.dim
+    nodes = geometry.x[geometry.dofmaps[0][: len(counts)]][..., : geometry.dim]
     spacing = np.median(np.ptp(nodes, axis=1), axis=0)
-    spacing = np.maximum(spacing, 1e-6 * spacing.max())
-    place = (nodes.mean(axis=1) - nodes.min(axis=(0, 1))) / spacing
-    return place.astype(np.int64), np.round(place % 1 * 60).astype(np.int64)
+    points = (nodes - nodes[0, 0]).mean(axis=1) / np.maximum(spacing, 1e-6 * spacing.max())
+    pairs = _touching(coarse, np.arange(len(counts)))
+    fine_facets = np.ceil(counts[pairs].min(axis=0) ** (1 - 1 / dimension))
+    return dissect(points, pairs, fine_facets, counts, 0 * counts, leaf, _ACROSS, slanted=True)
 
 
-def _labels(*keys: Indices) -> Indices:
-    """Number the distinct tuples of keys in ascending order."""
-    kinds, first = classify(*keys)
-    return np.argsort(np.lexsort([key[first] for key in reversed(keys)]))[kinds]
+def _children(refinement: Refinement, starts: Indices, counts: Indices, leaf: int) -> tuple[Indices, ...]:
+    """Dissect each subdivision once, so that coarse cells which are alike also merge alike.
+
+    Returns:
+        For each coarse cell, where its subdivision starts in the other two: the children in their order,
+        counted from the first of their parent, and the gap after each.
+    """
+    place = np.arange(refinement.owned) - np.repeat(starts, counts)
+    fingerprints = np.add.reduceat(np.sqrt(refinement.child[: refinement.owned] * (place + 1.0)), starts)
+    subdivision, models = classify(counts, fingerprints)  # a chance match costs speed and nothing else
+    cells, sizes = ranges(starts[models], counts[models]), counts[models]
+    sets, first = np.repeat(np.arange(len(models)), sizes), np.cumsum(sizes) - sizes
+    pairs = _touching(refinement.mesh, cells)
+    pairs = pairs[:, sets[pairs[0]] == sets[pairs[1]]]
+    points = refinement.children[refinement.child[cells]].mean(axis=1)
+    order, gaps = dissect(points, pairs, np.ones_like(pairs[0]), np.ones_like(cells), sets, leaf, _INSIDE)
+    return first[subdivision], order - first[sets], gaps
+
+
+def _touching(domain: mesh.Mesh, cells: Indices) -> Indices:
+    dimension, entities = domain.topology.dim, basix.topology(domain.basix_cell())
+    vertices = domain.topology.connectivity(dimension, 0).array.reshape(-1, len(entities[0]))
+    return touching(vertices[cells], entities[dimension - 1])

@@ -1,0 +1,116 @@
+"""The element matrices of a form, from the kernels that FFCx has compiled for it."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fevms import backend, report
+from fevms.algebra import kernels
+from fevms.algebra.arrays import Array, Indices, members
+from fevms.algebra.identical import identical_cells
+from fevms.algebra.layout import Layout
+from fevms.parallel import anywhere
+
+_SAMPLES = 128
+_DISAGREEMENT = 1e-8
+
+
+def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array]:
+    """The kind of each owned cell, and the matrix of each kind."""
+    space = form.arguments()[0].ufl_function_space()
+    comm, cells = space.mesh.comm, space.mesh.topology.index_map(space.mesh.topology.dim)
+    elements, each = _Elements(compiled, space), np.arange(cells.size_local)
+    if anywhere(comm, any((integral.cells >= len(each)).any() for integral in elements.integrals)):
+        # Lists of entities may name ghost cells, whose owners then take their matrices.
+        layout = Layout.of(comm, cells)
+        return each, layout.accumulate(elements.of(np.arange(layout.local)))
+    if (sharing := identical_cells(form, elements.integrals)) is not None:
+        kinds, models = sharing
+        blocks, sample = elements.of(models), _sample(kinds)
+        if _agree(elements.of(sample), blocks[kinds[sample]]):
+            return kinds, blocks
+        report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
+    return each, elements.of(each)
+
+
+def _sample(kinds: Indices) -> Indices:
+    """Cells to compute afresh: some at random, and for some kinds the one that is furthest from the first."""
+    rng, last = np.random.default_rng(0), np.zeros(kinds.max() + 1, np.int64)
+    last[kinds] = np.arange(len(kinds))
+    return np.union1d(rng.integers(len(kinds), size=_SAMPLES), rng.permutation(last)[:_SAMPLES])
+
+
+def _agree(fresh: Array, shared: Array) -> bool:
+    """Compare entries with the others of their row and column, since fields differ in their units."""
+    sizes = np.abs(fresh)
+    scale = np.minimum(sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True))
+    return bool((np.abs(fresh - shared) <= _DISAGREEMENT * scale).all())
+
+
+def _orient(blocks: Array, element: basix.ufl._ElementBase, orientations: Indices, start: int = 0) -> None:
+    """Replace each matrix A by TATᵀ, where T turns the reference basis into that of its cell."""
+    if element.is_mixed:
+        for part in element.sub_elements:
+            _orient(blocks, part, orientations, start)
+            start += part.dim
+    elif not (
+        element.is_quadrature or element.is_real or element.basix_element.dof_transformations_are_permutations
+    ):
+        base, own = element.basix_element, slice(start, start + element.dim)
+        distinct, which = np.unique(orientations, return_inverse=True)
+        for orientation, cells in zip(distinct, members(which), strict=True):
+            turn = np.eye(element.dim)
+            base.T_apply(turn.reshape(-1), element.dim * element.block_size, int(orientation))
+            blocks[cells, own] = turn @ blocks[cells, own]
+            blocks[cells, :, own] = blocks[cells, :, own] @ turn.T
+
+
+class _Elements:
+    """A compiled form with its present data."""
+
+    def __init__(self, compiled: fem.Form, space: fem.FunctionSpace) -> None:
+        self._compiled, self._space = compiled, space
+        self.integrals = backend.integrals(compiled)
+        # Packing the coefficients needs them too, and DOLFINx makes them only when it assembles.
+        if backend.is_oriented(compiled):
+            space.mesh.topology.create_entity_permutations()
+        self._constants, self._coefficients = fem.pack_constants(compiled), fem.pack_coefficients(compiled)
+
+    def of(self, cells: Indices) -> Array:
+        """The matrices of some distinct cells."""
+        element, topology = self._space.element, self._space.mesh.topology
+        size = element.space_dimension
+        blocks = np.zeros((len(cells), size, size))
+        position = np.full(len(self._space.dofmap.list), -1)
+        position[cells] = np.arange(len(cells))
+        for integral in self.integrals:
+            rows = np.flatnonzero(position[integral.cells] >= 0)
+            if len(rows):
+                self._add(integral, rows, position[integral.cells[rows]], blocks)
+        if element.needs_dof_transformations:
+            _orient(blocks, self._space.ufl_element(), topology.get_cell_permutation_info()[cells])
+        return blocks
+
+    def _add(self, integral: backend.Integral, rows: Indices, targets: Indices, blocks: Array) -> None:
+        domain, cells = self._space.mesh, integral.cells[rows]
+        facets, reflections = np.zeros_like(cells), np.zeros(len(cells), np.uint8)
+        if integral.entities.ndim > 1:
+            facets = integral.entities[rows, 1]
+            if integral.reflected:
+                known = domain.topology.get_facet_permutations()
+                reflections = known.reshape(len(self._space.dofmap.list), -1)[cells, facets]
+        data, x, nodes = (
+            self._coefficients[integral.type, integral.index],
+            domain.geometry.x,
+            domain.geometry.dofmaps[0],
+        )
+        if kernels.compiled() is not None:
+            entities = integral.address, len(cells), cells, facets, reflections, rows
+            values = data, data.shape[1], self._constants, x, nodes, nodes.shape[1]
+            kernels.call("add_element_matrices", *entities, *values, targets, blocks, blocks[0].size)
+            return
+        ffi = self._compiled.module.ffi
+        for i, (cell, row, target) in enumerate(zip(cells, rows, targets, strict=True)):
+            arrays = blocks[target], data[row], self._constants, x[nodes[cell]], facets[i:], reflections[i:]
+            integral.kernel(*(ffi.cast("void *", array.ctypes.data) for array in arrays), ffi.NULL)

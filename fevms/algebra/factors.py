@@ -1,0 +1,137 @@
+"""Nested static condensation by the compiled kernels. Fronts with equal data share one factorization."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fevms.algebra import kernels
+from fevms.algebra.arrays import Array, Indices, members
+from fevms.algebra.fronts import Fronts
+from fevms.algebra.plain import PlainFactors
+
+_ROOM_FOR_DELAYS = 3  # against the planned entries; only what is written takes memory
+_SPARE_ENTRIES = 2**22
+
+
+class Factors:
+    """Eliminates the inner unknowns of every front, which leaves one dense matrix for each last group.
+
+    A system is solved by `forward`, a solve on the remaining unknowns, and `backward`. Both act in place
+    on C-ordered arrays with a row for each unknown. Nothing here communicates.
+
+    Args:
+        kinds, blocks: Cell i has the matrix blocks[kinds[i]].
+        may_delay: Whether unknowns that find no pivot in their front, such as pressures and multipliers,
+            wait for a later one, and remain if there is none.
+        loads: If given, they are carried forward at once, and only `backward` can follow, untransposed.
+            Less than half of the factors then need to be kept.
+
+    Raises:
+        numpy.linalg.LinAlgError: If an inner block is singular, or too many unknowns wait.
+    """
+
+    def __init__(
+        self,
+        fronts: Fronts,
+        kinds: Indices,
+        blocks: Array,
+        may_delay: bool = False,
+        loads: Array | None = None,
+    ) -> None:
+        kinds, blocks = np.ascontiguousarray(kinds, np.int64), np.ascontiguousarray(blocks, np.float64)
+        self._fronts, twins = fronts, fronts.twins(kinds)
+        n, m = fronts.records["inner"], fronts.records["outer"]
+        own, left, right = twins == np.arange(len(twins)), n * (n + m), n * (m + 1)
+        at_once = loads is not None and right.sum() < (left + right)[own].sum()
+        if at_once:
+            twins, own = np.arange(len(twins)), np.ones_like(own)
+        self._roots = np.flatnonzero(fronts.records["is_root"])
+        entries = {
+            "left": left.max() if at_once else left[own].sum(),
+            "right": right[own].sum(),
+            "remainders": (m[np.unique(twins[self._roots])] ** 2).sum(),
+        }
+        storage = {name: np.empty(_room(count, may_delay)) for name, count in entries.items()}
+        storage["reordered"] = np.empty(_room(fronts.tree.unknowns_used, True) * may_delay, np.int32)
+        rooms = {f"{name}_room": len(array) for name, array in storage.items()}
+        self._storage, self._steps = storage, kernels.records("Step", len(twins))
+        self._factors = kernels.struct(
+            "Factors", count=len(twins), steps=self._steps, unknowns=fronts.unknowns, **storage, **rooms
+        )
+        matrix = twins, kinds, blocks, _weights(fronts, kinds, blocks)
+        carried = (loads, loads.shape[1]) if loads is not None and at_once else (None, 0)
+        if status := kernels.call("factorize", self._factors, fronts.tree, *matrix, may_delay, *carried):
+            singular = status == kernels.SINGULAR
+            raise np.linalg.LinAlgError(
+                "a front is singular" if singular else "too many unknowns lack a pivot"
+            )
+        self._root_twins = twins[self._roots]
+        if at_once:
+            del storage["left"]
+        elif loads is not None:
+            self.forward(loads)
+
+    def take_remainder(self) -> tuple[Indices, Indices, Array]:
+        """Hand over, once, the last groups in the hierarchy's order, as cells: their table, kinds and blocks.
+
+        The table is padded with -1 and the blocks with zeros.
+        """
+        steps, pool = self._steps[self._roots], self._storage.pop("remainders")
+        _, first, kinds = np.unique(self._root_twins, return_index=True, return_inverse=True)
+        width = steps["outer"].max(initial=0)
+        table = np.full((len(steps), width), -1, np.int32)
+        used = np.arange(width) < steps["outer"][:, None]
+        for source, chosen, starts in (
+            (self._fronts.unknowns, steps["start"] >= 0, steps["start"]),
+            (self._storage["reordered"], steps["start"] < 0, ~steps["start"]),
+        ):
+            entries = used & chosen[:, None]
+            table[entries] = source[((starts + steps["inner"])[:, None] + np.arange(width))[entries]]
+        sizes, starts = steps["outer"][first], steps["remainder"][first]
+        if np.array_equal(starts, np.arange(len(first)) * width**2) and (sizes == width).all():
+            return table, kinds, pool[: len(first) * width**2].reshape(len(first), width, width)
+        blocks = np.zeros((len(first), width, width))
+        for size, alike in enumerate(members(sizes)):
+            if size and len(alike):
+                windows = np.lib.stride_tricks.sliding_window_view(pool, size * size)
+                blocks[alike, :size, :size] = windows[starts[alike]].reshape(-1, size, size)
+        return table, kinds, blocks
+
+    def forward(self, x: Array, transpose: bool = False) -> None:
+        """Carry right-hand sides over to the remaining unknowns."""
+        self._substitute(x, False, transpose)
+
+    def backward(self, x: Array, transpose: bool = False) -> None:
+        """Recover the eliminated unknowns from the remaining ones."""
+        self._substitute(x, True, transpose)
+
+    def _substitute(self, x: Array, backward: bool, transpose: bool) -> None:
+        if len(x) < len(self._fronts.eliminable) or not ("left" in self._storage or backward > transpose):
+            raise ValueError("these factors cannot be applied to this array")
+        kernels.call("substitute", self._factors, x, x.shape[1], backward, transpose)
+
+
+def factorize(
+    fronts: Fronts, kinds: Indices, blocks: Array, may_delay: bool = False, loads: Array | None = None
+) -> Factors | PlainFactors:
+    """The compiled `Factors`, or the plain ones if there are no kernels."""
+    compiled = kernels.compiled() is not None and len(kinds) > 0
+    return (Factors if compiled else PlainFactors)(fronts, kinds, blocks, may_delay, loads)
+
+
+def _room(planned: int, may_delay: bool) -> int:
+    return int(planned * _ROOM_FOR_DELAYS + _SPARE_ENTRIES if may_delay else planned)
+
+
+def _weights(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:
+    """One over the root of each unknown's size: its diagonal, or what eliminating others would put there."""
+    table, slots = fronts.table, len(fronts.eliminable)
+    sizes = np.zeros(slots)
+    kernels.call("add_couplings", len(table), kinds, blocks, table.shape[1], table, None, sizes)
+    while True:
+        known, coupled = sizes > 0, np.zeros(slots)
+        reciprocals = np.divide(1, sizes, out=np.zeros(slots), where=known)
+        kernels.call("add_couplings", len(table), kinds, blocks, table.shape[1], table, reciprocals, coupled)
+        sizes = np.maximum(sizes, coupled)
+        if not (sizes[~known] > 0).any():
+            return np.where(sizes > 0, sizes, 1) ** -0.5

@@ -1,0 +1,55 @@
+/* Loops over cells that each have a small dense matrix. */
+
+typedef void Kernel(double *, const double *, const double *, const double *, const int *, const uint8_t *, void *);
+
+/* Call a kernel of FFCx on some cells, or on one facet of each, and add its matrices to blocks[targets]. */
+void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells, const int32_t *facets,
+                          const uint8_t *reflections, const int64_t *rows, const double *coefficients,
+                          int64_t stride, const double *constants, const double *x, const int32_t *nodes,
+                          int64_t nodes_each, const int64_t *targets, double *blocks, int64_t entries) {
+    double coordinates[3 * nodes_each];
+    for (int64_t i = 0; i < count; i++) {
+        for (int64_t j = 0; j < nodes_each; j++)
+            memcpy(coordinates + 3 * j, x + 3 * (int64_t)nodes[cells[i] * nodes_each + j], 3 * sizeof *x);
+        ((Kernel *)kernel)(blocks + targets[i] * entries, coefficients + rows[i] * stride, constants,
+                           coordinates, facets + i, reflections + i, NULL);
+    }
+}
+
+/* y[targets[i]] += blocks[kinds[i]] x[sources[i]] for each cell i, or the same with transposed blocks. */
+int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, int64_t height, int64_t width,
+                   int transpose, const int32_t *sources, const int32_t *targets, const double *x, double *y,
+                   int64_t columns) {
+    int64_t read = transpose ? height : width, written = transpose ? width : height;
+    int64_t some = columns_at_once(columns);
+    double *in = malloc((read + written + 1) * some * sizeof *in), *out = in + read * some;
+    if (!in) return OUT_OF_MEMORY;
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t first = 0; first < columns; first += some) {
+            memset(out, 0, written * some * sizeof *out);
+            gather((Columns){(double *)x + first, columns, some}, sources + i * read, read, in);
+            add_product(whole(blocks + kinds[i] * height * width, height, width), 1, transpose, in, out, some);
+            scatter(out, targets + i * written, written, (Columns){y + first, columns, some}, 1);
+        }
+    free(in);
+    return DONE;
+}
+
+/* sums[i] += |a(i, j) a(j, i)| weights[j], over the entries a of each cell; without weights, |a(i, i)|. */
+void add_couplings(int64_t count, const int64_t *kinds, const double *blocks, int64_t width,
+                   const int32_t *table, const double *weights, double *sums) {
+    double own[width];
+    for (int64_t cell = 0; cell < count; cell++, table += width) {
+        const double *a = blocks + kinds[cell] * width * width;
+        for (int64_t i = 0; i < width && !weights; i++)
+            if (table[i] >= 0) sums[table[i]] += fabs(a[i * width + i]);
+        if (!weights) continue;
+        gather((Columns){(double *)weights, 1, 1}, table, width, own);
+        for (int64_t i = 0; i < width; i++) {
+            double sum = 0;
+#pragma omp simd reduction(+ : sum)
+            for (int64_t j = 0; j < width; j++) sum += fabs(a[i * width + j] * own[j] * a[j * width + i]);
+            if (table[i] >= 0) sums[table[i]] += sum;
+        }
+    }
+}

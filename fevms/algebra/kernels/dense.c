@@ -1,0 +1,101 @@
+/* Dense algebra on matrices that are stored by rows. */
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { DONE, OUT_OF_MEMORY, OUT_OF_ROOM, SINGULAR };
+enum { MOST_SINGLE_COLUMNS = 4 };
+
+/* On a little-endian machine, 64-bit arguments suit a BLAS with integers of either width. */
+typedef const int64_t *Size;
+static void (*blas_gemm)(const char *, const char *, Size, Size, Size, const double *, const double *, Size,
+                         const double *, Size, const double *, double *, Size, size_t, size_t);
+static void (*lapack_getrf)(Size, Size, double *, Size, void *, int64_t *);
+
+void use_blas(uintptr_t dgemm, uintptr_t dgetrf) { blas_gemm = (void *)dgemm, lapack_getrf = (void *)dgetrf; }
+
+typedef struct {
+    const double *entries;
+    int64_t height, width, stride;
+} Matrix;
+
+static inline Matrix whole(const double *entries, int64_t height, int64_t width) {
+    return (Matrix){entries, height, width, width};
+}
+
+static inline void rows_times_vector(Matrix matrix, double sign, const double *restrict x, double *restrict y) {
+    const double *restrict a = matrix.entries;
+    int64_t i = 0, next = matrix.stride;
+    for (; i + 4 <= matrix.height; i += 4, a += 4 * next) {
+        double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+#pragma omp simd reduction(+ : s0, s1, s2, s3)
+        for (int64_t j = 0; j < matrix.width; j++)
+            s0 += a[j] * x[j], s1 += a[next + j] * x[j], s2 += a[2 * next + j] * x[j], s3 += a[3 * next + j] * x[j];
+        y[i] += sign * s0, y[i + 1] += sign * s1, y[i + 2] += sign * s2, y[i + 3] += sign * s3;
+    }
+    for (; i < matrix.height; i++, a += next) {
+        double s = 0;
+#pragma omp simd reduction(+ : s)
+        for (int64_t j = 0; j < matrix.width; j++) s += a[j] * x[j];
+        y[i] += sign * s;
+    }
+}
+
+static inline void vector_times_rows(Matrix matrix, double sign, const double *restrict x, double *restrict y) {
+    const double *restrict a = matrix.entries;
+    int64_t i = 0, next = matrix.stride;
+    for (; i + 4 <= matrix.height; i += 4, a += 4 * next) {
+        double x0 = sign * x[i], x1 = sign * x[i + 1], x2 = sign * x[i + 2], x3 = sign * x[i + 3];
+#pragma omp simd
+        for (int64_t j = 0; j < matrix.width; j++)
+            y[j] += x0 * a[j] + x1 * a[next + j] + x2 * a[2 * next + j] + x3 * a[3 * next + j];
+    }
+    for (; i < matrix.height; i++, a += next) {
+        double x0 = sign * x[i];
+#pragma omp simd
+        for (int64_t j = 0; j < matrix.width; j++) y[j] += x0 * a[j];
+    }
+}
+
+/* y += sign a x, or the same with the transpose of a. */
+static void add_product(Matrix a, double sign, int transpose, const double *x, double *y, int64_t columns) {
+    if (!a.height || !a.width || !columns) return;
+    if (columns == 1 && transpose) {
+        vector_times_rows(a, sign, x, y);
+    } else if (columns == 1) {
+        rows_times_vector(a, sign, x, y);
+    } else {
+        double one = 1;
+        blas_gemm("N", transpose ? "T" : "N", &columns, transpose ? &a.width : &a.height,
+                  transpose ? &a.height : &a.width, &sign, x, &columns, a.entries, &a.stride, &one, y, &columns, 1, 1);
+    }
+}
+
+/* Some columns of an array: a few go faster one at a time, and many all at once. */
+typedef struct {
+    double *x;
+    int64_t stride, count;
+} Columns;
+
+static int64_t columns_at_once(int64_t columns) { return columns <= MOST_SINGLE_COLUMNS ? 1 : columns; }
+
+static inline void gather(Columns from, const int32_t *rows, int64_t count, double *restrict to) {
+    if (from.count == 1)
+        for (int64_t i = 0; i < count; i++) to[i] = rows[i] < 0 ? 0 : from.x[rows[i] * from.stride];
+    else
+        for (int64_t i = 0; i < count; i++, to += from.count)
+            if (rows[i] < 0) memset(to, 0, from.count * sizeof *to);
+            else memcpy(to, from.x + rows[i] * from.stride, from.count * sizeof *to);
+}
+
+static inline void scatter(const double *restrict from, const int32_t *rows, int64_t count, Columns to, int add) {
+    for (int64_t i = 0; i < count; i++, from += to.count) {
+        if (rows[i] < 0) continue;
+        double *row = to.x + rows[i] * to.stride;
+        if (to.count == 1) *row = add ? *row + *from : *from;
+        else if (!add) memcpy(row, from, to.count * sizeof *row);
+        else
+            for (int64_t j = 0; j < to.count; j++) row[j] += from[j];
+    }
+}
