@@ -17,6 +17,22 @@ def test_elasticity_and_on_a_machine_that_cannot_render(demo):
     assert 0.1 < numbers["resolved: tip"] < 1
 
 
+def test_burgers(demo):
+    numbers = demo("burgers", "shock closure_term")
+    step = 0.8 / 100
+    numbers.below("fine run", 10 * step**2, 2)  # second order, and the solution turns at a rate of about π
+    numbers.below("exact closure", step**2, 2)  # one stage has an m that is a fraction of a step late
+    assert (numbers.all("Galerkin") > 0.4).all()
+    numbers.below("τ model", 0.06, 2)
+    assert numbers["exact drain"] == pytest.approx(numbers["energy balance"], rel=1e-3)
+    # A model of the right shape is off by the same factor in m and in the drain.
+    assert numbers["0.8.*correlation"] > 0.9999
+    assert numbers["0.8.*relative error"] == pytest.approx(
+        1 - numbers["model's drain"] / numbers["exact drain"], rel=0.01
+    )
+    assert numbers["0.016.*correlation"] < 0.5 and numbers["0.016.*relative error"] > 1
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda script: script.stem)
 def test_each_demo_is_tested_and_in_the_gallery_and_keeps_to_the_public_api(script):
     topic = script.stem.removeprefix("demo_")
