@@ -1,3 +1,0 @@
-"""Moved to spaces.py."""
-
-from fevms.projectors.spaces import coarse_space as coarse_space
