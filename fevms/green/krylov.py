@@ -12,8 +12,9 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import System
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, Matrix, submatrix
+from fevms.algebra.matrix_free import matrix_free
 from fevms.algebra.options import Settings
-from fevms.algebra.solvers import PetscSolver, matrix_free
+from fevms.algebra.solvers import PetscSolver
 from fevms.errors import InputError
 from fevms.projectors.functionals import Functionals
 

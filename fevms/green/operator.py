@@ -5,7 +5,8 @@ from functools import cached_property
 import ufl
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, Plan
+from fevms.algebra.condensed import Plan
+from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Options, Settings
 from fevms.green.krylov import ProjectedKrylov
@@ -55,15 +56,24 @@ class Operator:
         large = self.nesting.dofs.layout.size >= CONDENSE_FROM
         self.matrix: Matrix = self.nesting.matrix(self.form, cellwise=self.settings.direct and large)
 
-    def solution(self, load: Array) -> Array:
-        """The fine solution, with the Dirichlet data."""
-        values, inverse = self.boundary.values(), self.inverse
+    def solution(self, load: Array, once: bool = False) -> Array:
+        """The fine solution, with the Dirichlet data. For `once` alone, the factors need not be kept."""
+        values = self.boundary.values()
         if self._lifted is None or anywhere(self.nesting.comm, (values != self._lifted[0]).any()):
-            self._lifted = values, self.matrix.apply(values)
+            self._lifted = (
+                values,
+                self.matrix.apply(values) if anywhere(self.nesting.comm, values.any()) else values,
+            )
         residual = load - self._lifted[1]
-        if (null := null_space_of(inverse)) is not None:
+        if once and self.settings.direct and isinstance(self.matrix, CellMatrix):
+            x = self.functionals.fine.solve_once(
+                self.matrix, residual, self.settings, _SINGULAR, self._plan("G")
+            )
+            if x is not None:
+                return values + x
+        if (null := null_space_of(self.inverse)) is not None:
             null.require_compatible(residual, self.matrix.apply, values, values)
-        return values + inverse.solve(residual)
+        return values + self.inverse.solve(residual)
 
     def fine_scales(self, load: Array, resolved: Array) -> Array:
         """The coefficients of u′ = G′(f − Lū) in the nesting's holder."""
@@ -96,9 +106,12 @@ class Operator:
         )
 
     def _invert(self, name: str, unknowns: Unknowns, matrix: Matrix, singular: str) -> Inverse:
+        return unknowns.invert(matrix, self.settings, singular, self._plan(name))
+
+    def _plan(self, name: str) -> Plan:
         if name not in self._plans:
-            self._plans[name] = Plan(self.nesting.hierarchy if isinstance(matrix, CellMatrix) else None)
-        return unknowns.invert(matrix, self.settings, singular, self._plans[name])
+            self._plans[name] = Plan(self.nesting.hierarchy if isinstance(self.matrix, CellMatrix) else None)
+        return self._plans[name]
 
 
 def null_space_of(inverse: Inverse) -> NullSpace | None:

@@ -13,7 +13,8 @@ from dolfinx import fem
 from fevms import report
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_function
-from fevms.algebra.inverse import Inverse, Plan, System
+from fevms.algebra.condensed import Plan
+from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Settings
@@ -97,14 +98,7 @@ class Unknowns:
             turned = null.vectors if frames is None else frames.apply(null.vectors, transpose=True)
             pins = self.layout.global_indices[: self.layout.owned, None] == telling_rows(self.layout, turned)
             fixed = fixed | pins.any(axis=1)
-        system = System(
-            matrix if frames is None else frames.turned(matrix),
-            fixed,
-            self.auxiliary if len(self.masks) > 1 else None,
-            self.masks if len(self.masks) > 1 else None,
-            preconditioner if frames is None or preconditioner is None else frames.turned(preconditioner),
-        )
-        inverse = system.invert(settings, singular, plan)
+        inverse = self._system(matrix, fixed, preconditioner).invert(settings, singular, plan)
         inverse = inverse if frames is None else _Turned(inverse, frames)
         if null is None:
             return inverse
@@ -112,6 +106,24 @@ class Unknowns:
             image = matrix.apply(null.vectors, transpose=True)
             null.adjoint_vectors = null.vectors - inverse.solve(image, transpose=True)
         return PseudoInverse(inverse, null)
+
+    def solve_once(
+        self, matrix: Matrix, b: Array, settings: Settings, singular: str, plan: Plan
+    ) -> Array | None:
+        """`invert(...).solve(b)` without keeping the factors; None if frames or a null space need them."""
+        if self.frames is not None or self.null_space(matrix) is not None:
+            return None
+        return self._system(matrix, self.fixed).solve_once(b, settings, singular, plan)
+
+    def _system(self, matrix: Matrix, fixed: Mask, preconditioner: Matrix | None = None) -> System:
+        if self.frames is not None:
+            matrix, preconditioner = (
+                self.frames.turned(matrix),
+                preconditioner and self.frames.turned(preconditioner),
+            )
+        if len(self.masks) == 1:
+            return System(matrix, fixed, preconditioner=preconditioner)
+        return System(matrix, fixed, self.auxiliary, self.masks, preconditioner)
 
     def followed_by(self, other: Unknowns, layout: Layout) -> Unknowns:
         """These unknowns and then multipliers, on each rank."""

@@ -18,8 +18,8 @@ from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import Matrix
+from fevms.algebra.matrix_free import gmres
 from fevms.algebra.options import Options
-from fevms.algebra.solvers import gmres
 from fevms.errors import InputError, SolverError
 from fevms.green.operator import Operator
 from fevms.projectors.projector import Projector, functionals_of

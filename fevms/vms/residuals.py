@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
-from fevms.algebra.inverse import Inverse, Plan
+from fevms.algebra.condensed import Plan
+from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.layout import Layout
+from fevms.algebra.matrix_free import matrix_free
 from fevms.algebra.options import Settings, in_database
-from fevms.algebra.solvers import matrix_free
 
 _PREFIX = "fevms_newton_"
 _DEFAULTS = {"snes_linesearch_type": "bt", "snes_linesearch_order": 2, "snes_linesearch_max_it": 5}
