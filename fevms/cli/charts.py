@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fevms.algebra.arrays import Array
+from fevms.case.running.attempt import Attempt
 from fevms.case.running.history import History
 from fevms.case.running.problem import Problem
 from fevms.case.running.run import Result
@@ -20,7 +23,7 @@ def draw(result: Result, folder: Path | None) -> None:
     """Save the charts that the run has, or without a folder show them."""
     problem = result.attempt.problem
     if result.recording is not None:
-        panels = _history_panels(problem, result.recording.history)
+        panels = _history_panels(problem, result.recording.history, _negligible_integral(result.attempt))
         on_root(problem.comm, lambda: plot_lines(panels, xlabel="t", **target(folder, "history")))
     if result.coarse is not None:
         _draw_adaptation(problem, result.coarse.history, folder)
@@ -31,7 +34,13 @@ def target(folder: Path | None, name: str) -> dict[str, Any]:
     return {"show": True} if folder is None else {"path": folder / f"{name}.png"}
 
 
-def _history_panels(problem: Problem, history: History) -> dict[str, dict]:
+def _negligible_integral(attempt: Attempt) -> float:
+    """An integral below this is round-off, as that of an odd function is."""
+    peak = attempt.problem.comm.allreduce(np.abs(attempt.total.x.array).max(initial=0), MPI.MAX)
+    return 1e-10 * peak * np.ptp(attempt.problem.domain.bounds, axis=1).prod()
+
+
+def _history_panels(problem: Problem, history: History, negligible: float) -> dict[str, dict]:
     table = history.table
     axes = "xyz"[: problem.dimension]
     series: dict[str, dict[str, Array]] = {}
@@ -39,9 +48,10 @@ def _history_panels(problem: Problem, history: History) -> dict[str, dict]:
     def scales(group: str, *index: int) -> dict[str, Array]:
         return {label: table[group][k][:, *index] for k, label in _LABELS.items() if k in table[group]}
 
-    series["kinetic energy" if problem.is_flow else "∫u"] = scales(
-        "kinetic_energy" if problem.is_flow else "integral"
-    )
+    if problem.is_flow:
+        series["kinetic energy"] = scales("kinetic_energy")
+    elif np.abs(table["integral"]["total"]).max() > negligible or not problem.case.output.probes:
+        series["∫u"] = scales("integral")
     if "closure" in table:
         series["energy drained by u′ per time, m(ū)"] = {"drain": table["closure"]["drain"]}
     if "fluxes" in table:

@@ -15,10 +15,11 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     fine, dofs = summary["fine"], summary["dofs"]
     shaping = ", graded" * bool(fine["grading"]) + ", refined locally" * fine["local"]
     space = f"refine {fine['refine']}, degree {fine['degree']}{shaping}"
+    iterated = "residuals" in summary and "time" not in summary
     facts = [
         ("unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"),
         ("projector", summary["projector"]),
-        ("method", summary["method"] + f", {summary['iterations']:,} iterations" * ("residuals" in summary)),
+        ("method", summary["method"] + f", {summary['iterations']:,} iterations" * iterated),
     ]
     if "time" in summary:
         facts.append(("time", f"{summary['time']['end']:g}, after {summary['time']['steps']:,} steps"))

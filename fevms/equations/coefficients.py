@@ -89,7 +89,10 @@ class Coefficient:
             domains = ufl.domain.extract_domains(value)
             if not domains:  # a bare UFL number, which a form could lose with its arguments
                 return fem.Constant(scales.fine.mesh, 1.0) * value
-            return value if all(domain == fine for domain in domains) else scales.to_fine(value)
+            if all(domain == fine for domain in domains):
+                return value
+            # Alone, a Function or Constant would be copied. Inside an expression it stays live.
+            return scales.to_fine(value if value.ufl_operands else ufl.variable(value))
         if callable(value):
             return self._written(self._called(value, variables), scales, variables)
         entries = np.array(value, object) if isinstance(value, Real | np.ndarray) else None

@@ -18,6 +18,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.equations.samples import Samples
 from fevms.errors import InputError
 from fevms.projectors.projector import interpolated
+from fevms.scales.copies import refresh
 from fevms.scales.elements import Part, parts
 
 type Expr = ufl.core.expr.Expr
@@ -34,6 +35,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     **{nodes.Asin: np.arcsin, nodes.Acos: np.arccos, nodes.Atan: np.arctan},
     **{nodes.Sinh: np.sinh, nodes.Cosh: np.cosh, nodes.Tanh: np.tanh},
 }
+_STEP_MAKERS = (
+    *(nodes.Tanh, nodes.Erf, nodes.Atan, nodes.Atan2),
+    *(nodes.Division, nodes.MinValue, nodes.MaxValue),
+)
 _KNOWN = (
     *_OPERATIONS,
     *(nodes.Zero, nodes.RealValue, nodes.Identity, fem.Constant, fem.Function, nodes.SpatialCoordinate),
@@ -65,18 +70,19 @@ class Formula:
         """Whether it is the same everywhere."""
         return not any(isinstance(node, fem.Function | nodes.GeometricQuantity) for node in self._nodes)
 
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether it has a function from which a step in space can be made without a comparison."""
+        return any(isinstance(node, _STEP_MAKERS) and _varies(_steepener(node)) for node in self._nodes)
+
     def comparisons(self, without: Expr) -> list[Expr]:
         """The comparisons that depend on the position, and not on one terminal. There it may jump."""
-        below = [(node, list(unique_pre_traversal(node))) for node in self._nodes if type(node) in _ORDERINGS]
-        return [
-            node
-            for node, parts in below
-            if any(isinstance(part, nodes.SpatialCoordinate) for part in parts)
-            and not any(part is without for part in parts)
-        ]
+        varying = [node for node in self._nodes if type(node) in _ORDERINGS and _varies(node)]
+        return [node for node in varying if not any(part is without for part in unique_pre_traversal(node))]
 
     def made_known(self, fine: fem.FunctionSpace) -> Formula:
-        """Itself or, if NumPy cannot evaluate it, its present values in a DG space. Collective."""
+        """Itself, up to date, or if NumPy cannot evaluate it its values in a DG space. Collective."""
+        refresh(self.expression)
         if self.known:
             return self
         element = "DG", fine.ufl_element().embedded_superdegree, self.expression.ufl_shape or None
@@ -137,6 +143,15 @@ class Formula:
             return _OPERATIONS[type(node)](*arguments)
 
         return value
+
+
+def _steepener(node: Expr) -> Expr:
+    """A quotient can only be steep through its denominator."""
+    return node.ufl_operands[1] if isinstance(node, nodes.Division) else node
+
+
+def _varies(expression: Expr) -> bool:
+    return any(isinstance(node, nodes.SpatialCoordinate) for node in unique_pre_traversal(expression))
 
 
 def _components(function: fem.Function) -> dict[int, Part]:

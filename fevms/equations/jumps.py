@@ -1,21 +1,25 @@
 """Finds values that jump inside fine cells or facets.
 
 Quadrature puts such a jump in the wrong place, and can do so alike on successive meshes, which then
-agree on a wrong solution.
+agree on a wrong solution. Both searches bisect the ways from the middle of a cell to its vertices: one
+toward where a comparison changes, the other toward where a formula such as tanh changes most.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.equations.formula import Expr, Formula
 from fevms.equations.samples import Samples
 from fevms.equations.terms import Terms
 
-_BISECTIONS = 40
-_CONTINUOUS = 1e-6
+_BISECTIONS, _CONTINUOUS = 40, 1e-6
+# A front counts as a jump if, over 2⁻⁶ of the way, it makes this share of the whole change.
+_STEEP_BISECTIONS, _STEEP, _NOTICEABLE = 6, 0.25, 1e-3
 # A jump this near a vertex counts as on it: a share of the cell, or of the coordinates' size.
 _ON_VERTEX, _ROUND_OFF = 1e-6, 1024 * np.finfo(float).eps
 
@@ -25,7 +29,7 @@ class Cuts:
 
     Attributes:
         fractions: By the name of each such value, the share of its cells or facets that a jump cuts. Each
-            counts by the size of its jump, relative to the values in it.
+            counts by the relative size of its jump.
         cells: For each owned fine cell, the largest such jump in it or on its facets.
     """
 
@@ -35,11 +39,11 @@ class Cuts:
         self.fractions: dict[str, float] = {}
         self.cells = np.zeros(domain.topology.index_map(top).size_local)
         for name, formula in terms.values.items():
-            if name != "exact" and formula.known and formula.comparisons(terms.state):
-                self._search(formula, Samples.of_cells(domain, corners), top)
+            if name != "exact":
+                self._search(formula, lambda: Samples.of_cells(domain, corners), top)
         for index, data in enumerate(terms.data if top > 1 else []):
-            for formula in (each for each in data.values() if each.known and each.comparisons(terms.state)):
-                self._search(formula, [Samples.of_facets(domain, terms.facets(index))], top - 1)
+            for formula in data.values():
+                self._search(formula, lambda i=index: [Samples.of_facets(domain, terms.facets(i))], top - 1)
 
     def doubts(self) -> list[str]:
         return [
@@ -48,46 +52,91 @@ class Cuts:
             for name in self.fractions
         ]
 
-    def _search(self, formula: Formula, vertices: Iterable[Samples], dimension: int) -> None:
-        comparisons, sums = formula.comparisons(self._terms.state), np.zeros(2)
-        for corners in (batch for batch in vertices if len(batch.cells)):
+    def _search(self, formula: Formula, vertices: Callable[..., Iterable[Samples]], dimension: int) -> None:
+        comm, state = self._terms.comm, self._terms.state
+        comparisons, steep = formula.comparisons(state), formula.may_be_steep and not formula.uses(state)
+        if not (formula.known and (comparisons or steep)):
+            return
+        found, peak = [np.zeros((4, 0))], 0.0
+        for corners in (batch for batch in vertices() if len(batch.cells)):
             widths = np.sort(np.ptp(corners.x, axis=2), axis=0)[-dimension:]
             noise = _ROUND_OFF * np.abs(corners.x).max(axis=(0, 2)) / widths[0]
             ends = corners.toward_middle(np.clip(noise.max(), _ON_VERTEX, 0.1))
-            jumps, sizes = _largest_jumps(formula, comparisons, ends), widths.prod(axis=0)
-            owned = corners.cells < len(self.cells)
-            np.maximum.at(self.cells, corners.cells[owned], jumps[owned])
-            sums += np.array([jumps[owned] @ sizes[owned], sizes[owned].sum()])
-        cut, whole = self._terms.comm.allreduce(sums)
+            none = np.zeros(len(ends.cells))
+            jumps = _switches(formula, comparisons, ends) if comparisons else none
+            fronts, largest = _fronts(formula, ends) if steep else (none, 0.0)
+            found.append(np.array([ends.cells, widths.prod(axis=0), jumps, fronts]))
+            peak = max(peak, largest)
+        rows = np.hstack(found)
+        cells, sizes, jumps, fronts = rows[:, rows[0] < len(self.cells)]
+        fronts = np.minimum(fronts / (comm.allreduce(peak, MPI.MAX) or 1), 1)
+        jumps = np.maximum(jumps, fronts * (fronts > _NOTICEABLE))
+        np.maximum.at(self.cells, cells.astype(int), jumps)
+        cut, whole = comm.allreduce(np.array([jumps @ sizes, sizes.sum()]))
         if cut:
             self.fractions[formula.name] = float(cut / whole)
 
 
-def _largest_jumps(formula: Formula, comparisons: list[Expr], ends: Samples) -> Array:
-    """For each cell, the largest relative jump on the ways from the middle of its points to each of them."""
-    middles = ends.toward_middle(1.0)
-    changes = formula.outcomes(comparisons, middles) != formula.outcomes(comparisons, ends)
+class _Ways:
+    """Some of the segments from the middles of cells to their points. `near` and `far` are their ends."""
+
+    def __init__(self, formula: Formula, ends: Samples, chosen: Mask) -> None:
+        self._formula, self._domain = formula, ends.domain
+        self._cells: Indices = ends.cells[np.nonzero(chosen)[0]]
+        self.near, self.far = (
+            np.broadcast_to(each.reference, (*ends.shape, each.reference.shape[2]))[chosen][:, None]
+            for each in (ends.toward_middle(1.0), ends)
+        )
+
+    def samples(self, points: Array) -> Samples:
+        return Samples(self._domain, self._cells, points)
+
+    def values(self, points: Array) -> Array:
+        return np.nan_to_num(
+            self._formula.at(self.samples(points)).reshape(-1, len(self._cells)), posinf=0, neginf=0
+        )
+
+    def change(self, first: Array, second: Array) -> Array:
+        return np.abs(self.values(first) - self.values(second)).max(axis=0)
+
+    def bisect(self, in_far_half: Callable[[Array], Mask], times: int) -> None:
+        for _ in range(times):
+            halfway = (self.near + self.far) / 2
+            far = in_far_half(halfway).reshape(-1, 1, 1)
+            self.near, self.far = np.where(far, halfway, self.near), np.where(far, self.far, halfway)
+
+
+def _switches(formula: Formula, comparisons: list[Expr], ends: Samples) -> Array:
+    """For each cell, the largest jump where a comparison changes, relative to the values in the cell."""
+    changes = formula.outcomes(comparisons, ends.toward_middle(1.0)) != formula.outcomes(comparisons, ends)
     switching, jumps = changes.any(axis=0), np.zeros(ends.shape)
-    if not switching.any():
-        return jumps[:, 0]
-    cells = ends.cells[np.nonzero(switching)[0]]
-    near, far = (
-        np.broadcast_to(each.reference, (*ends.shape, each.reference.shape[2]))[switching][:, None]
-        for each in (middles, ends)
-    )
-
-    def values(points: Array) -> Array:
-        return formula.at(Samples(ends.domain, cells, points)).reshape(-1, len(cells))
-
-    def outcomes(points: Array) -> Array:
-        return formula.outcomes(comparisons, Samples(ends.domain, cells, points))
-
-    start, size = outcomes(near), np.maximum(np.abs(values(near)), np.abs(values(far))).max(axis=0)
-    for _ in range(_BISECTIONS):
-        halfway = (near + far) / 2
-        before = (outcomes(halfway) == start).all(axis=0)[..., None]
-        near, far = np.where(before, halfway, near), np.where(before, far, halfway)
-    with np.errstate(all="ignore"):
-        step = np.abs(values(near) - values(far)).max(axis=0)
-        jumps[switching] = np.nan_to_num(step / np.maximum(size, step))
+    if switching.any():
+        ways = _Ways(formula, ends, switching)
+        size = np.maximum(np.abs(ways.values(ways.near)), np.abs(ways.values(ways.far))).max(axis=0)
+        start = formula.outcomes(comparisons, ways.samples(ways.near))
+        ways.bisect(
+            lambda at: (formula.outcomes(comparisons, ways.samples(at)) == start).all(axis=0), _BISECTIONS
+        )
+        step = ways.change(ways.near, ways.far)
+        jumps[switching] = step / np.maximum(np.maximum(size, step), np.finfo(float).tiny)
     return np.where(jumps > _CONTINUOUS, jumps, 0).max(axis=1)
+
+
+def _fronts(formula: Formula, ends: Samples) -> tuple[Array, float]:
+    """For each cell, the height of a front that is far thinner than it; and the largest value at a middle."""
+    middles = Samples(ends.domain, ends.cells, ends.reference.mean(axis=1, keepdims=True))
+    inside, outside = (
+        np.nan_to_num(formula.at(s).reshape(-1, *s.shape), posinf=0, neginf=0) for s in (middles, ends)
+    )
+    peak, changes = float(np.abs(inside).max()), np.abs(outside - inside).max(axis=0)
+    fronts, changing = np.zeros(ends.shape), changes > _NOTICEABLE * peak
+    if changing.any():
+        ways = _Ways(formula, ends, changing)
+        vertices = ways.far
+        ways.bisect(lambda at: ways.change(at, ways.far) > ways.change(ways.near, at), _STEEP_BISECTIONS)
+        step = ways.change(ways.near, ways.far)
+        # What is steep at a vertex is a layer or a singularity on the mesh, which refining resolves.
+        fronts[changing] = (
+            step * (step > _STEEP * changes[changing]) * (ways.far != vertices).any(axis=(1, 2))
+        )
+    return fronts.max(axis=1), peak

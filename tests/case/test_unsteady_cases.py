@@ -152,6 +152,16 @@ def test_a_checkpoint_of_another_case_or_a_damaged_one_is_not_used(folder, monke
     assert_same_history(again, whole)
 
 
+def test_a_checkpoint_of_format_1_is_resumed(folder, monkeypatch):
+    whole = summary_of(folder, BURGERS)
+    interrupted(folder / "case.toml", folder / "out", monkeypatch, 3, "--summary-only")
+    (own,) = (folder / "out").rglob(".checkpoint")
+    shutil.copytree(STORED / "format-1-run", own, dirs_exist_ok=True)
+    resumed = summary_of(folder, BURGERS)
+    assert resumed["time"]["resumed_at"] == 6
+    assert_same_history(resumed, whole)
+
+
 def test_a_terminal_shows_the_time_left(folder, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     summary_of(folder, BURGERS)

@@ -62,9 +62,9 @@ def test_each_part_gets_its_exact_flux_also_where_parts_meet(projector):
 
 @pytest.mark.parallel
 def test_fluxes_balance_sources_and_wells_to_round_off():
-    domain = square()
+    domain = square("quadrilateral")
     wells = [((0.3, 0.41), 2.0), ((0.5, 0.5), -0.5), ((0.0, 0.7), 1.0)]
-    forms = general(domain, wells).on(scales_on(domain))
+    forms = general(domain, wells).on(scales_on(domain).refined(lambda x: x[0] < 0.3))
     forms.solve()
     fluxes = forms.fluxes([*SIDES, "all"])
     assert fluxes.pop("all") == pytest.approx(4.5 - 2.5, abs=1e-11)
@@ -148,6 +148,29 @@ def test_jumps_are_warned_of_unless_they_lie_on_the_mesh(low, size):
         warned(domain, source=lambda x: ufl.conditional(x[0] < low + 0.3 * size, x[0] - low, 0.3 * size))
         == []
     )
+
+
+@pytest.mark.parallel
+def test_a_jump_without_a_comparison_is_found_and_smooth_fronts_and_singularities_pass():
+    domain = square()
+    steps = [lambda x: ufl.tanh(1e5 * (x[0] - 0.251)), lambda x: (x[0] - 0.3) / abs(x[0] - 0.3)]
+    steps.append(lambda x: ufl.atan2(x[1] - 0.3, x[0] - 2))
+    assert [len(warned(domain, source=step)) for step in steps] == [1, 1, 1]
+    fair = [lambda x: ufl.tanh(1e5 * (x[0] - 0.25)), lambda x: ufl.tanh(50 * (x[0] - 0.3))]
+    fair += [lambda x: 1 / ufl.sqrt(ufl.dot(x, x)), lambda x: ufl.atan2(x[1], x[0])]
+    assert [warned(domain, source=each) for each in fair] == [[]] * 4
+
+
+@pytest.mark.parallel
+def test_constants_and_functions_of_the_coarse_mesh_stay_live():
+    domain = line()
+    diffusion, wall = fem.Constant(domain.mesh, 1.0), fem.Function(fem.functionspace(domain.mesh, ("P", 1)))
+    forms = Transport(domain, diffusion=diffusion, source=8, conditions=[Dirichlet(wall)]).on(
+        scales_on(domain)
+    )
+    assert fevms.evaluate(forms.solve().total, 0.5) == pytest.approx(1)
+    diffusion.value, wall.x.array[:] = 2, 3
+    assert fevms.evaluate(forms.solve().total, 0.5) == pytest.approx(3.5)
 
 
 def test_the_phase_error_of_waves_is_warned_of_and_the_remedy_works():

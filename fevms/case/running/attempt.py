@@ -14,20 +14,18 @@ from dolfinx import fem
 import fevms
 from fevms import report
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_functions
 from fevms.algebra.options import Options
 from fevms.case.model import Shape
 from fevms.case.running.doubts import Doubts
 from fevms.case.running.fields import Probes, main_field
+from fevms.case.running.kernels import kernels_of
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.stepping import stepping
 from fevms.errors import IncompatibleError, SingularError, SolverError
-from fevms.green.green import FineScaleGreen, kernel_columns
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 from fevms.scales.elements import degree_of
 from fevms.scales.scales import Scales
-from fevms.vms.iterative import FixedPoint
 
 _ROUND_OFF = (
     "round-off leaves fewer than five digits on this fine space. Use a coarser one, with a lower refine or "
@@ -147,23 +145,8 @@ class Attempt:
         case = self.problem.case
         if not case.output.kernels:
             return []
-        forms, solver, sources = self.forms, case.solver, case.output.kernels
         with self._stage("kernels"), blaming(case, "output.kernels"):
-            if self.stepping is not None:
-                green = self.stepping.green(self.fine_options)
-            elif not forms.linear:
-                green = self._steady_closure_term.green(petsc_options=self.fine_options)
-            elif solver.method in ("direct", "local") or self.problem.is_flow:
-                green = FineScaleGreen(forms.a, forms.P, petsc_options=self.fine_options)
-            else:  # through the G′ of diffusion, like the solution
-                steps = solver.max_iterations if solver.method == "gmres" else None
-                iteration = FixedPoint(forms.a, forms.P, solver.tolerance, steps, self.fine_options, None)
-                blocks = kernel_columns(self.scales.nesting, iteration.fine_scale_response, sources)
-                return [each for block in blocks for each in to_functions(self.scales.fine, block, "kernel")]
-            if not self.problem.is_flow:
-                return green.kernels(sources)
-            by_axis = [green.kernels(sources, component=axis) for axis in range(self.problem.dimension)]
-            return [kernel for of_source in zip(*by_axis, strict=True) for kernel in of_source]
+            return kernels_of(self.problem, self.forms, self.stepping, self.fine_options)
 
     def at_probes(self, functions: list[fem.Function]) -> Array:
         """Their field u at the probes, shape (functions, probes), or (functions, probes, dimension)."""
