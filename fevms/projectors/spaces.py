@@ -7,6 +7,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem, mesh
 
+from fevms import backend
 from fevms.errors import InputError
 from fevms.projectors.fields import field_shapes
 from fevms.projectors.registry import recipe_of
@@ -29,7 +30,7 @@ def coarse_space(domain: mesh.Mesh, projector: str, degree: int) -> fem.Function
     Args:
         domain: The coarse mesh.
         projector: The projector's name.
-        degree: The polynomial degree of ū; for a flow, of its velocity.
+        degree: The polynomial degree of ū; for a flow, of its velocity, and so then is that of `Scales`.
     """
     recipe, cell = recipe_of(projector), domain.basix_cell()
     if degree < recipe.least_degree:
@@ -43,9 +44,12 @@ def coarse_space(domain: mesh.Mesh, projector: str, degree: int) -> fem.Function
 
     if recipe.space == "flow pair":
         pair = [lagrange(degree, (domain.geometry.dim,)), lagrange(degree - 1)]
-    elif recipe.space != "flux pair":
+        space = fem.functionspace(domain, basix.ufl.mixed_element(pair))
+        backend.kept(space, "degree above the lowest", lambda: 1)  # Scales then counts the velocity's
+        return space
+    if recipe.space != "flux pair":
         return fem.functionspace(domain, lagrange(degree))
-    elif cell == basix.CellType.interval:  # its Raviart–Thomas fluxes are the continuous polynomials
+    if cell == basix.CellType.interval:  # its Raviart–Thomas fluxes are the continuous polynomials
         pair = [basix.ufl.element("P", cell, degree + 1, shape=(1,)), lagrange(degree)]
     else:
         pair = [basix.ufl.element("RT", cell, degree + 1), lagrange(degree)]
