@@ -1,0 +1,46 @@
+"""Shrinks the pictures of the demos into docs/images. Run `make demos` first, for all of them or some."""
+
+import argparse
+from pathlib import Path
+
+from PIL import Image
+
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+# The gallery's file: the demo's picture, and the width in pixels.
+GALLERY = {
+    "bases.png": ("bases/one_cell", 760),
+    "green-1d.jpg": ("green_1d/kernels", 1200),
+    "quadrature.png": ("green_1d/mu_g", 800),
+    "poisson-1d.png": ("poisson_1d/scales_p1", 1100),
+    "layer-1d.png": ("layer_1d/iteration_p2", 800),
+    "residuals.png": ("layer_1d/residuals", 800),
+    "green-2d.jpg": ("green_2d/kernels", 1100),
+    "poisson-2d.jpg": ("poisson_2d/scales_p1", 900),
+    "burgers.png": ("burgers/shock", 1100),
+    "burgers-closure.png": ("burgers/closure_term", 1100),
+    "skew-advection.jpg": ("skew_advection/comparison", 820),
+    "obstacle.jpg": ("obstacle/comparison", 1000),
+    "elasticity.png": ("elasticity/deflection", 480),
+    "localization.png": ("localization/decay", 800),
+    "decay.jpg": ("localization/kernels", 1000),
+    "medium.jpg": ("many_sources/medium", 760),
+    "many-sources.jpg": ("many_sources/comparison", 1000),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path, nargs="?", default=Path("results", "demos"))
+    results = parser.parse_args().results
+    for name, (picture, width) in GALLERY.items():
+        if (source := results / f"{picture}.png").exists():
+            image = Image.open(source).convert("RGB")
+            image.thumbnail((width, 4 * width), Image.Resampling.LANCZOS)
+            if name.endswith(".png"):
+                image = image.quantize(128, Image.Quantize.MAXCOVERAGE)
+            image.save(IMAGES / name, optimize=True, quality=85)
+            print(name)
+
+
+if __name__ == "__main__":
+    main()
