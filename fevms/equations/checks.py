@@ -11,6 +11,8 @@ from fevms.equations.coefficients import NamedError
 from fevms.equations.formula import Expr, Formula
 from fevms.equations.samples import Samples
 
+_MANY_CELLS = 50_000
+
 
 def require(name: str, holds: Mask, samples: Samples, fault: str, remedy: str) -> None:
     """Complain of the first sample at which something does not hold. Not collective."""
@@ -34,9 +36,10 @@ def sampled(
 
     The values must be finite, but for one that is `unchecked` and those that use an `excused` terminal.
     """
-    uniform = all(formula.uniform for formula in formulas.values())
+    cells = domain.topology.index_map(domain.topology.dim).size_global
+    one_each = cells > _MANY_CELLS or all(formula.uniform for formula in formulas.values())
     for samples in Samples.of_cells(
-        domain, basix.make_quadrature(domain.basix_cell(), 1 if uniform else 2)[0]
+        domain, basix.make_quadrature(domain.basix_cell(), 1 if one_each else 2)[0]
     ):
         values = {name: formula.at(samples) for name, formula in formulas.items()}
         for name, formula in formulas.items():

@@ -6,7 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from fevms.equations.jumps import Cuts
 from fevms.equations.terms import Terms
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
+from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.vms.solve import solve
 
@@ -86,7 +87,9 @@ class Forms(ABC):
         """(a, L, P) if the equation is linear, else (F, u, P)."""
         if self.linear:
             return self.a, self.L, self.P
-        self._guess()
+        if self._untouched() and "initial" not in self.terms.values:
+            self._fill_guess()
+            self._start = self.u.x.array.copy()
         return self.F, self.u, self.P
 
     @property
@@ -113,8 +116,7 @@ class Forms(ABC):
                 solution = solve(self.a, self.L, self.P, method=method, **settings)
                 self.u.x.array[:] = solution.total.x.array
             else:
-                solution = fevms.solve_nonlinear(*self.problem, method=method, **settings)
-                solution = self._about_solution(solution)
+                solution = self._about_solution(self._newton(method=method, **settings))
         if not self.linear or self.terms.moving:
             self.review()
         return solution
@@ -171,6 +173,7 @@ class Forms(ABC):
         with suppress(NamedError):
             self.terms.refresh(fixed=False, moving=True)
         self._warn, self.cuts = warn, Cuts(self.terms)
+        self._start = None if self.linear else self.u.x.array.copy()
         for doubt in self._doubts() * (warn and self.linear and not self.terms.moving) + self.cuts.doubts():
             warnings.warn(doubt, stacklevel=3)
 
@@ -188,6 +191,18 @@ class Forms(ABC):
                 raise self.terms.at_time(cause) from error
             raise
 
+    def _untouched(self) -> bool:
+        """Whether u and t are still as they were written, so that no guess has been given."""
+        return not anywhere(self.terms.comm, self.time.value or (self.u.x.array != self._start).any())
+
+    def _newton(self, **settings: Any) -> Solution:
+        from fevms.equations.first_guess import solve_from_coarser  # a linear run need not load Newton
+
+        if not self._untouched():
+            return fevms.solve_nonlinear(*self.problem, **settings)
+        coarser = partial(self.terms.equation.problem, projector=self._projector)
+        return solve_from_coarser(self.problem, coarser, **settings)
+
     def _about_solution(self, solution: Solution) -> Solution:
         """A projector that is made of the coefficients takes them at the solution, not at the first guess."""
         if not self._projector_arguments():
@@ -196,8 +211,8 @@ class Forms(ABC):
         total, facts = to_column(self.u), {"residuals": solution.residuals, "report": solution.report}
         return split_solution(self.scales.nesting, total, self.P.functionals.project(total), **facts)
 
-    def _guess(self) -> None:
-        """A subclass may put a better first guess into u."""
+    def _fill_guess(self) -> None:
+        """A subclass may put a better first guess than zero into u."""
         return
 
     def _projector_arguments(self) -> dict[str, Any]:

@@ -121,14 +121,10 @@ class ScalarForms(Forms):
             }
         return {"operator": self.a} if self._projector == "energy" else {}
 
-    def _guess(self) -> None:
-        """Without a guess, start from the mean of the values that the boundary holds u to."""
+    def _fill_guess(self) -> None:
+        """Start from the mean of the values that the boundary holds u to."""
         terms = self.terms
-        if (
-            "initial" in terms.values
-            or terms.equation.homogeneous
-            or terms.comm.allreduce(self.u.x.array.any())
-        ):
+        if terms.equation.homogeneous:
             return
         sums = np.zeros(2)
         for index, (condition, data) in enumerate(zip(terms.equation.conditions, terms.data, strict=True)):

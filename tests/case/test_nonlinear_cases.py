@@ -47,7 +47,8 @@ def test_kernels_are_those_about_the_resolved_state(folder):
 def test_u_in_the_diffusion_and_in_a_robin_condition(folder, projector):
     """u² is linear in x. The diffusion vanishes at u = 0, where no iteration could start."""
     case = f"""equation = {{ diffusion = "u", exact = "sqrt(1 + 3*x)" }}
-    boundary = [{{ on = "left", dirichlet = 1 }}, {{ on = "right", robin = {{ coefficient = "u/4", ambient = 5 }} }}]
+    boundary = [{{ on = "left", dirichlet = 1 }},
+        {{ on = "right", robin = {{ coefficient = "u/4", ambient = 5 }} }}]
     output.fluxes = ["left", "right"]
     coarse.projector = "{projector}" """
     summary = summary_of(folder, LINE.format(case))

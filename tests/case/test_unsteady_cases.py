@@ -17,7 +17,8 @@ STORED = Path(__file__).parents[1] / "stored"
 # u = (1 + x²) cos t, with t in every coefficient and in every kind of condition.
 MOVING = """mesh = {{ shape = "interval", cells = 3 }}
 constants.w = "(1 + x^2)*cos(t)"
-equation = {{ diffusion = "1 + t", initial = "w", exact = "w", source = "-(1 + x^2)*sin(t) - 2*(1 + t)*cos(t)" }}
+constants.f = "-(1 + x^2)*sin(t) - 2*(1 + t)*cos(t)"
+equation = {{ diffusion = "1 + t", initial = "w", exact = "w", source = "f" }}
 boundary = [{{ on = "left", dirichlet = "w" }}, {{ on = "right", neumann = "2*(1 + t)*cos(t)" }}]
 time = {{ end = 1, steps = {steps}, checkpoint = 1000 }}
 fine = {{ refine = 1, degree = 2 }}
@@ -58,7 +59,7 @@ def test_data_that_move_are_followed_to_second_order(folder, projector):
             'dirichlet = "1/(t - 0.5)"',
             "boundary[1].dirichlet: at t = 0.5, this is not finite",
         ),
-        ('source = "', 'source = "log(0.65 - t)', "equation.source: at t = 0.7, this is not finite"),
+        ('source = "', 'source = "log(0.65 - t) + ', "equation.source: at t = 0.7, this is not finite"),
         ('"1 + t"', '"0.35 - t"', "equation.diffusion: at t = 0.4, this is not positive"),
     ],
 )

@@ -54,9 +54,8 @@ def test_every_example_is_a_valid_case(folder, capfd):
 def test_an_example_finds_its_files_from_any_folder(folder, monkeypatch):
     (bundle := folder / "the bundle").mkdir()
     (bundle / "k.txt").write_text("1 3")
-    (bundle / "slabs.toml").write_text(
-        '# Two slabs.\n[data.k]\nfile = "k.txt"\n[mesh]\nshape = "interval"\ncells = 2\n[equation]\ndiffusion = "k"'
-    )
+    lines = ["[data.k]", 'file = "k.txt"', "[equation]", 'diffusion = "k"', "[mesh]", 'shape = "interval"']
+    (bundle / "slabs.toml").write_text("\n".join([*lines, "cells = 2"]))
     monkeypatch.setattr(examples, "_FOLDER", bundle)
     assert read_case(write(folder, examples.text("slabs"))).data[0].path == bundle / "k.txt"
 
