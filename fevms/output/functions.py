@@ -41,6 +41,11 @@ def chosen(names: bool | Collection[str], fields: Collection[str]) -> list[str]:
     return picked
 
 
+def space_for(mesh: Mesh, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
+    """Made once for a mesh, as a series asks for it at every step."""
+    return backend.kept(mesh.ufl_domain(), f"output {element!r}", lambda: fem.functionspace(mesh, element))
+
+
 def _function(name: str, field: Field) -> fem.Function:
     if not isinstance(name, str) or not name:
         raise InputError(f"A field's name must be a string that is not empty, not {name!r}.")
@@ -77,7 +82,7 @@ def _interpolated(name: str, expression: ufl.core.expr.Expr) -> fem.Function:
     element = basix.ufl.element(
         "DG", mesh.basix_cell(), degree, basix.LagrangeVariant.gl_centroid, shape=expression.ufl_shape or None
     )
-    function = fem.Function(fem.functionspace(mesh, element))
+    function = backend.new_function(space_for(mesh, element))
     function.interpolate(compile_expression(expression, element.basix_element.points, mesh.comm))
     return function
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from matplotlib import colors, ticker
+from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from fevms.output.colours import Scale
 from fevms.output.figures import DPI, grid_shape
 from fevms.output.raster import rasterize
+from fevms.output.ticks import label_width, labels, round_numbers, short
 
 # Pixels: the area of a flat plot, its limits, and the side of the square of an oblique one.
 _AREA, _WIDEST, _TALLEST = 580**2, 1300, 850
 OBLIQUE_SIDE = 720
-_BELOW, _ABOVE, _LEFT, _BAR, _RIGHT, _HEADING = 100, 85, 140, 24, 165, 50
+_BELOW, _ABOVE, _BAR, _RIGHT, _HEADING = 100, 85, 24, 165, 50
 
 
 @dataclass
@@ -75,10 +76,11 @@ class Panel:
 def lay_out(figure: Figure, panels: Sequence[Panel], title: str = "") -> tuple[list[Axes], tuple[int, int]]:
     """Size the figure; return empty axes with a title and a colour bar for each panel, and their grid."""
     flat, plot = panels[0].flat, panels[0].pixels
-    # Oblique axes keep most of their labels inside their square.
-    before, after = np.array(
-        [(_LEFT, _BELOW), (2 * _BAR + _RIGHT, _ABOVE)] if flat else [(30, 70), (2 * _BAR + _RIGHT + 120, 70)]
-    )
+    left = max(label_width(*panel.box[:, 1 if flat else 0]) for panel in panels)
+    before = np.array([left + 80, _BELOW] if flat else [left // 2, 70])
+    # Oblique axes have the labels of their height on the right.
+    gap = _BAR if flat else 90 + max(label_width(*panel.box[:, 2]) for panel in panels)
+    after = np.array([gap + _BAR + _RIGHT, _ABOVE])
     cell = before + plot + after
     rows, columns = grid_shape(len(panels), cell[0] / cell[1])
     size = cell * (columns, rows) + (0, _HEADING * bool(title))
@@ -96,13 +98,10 @@ def lay_out(figure: Figure, panels: Sequence[Panel], title: str = "") -> tuple[l
         # Long titles shrink to the width of their panel. A fixed height spares the search for one.
         points = min(13, 0.55 * cell[0] / max(len(panel.title), 1))
         ax.set_title(panel.title, fontsize=points, y=1.0 if flat else 1.06)
-        ax.ticklabel_format(scilimits=(-2, 4))
-        for name, label, ends in zip("xy" if flat else "xyz", panel.axes, panel.box.T, strict=False):
-            ax.set(**{f"{name}lim": ends, f"{name}label": label})
-            if not flat:
-                getattr(ax, f"{name}axis").set_major_formatter(_formatter(*ends))
+        for axis in range(2 if flat else 3):
+            _draw_ruler(ax, panel, axis)
         plots.append(ax)
-        gap, inset = (_BAR, 0) if flat else (_BAR + 120, plot[1] // 6)
+        inset = 0 if flat else plot[1] // 6
         bar = add_axes(corner + np.array([plot[0] + gap, inset]), np.array([_BAR, plot[1] - 2 * inset]))
         _draw_colour_bar(bar, panel.scale)
     return plots, (rows, columns)
@@ -130,6 +129,18 @@ def draw_flat(ax: Axes, panel: Panel) -> None:
         _draw_streamlines(ax, panel)
     if panel.point is not None:
         ax.plot(*panel.point[:2], "o", color="white", markeredgecolor="black", markersize=4.5, clip_on=False)
+
+
+def _draw_ruler(ax: Axes, panel: Panel, axis: int) -> None:
+    """One axis, with as many round numbers as fit."""
+    name, (low, high) = "xyz"[axis], panel.box[:, axis]
+    ax.set(**{f"{name}lim": (low, high), f"{name}label": panel.axes[axis]})
+    ruler, width = getattr(ax, f"{name}axis"), label_width(low, high)
+    room = panel.pixels[axis] // (width + 45 if axis == 0 else 70) if panel.flat else 3
+    ruler.set_major_locator(round_numbers(int(np.clip(room, 1, 8))))
+    ruler.set_major_formatter(labels(low, high))
+    if not panel.flat:
+        ruler.labelpad = 2 + width / 12
 
 
 def _draw_streamlines(ax: Axes, panel: Panel) -> None:
@@ -168,26 +179,11 @@ def _draw_colour_bar(ax: Axes, scale: Scale) -> None:
     extend = ("neither", "min", "max", "both")[under + 2 * over]
     bar = ax.figure.colorbar(ScalarMappable(_norm(scale), scale.colour_map), cax=ax, extend=extend)
     if not scale.log or scale.high < 10 * scale.low:
-        bar.locator = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10])
-        bar.formatter = _formatter(scale.low, scale.high)
+        bar.locator = round_numbers("auto")
+        bar.formatter = labels(scale.low, scale.high)
         bar.minorticks_off()
     size = max(-scale.low, scale.high)
     if under:
-        ax.text(0.6, -0.07, f"min {_short(scale.least, 2, size)}", transform=ax.transAxes, va="top", size=9)
+        ax.text(0.6, -0.07, f"min {short(scale.least, 2, size)}", transform=ax.transAxes, va="top", size=9)
     if over:
-        ax.text(0.6, 1.07, f"max {_short(scale.greatest, 2, size)}", transform=ax.transAxes, size=9)
-
-
-def _formatter(low: float, high: float) -> ticker.Formatter:
-    """Labels that stand alone, with no common factor written elsewhere."""
-    size, span = max(abs(low), abs(high)), high - low
-    digits = 3 + max(0, round(math.log10(size / span)))
-    return ticker.FuncFormatter(lambda value, _: _short(value * (abs(value) > 1e-9 * span), digits, size))
-
-
-def _short(value: float, digits: int, size: float) -> str:
-    """The value in the notation that suits numbers of this `size`, so that a scale has only one."""
-    value = float(f"{value:.{digits}g}") + 0.0
-    if value == 0 or 3e-3 <= size < 10 ** max(5, digits):
-        return np.format_float_positional(value, trim="-").replace("-", "−")
-    return np.format_float_scientific(value, trim="-", exp_digits=1).replace("+", "").replace("-", "−")
+        ax.text(0.6, 1.07, f"max {short(scale.greatest, 2, size)}", transform=ax.transAxes, size=9)

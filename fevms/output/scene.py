@@ -35,7 +35,6 @@ def photograph(panels: Sequence[Panel], shape: tuple[int, int], plots: Sequence[
         ax.view_init(*np.degrees([_ELEVATION, _AZIMUTH]))
         ax.set_box_aspect(panel.shape)
         ax.set_facecolor("none")
-        ax.locator_params(nbins=3, steps=[1, 2, 5, 10])
         ax.tick_params(labelsize=9, pad=2)
         ax.apply_aspect()
         # Where the box's upright axis lands tells the scale and the centre.

@@ -18,7 +18,7 @@ from fevms import backend
 from fevms.errors import InputError
 from fevms.output import sampling
 from fevms.output.files import with_suffix, writing
-from fevms.output.functions import Field, as_functions
+from fevms.output.functions import Field, as_functions, space_for
 from fevms.parallel import failing_together
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
@@ -74,7 +74,7 @@ def _sample(mesh: Mesh, fields: Mapping[str, fem.Function]) -> Sections:
     nodes = element.basix_element.points
     cells = sampling.owned_cells(mesh)
     if all(map(_is_continuous, varying.values())):
-        dofs = fem.functionspace(mesh, element).dofmap.list[cells]
+        dofs = space_for(mesh, element).dofmap.list[cells]
         used = np.zeros(dofs.max(initial=0) + 1, dtype=bool)
         used[dofs] = True
         numbers = (np.cumsum(used) - 1)[dofs]

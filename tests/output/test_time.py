@@ -5,10 +5,12 @@ import tracemalloc
 
 from mpi4py import MPI
 
+import basix.ufl
 import matplotlib
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from dolfinx import fem, mesh
 from PIL import Image, ImageSequence
 
@@ -51,6 +53,28 @@ def test_a_series_goes_on_after_a_restart_on_other_ranks(folder):
     Series(path).write({"u": ramp(domain, 1)}, 5)
     assert pyvista.get_reader(path).time_values == [5]
     assert sorted(os.listdir(folder / "u_steps")) == ["000000.pvtu", "000000_pieces"]
+
+
+@pytest.mark.parallel
+def test_an_expression_of_a_part_follows_its_function(folder):
+    domain = mesh.create_unit_square(COMM, 2, 1, mesh.CellType.quadrilateral)
+    domain.geometry.x[:, 0] += domain.geometry.x[:, 1] / 2
+    parts = [
+        basix.ufl.element("P", "quadrilateral", 2, shape=(2,)),
+        basix.ufl.element("P", "quadrilateral", 1),
+    ]
+    pair, series = (
+        fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(parts))),
+        Series(folder / "w.pvd"),
+    )
+    fields = {"u": pair.sub(0), "ω": ufl.curl(pair.sub(0))}
+    for time in (1, 2):
+        pair.sub(0).interpolate(lambda x, time=time: time * np.array([x[1] ** 2, 3 * x[0]]))
+        pair.x.scatter_forward()
+        series.write(fields, time)
+        grid = pyvista.read(folder / "w_steps" / f"00000{time - 1}.pvtu")
+        np.testing.assert_allclose(grid["ω"], time * (3 - 2 * grid.points[:, 1]), atol=1e-13)
+        np.testing.assert_allclose(grid["u"][:, 1], time * 3 * grid.points[:, 0], atol=1e-13)
 
 
 @pytest.mark.parallel
