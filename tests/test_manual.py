@@ -54,12 +54,16 @@ def run_shell(code):
 
 
 def run_case(code, folder):
-    """A whole case is saved as case.toml, or under the name in its first line, and solved."""
-    if "mesh" in tomllib.loads(code):
-        named = re.match(r"# (\S+\.toml)", code)
-        case = folder / (named[1] if named else "case.toml")
-        case.write_text(code, encoding="utf-8")
-        assert status_of(case, folder / "checked", "--summary-only") == 0, code
+    """Save a case as case.toml, or under the name in its first line, complete it, and solve it."""
+    tables = tomllib.loads(code)
+    if "mesh" not in tables:
+        code += '[mesh]\nshape = "rectangle"\ncells = [2, 2]\n'
+    if not {"equation", "flow"} & set(tables):
+        code += "[equation]\nsource = 1\n"
+    named = re.match(r"# (\S+\.toml)", code)
+    case = folder / (named[1] if named else "case.toml")
+    case.write_text(code, encoding="utf-8")
+    assert status_of(case, folder / "checked", "--summary-only") == 0, code
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)

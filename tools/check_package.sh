@@ -31,11 +31,19 @@ runs_a_case() {
     fevms run c.toml
     test -s results/c/summary.json
     test -s results/c/solution.png
+    fevms example advection-2d >c.toml
+    fevms run c.toml
+    test -s results/c/solution.png
 }
 
 new_environment
 env/bin/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist ./source
 wheel=$(echo dist/fevms-*.whl)
+env/bin/python -c 'import sys, zipfile; print(*zipfile.ZipFile(sys.argv[1]).namelist(), sep="\n")' "$wheel" >packed
+if git -C source ls-files fevms | grep -vxFf packed; then
+    echo "error: the wheel lacks these files. Add them to package-data in pyproject.toml." >&2
+    exit 1
+fi
 
 pip_install "$wheel"
 fevms --help >/dev/null
