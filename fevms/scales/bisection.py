@@ -26,7 +26,6 @@ from fevms.scales.vertices import cell_entities
 
 type Names = npt.NDArray[np.uint64]
 
-_STRETCHED = 4  # longest over shortest edge
 _NO_ANCESTOR = -100
 
 
@@ -37,8 +36,10 @@ class Simplices:
     Attributes:
         parent: The owned or ghost coarse cell of each.
         points, names: Its vertices in the parent's reference cell, and their names.
-        squares: The squared distances between its vertices, which decide the edge to bisect.
+        squares: The squared distances between its vertices, in space and in a metric that makes the
+            roots equilateral; shape (leaves, 2, vertices, vertices).
         depth: How many bisections made it.
+        source: The leaf that it came from in the last call of `bisected`.
         fork: The depth of the last ancestor that it shares with the leaf before it.
     """
 
@@ -48,6 +49,7 @@ class Simplices:
     names: Names
     squares: Array
     depth: Indices
+    source: Indices
     fork: Indices
 
     @classmethod
@@ -62,25 +64,34 @@ class Simplices:
     def rooted(cls, coarse: mesh.Mesh, parent: Indices, points: Array) -> Simplices:
         """A forest whose roots are these simplices, sorted by parent."""
         squares = _squared_distances(coarse, parent, points)
-        edges = squares[:, *np.triu_indices(points.shape[1], 1)]
-        if anywhere(coarse.comm, (edges.max(axis=1) > _STRETCHED**2 * edges.min(axis=1)).any()):
-            # Thin cells are thin on purpose. Taken as equilateral, they hand their shape to their children.
-            largest = coarse.comm.allreduce(edges.max(initial=0), MPI.MAX)
-            squares = 1 - np.eye(points.shape[1]) + 1e-3 * np.sqrt(squares / largest)
+        largest = coarse.comm.allreduce(squares.max(initial=0), MPI.MAX)
+        equilateral = 1 - np.eye(points.shape[1]) + 1e-3 * np.sqrt(squares / largest)  # space breaks the ties
+        squares = np.stack([squares, equilateral], axis=1)
         index = np.arange(len(parent)) - np.searchsorted(parent, parent)
         fork = np.where(index == 0, _NO_ANCESTOR, -np.frexp(index & -index)[1])
         names = vertex_names(coarse, parent, points)
-        return cls(coarse, parent, points, names, squares, np.zeros(len(parent), int), fork)
+        return cls(
+            coarse, parent, points, names, squares, np.zeros(len(parent), int), np.arange(len(parent)), fork
+        )
 
     def edges(self) -> Names:
         """The names of each simplex's edges, in the order of `np.triu_indices`."""
         first, second = np.triu_indices(self.names.shape[1], 1)
         return self.names[:, first] + self.names[:, second]
 
-    def bisected(self, times: Indices) -> Simplices:
-        """Bisect each simplex that often, and then whatever has a vertex in the middle of an edge."""
+    def bisected(self, times: Indices, keep_shape: bool = False) -> Simplices:
+        """Bisect each simplex that often, and then whatever has a vertex in the middle of an edge.
+
+        Args:
+            keep_shape: Whether thin cells get children as thin as they are. Otherwise they get shorter ones.
+        """
+        # Lengths that are handed down lose the short edges of thin cells to round-off.
+        afresh = _squared_distances(self.coarse, self.parent, self.points)
+        leaves = replace(
+            self, squares=np.stack([afresh, self.squares[:, 1]], axis=1), source=np.arange(len(afresh))
+        )
         comm, on_border = self.coarse.comm, _touches_other_ranks(self.coarse)
-        leaves, cut = self, np.zeros(0, np.uint64)
+        cut = np.zeros(0, np.uint64)
         sieve = np.zeros(2**22, bool)  # of the names in `cut`, by their first bits
         while True:
             edges = leaves.edges()
@@ -90,7 +101,7 @@ class Simplices:
             if not anywhere(comm, chosen.any()):
                 return leaves
             shared = on_border[leaves.parent[chosen]]
-            leaves, new = leaves._split(chosen)
+            leaves, new = leaves._split(chosen, int(keep_shape))
             new = np.concatenate([new, *comm.allgather(np.unique(new[shared]))])
             times, cut = (times - 1).repeat(1 + chosen), np.concatenate([cut, new])
             sieve[new >> 42] = True
@@ -105,24 +116,24 @@ class Simplices:
         largest = int(sizes[np.isfinite(sizes)].max(initial=1))
         return [np.cumsum(sizes > 4**level) - 1 for level in range(1, ((largest - 1).bit_length() + 1) // 2)]
 
-    def _split(self, chosen: Mask) -> tuple[Simplices, Names]:
+    def _split(self, chosen: Mask, metric: int) -> tuple[Simplices, Names]:
         """The leaves after one bisection of the chosen ones, and the edges that this cuts."""
         ends = np.array(np.triu_indices(self.names.shape[1], 1))
         squares, edges, rows = self.squares[chosen], self.edges()[chosen], np.arange(chosen.sum())
-        longest = np.lexsort((edges, squares[:, *ends]), axis=1)[:, -1]
+        longest = np.lexsort((edges, squares[:, metric, *ends]), axis=1)[:, -1]
         (i, j), old = ends[:, longest], np.flatnonzero(chosen)
         middle = (self.points[old, i] + self.points[old, j]) / 2
         name = vertex_names(self.coarse, self.parent[old], middle[:, None])[:, 0]
-        medians = (squares[rows, i] + squares[rows, j]) / 2 - squares[rows, i, j, None] / 4
+        medians = (squares[rows, :, i] + squares[rows, :, j]) / 2 - squares[rows, :, i, j][..., None] / 4
 
         copied = np.arange(len(chosen)).repeat(1 + chosen)
-        arrays = ("parent", "points", "names", "squares", "depth", "fork")
+        arrays = ("parent", "points", "names", "squares", "depth", "source", "fork")
         new = replace(self, **{array: getattr(self, array)[copied] for array in arrays})
         new.fork[old + rows + 1] = self.depth[old]
         for child, replaced in ((old + rows, j), (old + rows + 1, i)):
             new.points[child, replaced], new.names[child, replaced] = middle, name
-            new.squares[child, replaced] = new.squares[child, :, replaced] = medians
-            new.squares[child, replaced, replaced] = 0
+            new.squares[child, :, replaced] = new.squares[child, :, :, replaced] = medians
+            new.squares[child, :, replaced, replaced] = 0
             new.depth[child] += 1
         return new, edges[rows, longest]
 

@@ -105,11 +105,6 @@ def is_discontinuous(element: Element) -> bool:
     return not element.is_mixed and element.num_entity_dofs[-1][0] == element.dim
 
 
-def is_flux_pair(element: Element) -> bool:
-    """Whether it pairs a flux with a discontinuous potential, whose boundary values are natural."""
-    return element.is_mixed and len(element.sub_elements) == 2 and is_discontinuous(element.sub_elements[1])
-
-
 def degree_of(element: Element) -> int:
     """The polynomial degree; for a mixed element, the lowest of its parts'."""
     return min(part.element.embedded_superdegree for part in parts(element))

@@ -12,11 +12,13 @@ from fevms.errors import InputError
 from fevms.parallel import anywhere, failing_together
 from fevms.scales import subdivision
 from fevms.scales.bisection import Simplices
+from fevms.scales.geometry import push_forward
 from fevms.scales.grading import MOST_HALVINGS
 from fevms.scales.placement import Placement
 from fevms.scales.refinement import Refinement, coordinate_element, positions
 from fevms.scales.vertices import number_named_vertices
 
+THIN = 6  # length over thickness, as `stretch` measures it
 SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
@@ -49,15 +51,36 @@ def can_bisect(coarse: mesh.Mesh) -> bool:
     return coarse.basix_cell() != basix.CellType.hexahedron
 
 
-def bisected(refinement: Refinement, times: Indices) -> Simplices:
-    """The cells of a fine mesh after each owned one is bisected that often, as far as round-off allows."""
+def bisected(refinement: Refinement, times: Indices, keeping: Mask | None = None) -> Simplices:
+    """The cells of a fine mesh after each owned one is bisected that often, as far as round-off allows.
+
+    Args:
+        keeping: The cells whose children are to keep their shape; the others are cut across their length.
+            By default all thin ones, since they are thin on purpose.
+    """
     if not can_bisect(refinement.coarse):
         raise InputError("hexahedra cannot be refined locally. Use tetrahedra, or refine and grading.")
-    times = np.pad(times * divisible(refinement), (0, len(refinement.child) - refinement.owned))
-    if isinstance(refinement, LocalRefinement):
-        return refinement.simplices.bisected(times)
+    keeping = stretch(refinement)[0] > THIN if keeping is None else keeping
+    simplices = (
+        refinement.simplices
+        if isinstance(refinement, LocalRefinement)
+        else Simplices.of(refinement.placement)
+    )
     halves = 2 if refinement.cell == basix.CellType.quadrilateral else 1
-    return Simplices.of(refinement.placement).bisected(times.repeat(halves))
+    rounds = (times * divisible(refinement) * np.array([keeping, ~keeping])).repeat(halves, axis=1)
+    first, second = np.pad(rounds, ((0, 0), (0, len(simplices.parent) - rounds.shape[1])))
+    if anywhere(refinement.coarse.comm, first.any()):
+        finer = simplices.bisected(first, keep_shape=True)
+        source = finer.source
+        simplices, second = finer, second[source] - (finer.depth - simplices.depth[source])
+    return simplices.bisected(second)
+
+
+def stretch(refinement: Refinement) -> tuple[Array, Array]:
+    """Each owned cell's length over its thickness, and its axes in its reference cell, longest first."""
+    middles = np.tile(basix.geometry(refinement.cell).mean(axis=0), (refinement.owned, 1))
+    _, sizes, axes = np.linalg.svd(push_forward(refinement.mesh, np.arange(refinement.owned), middles)[1])
+    return sizes[:, 0] / sizes[:, -1], axes
 
 
 def chosen_cells(refinement: Refinement, where: Callable[[Array], Mask] | npt.ArrayLike) -> Mask:

@@ -188,13 +188,3 @@ def boundary_dofs(space: fem.FunctionSpace, layout: Layout) -> Mask:
     mask = np.zeros((layout.local // space.dofmap.bs, space.dofmap.bs), bool)
     mask[nodes] = True
     return mask.ravel()[: layout.owned]
-
-
-def flux_dofs(space: fem.FunctionSpace, dofs: Dofs) -> Mask | None:
-    """The owned unknowns of the flux, if the space is a pair of a flux and a discontinuous potential."""
-    element = space.ufl_element()
-    if not elements.is_flux_pair(element):
-        return None
-    mask = np.zeros(dofs.layout.local, bool)
-    mask[dofs.table[:, : element.sub_elements[0].dim]] = True
-    return mask[: dofs.layout.owned]

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterator
-from functools import cached_property
 
 import basix
 import basix.ufl
@@ -12,7 +11,6 @@ from dolfinx import common, fem, mesh
 
 from fevms import backend
 from fevms.algebra.arrays import Array, Indices, members, ranges
-from fevms.algebra.identical import congruent_cells
 from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
 from fevms.parallel import anywhere
@@ -67,11 +65,6 @@ class Refinement:
             coarse.geometry.cmaps[0],
         )
 
-    @cached_property
-    def congruence(self) -> Indices:
-        """Labels that are equal for owned fine cells of one shape and orientation."""
-        return congruent_cells(self.mesh)
-
     def children_of(self, parents: Indices) -> Indices:
         """The fine cells in some coarse cells."""
         return ranges(self.first_child[parents], np.diff(self.first_child)[parents])
@@ -115,7 +108,6 @@ class Refinement:
                 "Move the coarse mesh, and make new Scales from it."
             )
         self._shape = present
-        vars(self).pop("congruence", None)
         return True
 
     def _checksums(self) -> list[int]:

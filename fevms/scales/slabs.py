@@ -50,7 +50,8 @@ def _without_chords(simplices: Simplices, walls: Names) -> Simplices:
     on_wall = np.isin(simplices.names, walls)
     edges = simplices.names[:, :, None] + simplices.names[:, None]
     chords = on_wall[:, :, None] & on_wall[:, None] & ~np.isin(edges, walls[:, :, None] + walls[:, None])
-    return replace(simplices, squares=1.0 * chords).bisected(1 * chords.any(axis=(1, 2)))
+    marked = replace(simplices, squares=1.0 * np.stack([chords, chords], axis=1))
+    return marked.bisected(1 * chords.any(axis=(1, 2)), keep_shape=True)
 
 
 def _slabs(points: Array, levels: Indices) -> tuple[Array, Indices]:

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from support import WORLD, awkward_mesh, integral, largest, operator, points_in, source, unit_mesh
 
 import fevms
-from fevms.scales.carry import fixed_by
+from fevms.scales.conditions import fixed_by
 
 pytestmark = pytest.mark.parallel
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
+from fevms.adapt.coarse import AdaptedMesh
 from fevms.case.model import Case, Shape
 from fevms.case.running.attempt import Attempt, Stage
 from fevms.case.running.cost import Cost
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.recording import Recording
-from fevms.case.running.search import search, search_degree
+from fevms.case.running.tolerance import meet_tolerances, search_degree
 from fevms.scales.scales import Scales
 
 
@@ -23,13 +23,15 @@ class Result:
 
     Attributes:
         estimate: Its relative error, if the fine space was chosen.
+        in_time: The part of that which the time step leaves.
         coarse: The adapted coarse mesh and its history, if that was chosen.
         recording: For a run in time.
     """
 
     attempt: Attempt
     estimate: float | None
-    coarse: Any
+    in_time: float | None
+    coarse: AdaptedMesh | None
     recording: Recording | None
 
 
@@ -53,37 +55,19 @@ def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Resul
     Cost(case, problem.mesh.topology.cell_name(), cells, first_degree(problem.dimension)).require_affordable(
         comm
     )
-    estimate = coarse = None
-    if fine.tolerance is None:
+    estimate = in_time = coarse = None
+    if fine.tolerance is None and case.coarse.tolerance is None:
         with stage("fine space"), blaming(case, "fine"):
             scales = Scales(problem.coarse, refine=fine.refine or 0, degree=fine.degree)
         attempt = Attempt(problem, scales, stage, follow=follow)
     else:
-        found = search(problem, fine.tolerance, stage)
-        attempt, estimate = found.attempt, found.estimate
-        for doubt in _doubts_about_kernels(attempt, found.kernel_change, fine.tolerance):
-            warnings.warn(doubt, stacklevel=2)
+        chosen = meet_tolerances(problem, stage)
+        attempt, estimate, in_time, coarse = chosen.attempt, chosen.estimate, chosen.in_time, chosen.coarse
         if follow:  # the search has kept nothing of the steps
             attempt = Attempt(attempt.problem, attempt.scales, stage, follow=follow)
     for doubt in (*attempt.doubts, *_doubts(attempt)):
         warnings.warn(doubt, stacklevel=2)
-    return Result(attempt, estimate, coarse, follow)
-
-
-def _doubts_about_kernels(attempt: Attempt, change: float | None, tolerance: float) -> list[str]:
-    """The search follows u. A kernel has a peak at its source, and layers at the edges of coarse cells."""
-    remedy = "Give refine and degree to control their fine space."
-    if change is not None and change > tolerance:
-        return [
-            f"the kernels do not meet the tolerance: "
-            f"their values last changed by {change:.1e} of their peak. {remedy}"
-        ]
-    if attempt.kernels and attempt.forms.peclet > 1:
-        return [
-            f"the kernels may miss layers: "
-            f"the fine cell Péclet number reaches {attempt.forms.peclet:.3g}. {remedy}"
-        ]
-    return []
+    return Result(attempt, estimate, in_time, coarse, follow)
 
 
 def _doubts(attempt: Attempt) -> list[str]:

@@ -1,0 +1,39 @@
+"""Errors that no fine space removes: those of the time step and of a truncated closure."""
+
+import warnings
+from collections.abc import Callable
+
+from fevms.adapt.search import Found
+from fevms.adapt.trial import Change, Measure, Trial
+from fevms.errors import SolverError
+
+ERROR_PER_CUT = 0.1  # quadrature misplaces a jump by about this part of its cell
+
+
+def error_in_time(trial: Trial, rerun: Callable[[int], Trial], steps: int, measure: Measure) -> float:
+    """The relative error that the time step leaves at the end, from a run with half or twice the steps."""
+    other = steps // 2 if steps >= 8 else 2 * steps
+    try:
+        compared = rerun(other)
+    except SolverError:  # steps that are too long for Newton's method
+        compared = rerun(other := 2 * steps)
+    # The schemes have order 2 or more, but rough data lower it.
+    return Change(compared, trial, measure).size / abs((steps / other) ** 1.5 - 1)
+
+
+def whole_estimate(found: Found, tolerance: float, in_time: float | None = None) -> float:
+    """The estimate of what is returned. Warns if that is above the tolerance."""
+    truncation = found.trial.solution.estimate or 0.0
+    if truncation > max(tolerance - found.estimate, tolerance / 2):
+        warnings.warn(
+            f'the total misses the tolerance: the patches of the method "local" cut off about '
+            f"{truncation:.1e} of it, on any fine space. Give the solver a tolerance too, or more layers.",
+            stacklevel=3,
+        )
+    if in_time is not None and in_time > max(tolerance - found.estimate, tolerance / 2):
+        warnings.warn(
+            f"the time step leaves a relative error of about {in_time:.1e} at the end, and the tolerance "
+            f"{tolerance:g} only chooses the fine space. Take more steps.",
+            stacklevel=3,
+        )
+    return found.estimate + truncation + (in_time or 0.0)

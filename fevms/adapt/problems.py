@@ -1,0 +1,112 @@
+"""A user's forms, written as a function of the scales, as something that a search can solve."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fevms.adapt.doubts import ERROR_PER_CUT
+from fevms.adapt.reading import cut_fraction, walls_of
+from fevms.adapt.search import Search
+from fevms.adapt.spaces import Space, size_limit
+from fevms.adapt.trial import Measure, Trial
+from fevms.errors import InputError
+from fevms.projectors.projector import Projector
+from fevms.scales.scales import Scales
+from fevms.vms.evolution import Evolution
+from fevms.vms.nonlinear import solve_nonlinear
+from fevms.vms.residuals import residual_form
+from fevms.vms.solve import solve
+
+
+@dataclass(frozen=True)
+class Written:
+    """What the user's function returned on one space, and the warnings from that and from its solve."""
+
+    forms: tuple
+    warnings: list[warnings.WarningMessage]
+
+    @property
+    def operator(self) -> ufl.Form:
+        """The bilinear form, or the Jacobian about the first guess."""
+        first, second, _ = self.forms
+        if not isinstance(second, fem.Function):
+            return first
+        residual = first.residual if isinstance(first, Evolution) else first
+        return ufl.derivative(residual, second)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The user's function, its number of time steps if it takes one, and the arguments of its solver."""
+
+    function: Callable[..., Any]
+    steps: int | None
+    settings: dict[str, Any]
+
+    def begin(
+        self, coarse: fem.FunctionSpace, tolerance: float, most: int, measure: Measure
+    ) -> tuple[Search, Space, Trial]:
+        """A search with its first space and trial. The forms are first written only to find their layers."""
+        search = Search(self.solve, tolerance, size_limit(most), measure, local=self.steps is None)
+        search.require_room(plain := Space.first(coarse, tolerance, None, most))
+        written = self.write(plain.scales())
+        search.nonlinear = self.steps is None and isinstance(written.forms[1], fem.Function)
+        walls = walls_of(written.operator, written.forms[2])
+        return search, *search.start(Space.first(coarse, tolerance, walls, most))
+
+    def write(self, scales: Scales) -> Written:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            forms = self.function(scales, *(() if self.steps is None else (self.steps,)))
+        if not (isinstance(forms, tuple | list) and len(forms) == 3 and isinstance(forms[2], Projector)):
+            raise InputError("forms(scales) must return (a, L, P), or (F, u, P) for a nonlinear problem")
+        if forms[2].scales is not scales:
+            raise InputError("forms(scales) must make its Projector from the scales that it is given")
+        if isinstance(forms[0], Evolution) == (self.steps is None):
+            raise InputError(
+                "for an unsteady problem, pass steps, and let forms(scales, steps) return (Evolution, u, P)"
+            )
+        if not isinstance(forms[1], fem.Function):
+            scales.nesting.require_form(forms[0], 2)
+        elif self.steps is None:
+            forms = residual_form(forms[0], forms[1], scales.nesting), *forms[1:]
+        return Written(tuple(forms), caught)
+
+    def solve(self, scales: Scales, guess: fem.Function | None) -> Trial:
+        written = self.write(scales)
+        first, second, projector = written.forms
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            if isinstance(first, Evolution):
+                deque(first, maxlen=0)
+                solution = first.solution
+            elif isinstance(second, fem.Function):
+                if guess is not None:
+                    second.x.array[:] = guess.x.array
+                solution = solve_nonlinear(first, second, projector, **self.settings)
+            else:
+                solution = solve(first, second, projector, **self.settings)
+        return Trial(solution, projector, replace(written, warnings=written.warnings + caught))
+
+
+def pass_on_warnings(trial: Trial, tolerance: float) -> None:
+    """Give the warnings of the final space alone, and one more if its estimate cannot be trusted."""
+    written = trial.source
+    for each in {str(each.message): each for each in written.warnings}.values():
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    forms = [each.residual if isinstance(each, Evolution) else each for each in written.forms]
+    cut = cut_fraction(
+        [form for form in forms if isinstance(form, ufl.Form)], trial.scales.nesting, trial.volumes
+    )
+    if ERROR_PER_CUT * cut > tolerance:
+        warnings.warn(
+            "a comparison of the position switches inside fine cells. If a value jumps there, quadrature "
+            f"misplaces the jump, and the error can be {ERROR_PER_CUT * cut:.0e} whatever the estimate says. "
+            "Put the jump on a line of the coarse mesh.",
+            stacklevel=3,
+        )
