@@ -13,6 +13,10 @@ STEPS = sorted((Path(__file__).parents[1] / "docs" / "tutorial").glob("*.ipynb")
 CLAIMS = {
     "1-two-scales": ["error < 1e-5", "leak < 1e-12", "plain.x.array.max() > 1.3"],
     "2-a-kernel": ["np.allclose(tau.x.array, textbook, rtol=1e-8, atol=0)", "distance < 1e-10"],
+    "3-your-own-problem": [
+        "error_at_probe(solution) < 1e-4 < error_at_probe(by_eye) and solution.estimate < 1e-4",
+        "shares[-1] < 0.07 and shares[-1] / shares[0] < (counts[0] / counts[-1]) ** 0.45",
+    ],
     "4-a-closure-model": [
         "correlations[0] < 0.5 and correlations[-1] > 0.99 and 0.1 < errors[-1] < 0.3",
         "abs(of_fine_scales.correlation) < correlations[-1] and of_fine_scales.error > 0.5",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,7 +116,9 @@ def plot_fields(
             for name, sheet in sheets.items():
                 peers = [sheets[other] for other in sharing if kinds[other] == kinds[name]]
                 scale = scale_of(peers if name in sharing else [sheet], **kinds[name])
-                title = f"{name} (cell size)" if name in subjects else titled(name, functions[name])
+                title = titled(name, functions[name])
+                if name in subjects:  # on pale colours, which the edges stand out from
+                    title, scale = f"{name} (cell size)", replace(scale, colour_map="summer")
                 panel = Panel(title, sheet.triangles, edges[name], box, ("x", "y", "z"), scale)
                 panel.point, panel.velocity = points.get(name), velocity.get(name, ())
                 panels.append(_raised(panel) if warp else panel)

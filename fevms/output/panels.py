@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from fevms.output.colours import Scale
 from fevms.output.figures import DPI, grid_shape
 from fevms.output.raster import rasterize
-from fevms.output.ticks import label_width, labels, round_numbers, short
+from fevms.output.ticks import label_few_decades, label_width, labels, round_numbers, short
 
 # Pixels: the area of a flat plot, its limits, and the side of the square of an oblique one.
 _AREA, _WIDEST, _TALLEST = 580**2, 1300, 850
@@ -178,10 +178,11 @@ def _draw_colour_bar(ax: Axes, scale: Scale) -> None:
     under, over = bool(scale.least < scale.low), bool(scale.greatest > scale.high)
     extend = ("neither", "min", "max", "both")[under + 2 * over]
     bar = ax.figure.colorbar(ScalarMappable(_norm(scale), scale.colour_map), cax=ax, extend=extend)
-    if not scale.log or scale.high < 10 * scale.low:
+    if scale.log:
+        label_few_decades(ax.yaxis)
+    else:
         bar.locator = round_numbers("auto")
         bar.formatter = labels(scale.low, scale.high)
-        bar.minorticks_off()
     size = max(-scale.low, scale.high)
     if under:
         ax.text(0.6, -0.07, f"min {short(scale.least, 2, size)}", transform=ax.transAxes, va="top", size=9)

@@ -65,6 +65,10 @@ def draw_lines(
         ax.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
     # A layer at an end must not hide behind the frame.
     ax.margins(x=0.04 if markers else 0.015)
+    for name in log:
+        from fevms.output.ticks import label_few_decades
+
+        label_few_decades(getattr(ax, f"{name}axis"))
     ax.set_xlabel(xlabel, fontsize=11)
     ax.set_ylabel(ylabel, fontsize=11)
     # A fixed height spares the search for one.

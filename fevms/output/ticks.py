@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axis import Axis
 
 _CHARACTER_PIXELS = 17
 
@@ -18,6 +19,19 @@ def label_width(low: float, high: float) -> int:
     return _CHARACTER_PIXELS * max(
         len(labels(low, high)(value)) for value in round_numbers(8).tick_values(low, high)[1:-1]
     )
+
+
+def label_few_decades(axis: Axis) -> None:
+    """A short logarithmic axis holds too few powers of ten, so it gets plain numbers between them."""
+    low, high = axis.get_view_interval()
+    if 3 * low < high < 100 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 10 * low else (1, 2, 3, 5, 7)))
+    elif low < high <= 3 * low:
+        axis.set_major_locator(round_numbers(5))
+    else:
+        return
+    axis.set_major_formatter(labels(low, high))
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def labels(low: float, high: float) -> ticker.Formatter:
