@@ -90,59 +90,62 @@ class Formula:
 
     def at(self, samples: Samples) -> Array:
         """Shape (*its own shape, cells, points). The values need not be finite."""
-        value, shape = self._evaluator(samples), self.expression.ufl_shape
+        value, shape = _Evaluator(samples, self._parts), self.expression.ufl_shape
         with np.errstate(all="ignore"):
             entries = [np.broadcast_to(value(self._lowered, i, {}), samples.shape) for i in np.ndindex(shape)]
         return np.array(entries, float).reshape(*shape, *samples.shape)
 
     def outcomes(self, comparisons: list[Expr], samples: Samples) -> Mask:
         """How some of its comparisons come out, shape (comparisons, cells, points)."""
-        value = self._evaluator(samples)
+        value = _Evaluator(samples, self._parts)
         with np.errstate(all="ignore"):
             return np.array([value(node, (), {}) for node in comparisons])
 
-    def _evaluator(self, samples: Samples) -> Callable[[Expr, tuple[int, ...], dict[int, int]], Any]:
-        done: dict[tuple, Any] = {}
 
-        def value(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
-            key = id(node), component, *(bound[index] for index in node.ufl_free_indices)
-            if key not in done:
-                done[key] = computed(node, component, bound)
-            return done[key]
+class _Evaluator:
+    """The value of a component of a node, with some indices bound. Each is computed once."""
 
-        def computed(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
-            operands = node.ufl_operands
-            match node:
-                case nodes.Zero():
-                    return 0.0
-                case nodes.RealValue():
-                    return float(node)
-                case nodes.Identity():
-                    return float(component[0] == component[1])
-                case fem.Constant():
-                    return node.value[component]
-                case fem.Function():
-                    flat = np.ravel_multi_index(component, node.ufl_shape) if component else 0
-                    return samples.of(node, self._parts[id(node)][flat])
-                case nodes.SpatialCoordinate():
-                    return samples.x[component]
-                case nodes.Variable():
-                    return value(operands[0], component, bound)
-                case nodes.ListTensor():
-                    return value(operands[component[0]], component[1:], bound)
-                case nodes.Indexed():
-                    chosen = [bound[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]]
-                    return value(operands[0], tuple(chosen), bound)
-                case nodes.ComponentTensor():
-                    counts = (index.count() for index in operands[1])
-                    return value(operands[0], (), bound | dict(zip(counts, component, strict=True)))
-                case nodes.IndexSum():
-                    count, terms = node.index().count(), range(node.dimension())
-                    return sum(value(operands[0], component, bound | {count: k}) for k in terms)
-            arguments = [value(each, component if each.ufl_shape else (), bound) for each in operands]
-            return _OPERATIONS[type(node)](*arguments)
+    def __init__(self, samples: Samples, components: dict[int, dict[int, Part]]) -> None:
+        self._samples, self._parts = samples, components
+        self._done: dict[tuple, Any] = {}
 
-        return value
+    def __call__(self, node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
+        key = id(node), component, *(bound[index] for index in node.ufl_free_indices)
+        if key not in self._done:
+            self._done[key] = self._computed(node, component, bound)
+        return self._done[key]
+
+    def _computed(self, node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
+        value, operands = self, node.ufl_operands
+        match node:
+            case nodes.Zero():
+                return 0.0
+            case nodes.RealValue():
+                return float(node)
+            case nodes.Identity():
+                return float(component[0] == component[1])
+            case fem.Constant():
+                return node.value[component]
+            case fem.Function():
+                flat = np.ravel_multi_index(component, node.ufl_shape) if component else 0
+                return self._samples.of(node, self._parts[id(node)][flat])
+            case nodes.SpatialCoordinate():
+                return self._samples.x[component]
+            case nodes.Variable():
+                return value(operands[0], component, bound)
+            case nodes.ListTensor():
+                return value(operands[component[0]], component[1:], bound)
+            case nodes.Indexed():
+                chosen = [bound[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1]]
+                return value(operands[0], tuple(chosen), bound)
+            case nodes.ComponentTensor():
+                counts = (index.count() for index in operands[1])
+                return value(operands[0], (), bound | dict(zip(counts, component, strict=True)))
+            case nodes.IndexSum():
+                count, terms = node.index().count(), range(node.dimension())
+                return sum(value(operands[0], component, bound | {count: k}) for k in terms)
+        arguments = [value(each, component if each.ufl_shape else (), bound) for each in operands]
+        return _OPERATIONS[type(node)](*arguments)
 
 
 def _steepener(node: Expr) -> Expr:

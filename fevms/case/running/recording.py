@@ -1,5 +1,6 @@
 """Follows a run in time: keeps its history, hands on its fields, and saves and resumes it."""
 
+import gc
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from fevms.parallel import on_root
 # That of what is kept beside the state. The state has a format of its own.
 CHECKPOINT_FORMAT = 1
 _OUTPUT_INTERVALS = 20
+_STEPS_PER_COLLECTION = 50
 _LEAST_PAUSE, _PAUSE_PER_SAVE = 2.0, 50
 
 type Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
@@ -104,6 +106,8 @@ class Recording:
                     due = (
                         now + spent + (max(_LEAST_PAUSE, _PAUSE_PER_SAVE * spent) if pause is None else pause)
                     )
+                if run.step % _STEPS_PER_COLLECTION == 0:
+                    gc.collect(1)  # each assembly leaves a cycle, and the program collects rarely
                 tick()
 
     @contextmanager
