@@ -7,7 +7,8 @@ from fevms import stack
 from fevms.errors import InputError, SolverError
 
 if TYPE_CHECKING:
-    from fevms import bases, closed_form, equations, meshes, output
+    from fevms import adapt, bases, closed_form, equations, meshes, output
+    from fevms.adapt import solve_to_tolerance
     from fevms.closure.closure import Closure
     from fevms.closure.stabilization import stabilization_parameter
     from fevms.green.green import FineScaleGreen
@@ -36,6 +37,7 @@ __all__ = [
     "Scales",
     "Solution",
     "SolverError",
+    "adapt",
     "bases",
     "closed_form",
     "coarse_space",
@@ -47,6 +49,7 @@ __all__ = [
     "read_mesh",
     "solve",
     "solve_nonlinear",
+    "solve_to_tolerance",
     "stabilization_parameter",
 ]
 
@@ -66,6 +69,7 @@ _HOMES = {
     "read_mesh": "meshes",
     "solve": "vms.solve",
     "solve_nonlinear": "vms.nonlinear",
+    "solve_to_tolerance": "adapt",
     "stabilization_parameter": "closure.stabilization",
 }
 

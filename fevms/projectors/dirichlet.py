@@ -14,7 +14,8 @@ from fevms.projectors.fields import Fields
 from fevms.projectors.slip import Frames, SlipWalls
 from fevms.projectors.traces import interpolation
 from fevms.projectors.unknowns import field_mask
-from fevms.scales.carry import carry, fixed_by
+from fevms.scales.carry import carry
+from fevms.scales.conditions import fixed_by
 from fevms.scales.nesting import Nesting, boundary_dofs
 
 

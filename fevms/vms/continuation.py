@@ -26,17 +26,22 @@ def solve_from(newton: Newton, guess: Array, tolerance: float) -> Array:
     if residual.null_space is not None and all(mode.auxiliary for mode in residual.null_space.modes):
         residual.require_compatible(x + gap, imbalance)  # the divergence is linear, so this is final
     tangent = gap - residual.inverse.solve(imbalance)
-    if newton.weights is None:
+    if not newton.weighed:
         newton.weigh(np.abs(x) + np.abs(tangent))
+
+    newton.norms += [newton.sizes.norm(newton.scaled(imbalance))] * (not newton.norms)
 
     # With no data to bring in, the line search may have the first step too.
     predicts = newton.sizes.relative(gap, x) > 0
+    primary = ~residual.unknowns.auxiliary[:, None]
     reached, advance, reason = 0.0, 1.0, ""
     for attempt in range(_MOST_ATTEMPTS):
         target = min(1.0, reached + advance)
         move = (target - reached) * tangent * (predicts or attempt > 0)
-        newton.stale |= newton.sizes.relative(move, x) > 0.05
-        before = len(newton.norms)
+        newton.stale |= attempt > 0 or newton.sizes.norm(move * primary) > 0.1 * newton.sizes.norm(
+            x * primary
+        )
+        before, newton.predicted = len(newton.norms), predicts or attempt > 0
         try:
             if target == 1:
                 return newton.solve(x + move, tolerance)

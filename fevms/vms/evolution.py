@@ -49,7 +49,7 @@ class Evolution:
         method: "direct" or "gmres", as for `solve_nonlinear`.
         galerkin: Steps the plain Galerkin equation on the coarse space instead, so that u′ is zero.
         tolerance: The relative error that Newton's method may leave in a step; 1e-10 by default.
-        max_iterations: The Newton steps after which it turns to continuation; 50 by default.
+        max_iterations: The Newton steps after which it turns to continuation; 100 by default.
         petsc_options: For the solvers of the matrices that the method inverts.
         petsc_options_prefix: Their prefix in PETSc's options database.
 

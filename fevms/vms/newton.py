@@ -26,15 +26,17 @@ class Newton:
 
     Attributes:
         stale: Whether the next step must factorize.
+        predicted: Whether the next guess comes from a step of its own, which `norms` then counts.
         norms: The norms of the scaled residual: at the first guess, and after each step since.
-        weights: The scale of each equation, set by the first solve.
+        weights: The scale of each equation. A solve sets them unless they are `weighed`.
     """
 
     def __init__(self, residual: Residual, max_iterations: int | None) -> None:
-        self.residual, self.sizes, self.most = residual, FieldSizes(residual.unknowns), max_iterations or 50
-        self.stale = True
+        self.residual, self.sizes, self.most = residual, FieldSizes(residual.unknowns), max_iterations or 100
+        self.stale, self.predicted = True, False
         self.norms: list[float] = []
-        self.weights: Array | None = None
+        self.weights = np.zeros((0, 1))
+        self.weighed = False
         self._fewest, self._surplus = np.inf, 0.0
 
     def linearize(self, x: Array) -> None:
@@ -46,7 +48,12 @@ class Newton:
     def weigh(self, typical: Array) -> None:
         """Scale each field's equations by the size of their terms at a state of this size."""
         terms = self.residual.matrix.apply(self.sizes.scrambled(self.sizes.spread(typical)))
-        self.weights = 1 / self.sizes.spread(self.residual.unknowns.free_part(terms))
+        self.weighed, self.weights = True, 1 / self.sizes.spread(self.residual.unknowns.free_part(terms))
+
+    def scaled(self, value: Array) -> Array:
+        """The part of F that a step can remove, with each field's weight."""
+        f, null = self.residual.unknowns.free_part(value), self.residual.null_space
+        return self.weights * (f if null is None else null.balanced(f))
 
     def solve(self, guess: Array, tolerance: float, shift: Array | None = None) -> Array:
         """The solution, to a relative `tolerance` in each primary field. Raises Stalled otherwise."""
@@ -76,9 +83,8 @@ class _Descent:
         self._exact = self._converged = False  # whether F′ is that of x
         self._stalls, self._last_size = 0, 0.0
         self._renew()
-        if newton.weights is None:
+        if not newton.weighed:
             newton.weigh(np.abs(guess) + np.abs(self._residual.inverse.solve(self.value - self._shift)))
-        self._weights: Array = newton.weights  # type: ignore[assignment]
 
     def run(self) -> None:
         while True:
@@ -103,13 +109,12 @@ class _Descent:
                 self._trial = residual.evaluate(x)
             except InputError:  # not finite here, so the line search steps back
                 return np.full_like(x, np.inf)
-        f = residual.unknowns.free_part(self._trial - self._shift)
-        return self._weights * (f if residual.null_space is None else residual.null_space.balanced(f))
+        return self._newton.scaled(self._trial - self._shift)
 
     def _step(self, f: Array) -> Array:
         """F′⁻¹f, corrected by what the steps since the factorization have shown."""
         self._renew()
-        step, steps = self._residual.inverse.solve(f / self._weights), self._steps
+        step, steps = self._residual.inverse.solve(f / self._newton.weights), self._steps
         if not steps:
             primary = ~self._residual.unknowns.auxiliary[:, None]
             self._metric = primary / self._sizes.spread(np.abs(step) + np.abs(self.x))
@@ -126,8 +131,8 @@ class _Descent:
         newton, before = self._newton, self._norm
         self._norm = norm
         if before is None:
-            newton.norms += [norm] * (not newton.norms)
-            self._converged = norm == 0
+            newton.norms += [norm] * (newton.predicted or not newton.norms)
+            newton.predicted, self._converged = False, norm == 0
             return self._converged
         report.count("Newton steps")
         newton.norms.append(norm)
@@ -153,4 +158,6 @@ class _Descent:
     def _at_round_off(self) -> bool:
         """Whether the residual is no larger than the rounding of its terms."""
         terms = self._residual.unknowns.free_part(self._residual.matrix.apply(self._sizes.scrambled(self.x)))
-        return self._norm is not None and self._norm <= _ROUND_OFF * self._sizes.norm(self._weights * terms)
+        return self._norm is not None and self._norm <= _ROUND_OFF * self._sizes.norm(
+            self._newton.weights * terms
+        )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import ufl
@@ -82,11 +81,11 @@ class Residual:
         self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
         self.keeps = method == "direct" and self.settings.direct
         self._solver: Operator | FixedPoint | None = None
-        self._make: Callable[[], Operator | FixedPoint] = lambda: Operator(
-            self.jacobian, projector, options, prefix
-        )
-        if method == "gmres":
-            self._make = lambda: FixedPoint(self.jacobian, projector, None, None, options, prefix)
+        self._arguments = projector, method, options, prefix
+
+    def of_form(self, F: ufl.Form) -> Residual:
+        """Another residual in the same u, on the same space and with the same solver."""
+        return Residual(F, self.u, *self._arguments)
 
     @property
     def unknowns(self) -> Unknowns:
@@ -122,7 +121,12 @@ class Residual:
         assign(self.u, x)
         self.__dict__.pop("inverse", None)  # so that two factorizations never coexist
         if self._solver is None:
-            self._solver = self._make()
+            projector, method, options, prefix = self._arguments
+            self._solver = (
+                Operator(self.jacobian, projector, options, prefix)
+                if method == "direct"
+                else FixedPoint(self.jacobian, projector, None, None, options, prefix)
+            )
         else:
             self._solver.update()
         self.matrix = self._solver.matrix
@@ -147,6 +151,10 @@ class GalerkinResidual(Residual):
         super().__init__(F, u, projector, "direct", options, prefix)
         self.functionals = continuous_counterpart(self.functionals)
         self.nesting, self._plan = self.functionals.nesting, Plan()
+
+    def of_form(self, F: ufl.Form) -> Residual:
+        projector, _, options, prefix = self._arguments
+        return GalerkinResidual(F, self.u, projector, options, prefix)
 
     @property
     def unknowns(self) -> Unknowns:

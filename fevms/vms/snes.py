@@ -11,7 +11,7 @@ from fevms.algebra.matrix_free import matrix_free
 from fevms.algebra.options import Settings, in_database
 
 _PREFIX = "fevms_newton_"
-_DEFAULTS = {"snes_linesearch_type": "bt", "snes_linesearch_order": 2, "snes_linesearch_max_it": 5}
+_DEFAULTS = {"snes_linesearch_type": "bt", "snes_linesearch_order": 2, "snes_linesearch_max_it": 12}
 
 
 def iterate(

@@ -51,14 +51,14 @@ def final(run):
 
 
 @pytest.mark.parametrize("order", [2, 3])
-@pytest.mark.parametrize(
-    "kind", [{}, {"ageing": 2.0}, {"nonlinear": True}], ids=str
-)
+@pytest.mark.parametrize("kind", [{}, {"ageing": 2.0}, {"nonlinear": True}], ids=str)
 def test_the_error_falls_at_the_order(order, kind):
     errors = []
     for steps in (40, 80):
         later = [each for each in manufactured(steps, order=order, **kind) if each.time > 0.5]
-        errors.append(max(np.abs(fevms.evaluate(s.total, POINTS) - exact(POINTS, s.time)).max() for s in later))
+        errors.append(
+            max(np.abs(fevms.evaluate(s.total, POINTS) - exact(POINTS, s.time)).max() for s in later)
+        )
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 

@@ -129,3 +129,16 @@ def test_bad_arguments_are_refused():
     ):
         with pytest.raises(fevms.InputError, match=message):
             fevms.solve_nonlinear(*arguments, **options)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_pseudo_time_settles_an_interface_at_which_continuation_stops(sign):
+    F, u, P = interval_problem(1e-3, cubic=1.0, refine=4)
+    F -= u * ufl.TestFunction(P.scales.fine) * ufl.dx(degree=16)
+    bc = dirichlet(P.scales.fine, lambda x: x[0] < 2, lambda x: 1 - x[0])
+    solution = fevms.solve_nonlinear(
+        fem.Constant(P.scales.fine.mesh, float(sign)) * F, u, fevms.Projector(P.scales, bcs=[bc])
+    )
+    x = np.array([0.5, 0.9, 0.97])
+    np.testing.assert_allclose(fevms.evaluate(solution.total, x), np.tanh((1 - x) / np.sqrt(2e-3)), atol=1e-8)
+    assert "pseudo-time" in solution.report.fallbacks[-1]
