@@ -20,7 +20,7 @@ from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution
 from fevms.meshes import Domain
 from fevms.projectors.projector import Projector
-from fevms.scales.elements import on_cell
+from fevms.scales.degrees import like
 from fevms.scales.points import as_points, locate
 from fevms.scales.scales import Scales, require_coarse_space
 
@@ -153,8 +153,7 @@ def adapt_mesh(
         raise InputError("domain must be the fevms.meshes.Domain of the coarse space's mesh")
 
     def solve(present: Domain) -> tuple[Trial, Callable[[], Found]]:
-        element = on_cell(coarse.ufl_element(), present.mesh.basix_cell())
-        space = coarse if present.mesh is coarse.mesh else fem.functionspace(present.mesh, element)
+        space = coarse if present.mesh is coarse.mesh else like(coarse, present.mesh)
         problem = Problem(
             forms if domain is None else lambda scales: forms(scales, present), None, solver or {}
         )

@@ -74,7 +74,7 @@ def unresolved_across(trial: Trial, change: Change) -> Mask:
 def whereabouts(trial: Trial, change: Change) -> str:
     """Where most of the error arises, in words."""
     refinement, comm = trial.scales.nesting.refinement, trial.scales.nesting.comm
-    shares = change.surplus if refinement.groupings is not None else change.squares
+    shares = change.surplus if refinement.is_local else change.squares
     geometry, chosen = refinement.mesh.geometry, np.flatnonzero(shares >= threshold(comm, shares, 0.8))
     x = geometry.x[geometry.dofmaps[0][chosen], : geometry.dim]
     bounds = np.array([-x.min(axis=(0, 1), initial=np.inf), x.max(axis=(0, 1), initial=-np.inf)])

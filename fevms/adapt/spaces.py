@@ -15,6 +15,7 @@ from fevms.algebra.arrays import Indices, Mask
 from fevms.memory import usable_memory
 from fevms.scales import elements
 from fevms.scales.bisection import Simplices
+from fevms.scales.degrees import degree_in, fine_element, least_degree
 from fevms.scales.grading import Grading, graded_subdivisions
 from fevms.scales.local import SIMPLICES, LocalRefinement, bisected, can_bisect
 from fevms.scales.refinement import Refinement
@@ -70,7 +71,7 @@ class Space:
 
     @property
     def element(self) -> elements.Element:
-        return elements.fine_element(self.coarse.ufl_element(), self.degree, self.cell)
+        return fine_element(self.coarse, self.degree, self.cell)
 
     @property
     def unknowns(self) -> float:
@@ -95,7 +96,7 @@ class Space:
     def on(self, simplices: Simplices) -> Space:
         domain = self.coarse.mesh
         owned = np.searchsorted(simplices.parent, domain.topology.index_map(self.dimension).size_local)
-        degree = max(self.degree, elements.least_degree(self.coarse.ufl_element(), SIMPLICES[self.dimension]))
+        degree = max(self.degree, least_degree(self.coarse, SIMPLICES[self.dimension]))
         return Space(self.coarse, degree, domain.comm.allreduce(int(owned)), simplices=simplices)
 
     def raised(self) -> Space:
@@ -114,11 +115,10 @@ class Space:
 
 def search_degree(coarse: fem.FunctionSpace, tolerance: float) -> int:
     """The `degree` of Scales for the spaces that are tried. Few degrees mean few forms to compile."""
-    element = coarse.ufl_element()
-    degrees = [part.element.embedded_superdegree for part in elements.parts(element) if part.is_nodal]
-    least = elements.degree_of(element)
+    nodal = [part.element.degree for part in elements.parts(coarse.ufl_element()) if part.is_nodal]
+    own = degree_in(coarse, coarse)
     return max(
-        usual_degree(coarse.mesh.topology.dim, tolerance) - (max(degrees, default=least) - least), least + 1
+        usual_degree(coarse.mesh.topology.dim, tolerance) - max(max(nodal, default=0) - own, 0), own + 1
     )
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
-import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -18,8 +17,8 @@ from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
 from fevms.errors import InputError
 from fevms.parallel import anywhere
-from fevms.scales import elements
 from fevms.scales.carry import carry
+from fevms.scales.degrees import degree_in, fine_element, least_degree
 from fevms.scales.grading import MOST_HALVINGS, Grading
 from fevms.scales.interpolation import interpolate
 from fevms.scales.local import LocalRefinement, bisected, chosen_cells
@@ -38,7 +37,8 @@ class Scales:
     Args:
         coarse: The space of ū.
         refine: How often every coarse cell is halved.
-        degree: The fine space's degree; by default the coarse one's, and at least 1.
+        degree: The fine space's degree; by default the coarse one's, and at least 1. For the flow pair of
+            `coarse_space` it is the velocity's, and for any other mixed space that of its lowest part.
         grading: For each axis, how often the cells at its (low, high) wall are halved toward that
             wall before `refine` applies. The mesh must be made of axis-aligned boxes.
 
@@ -55,27 +55,25 @@ class Scales:
         grading: Grading | None = None,
     ) -> None:
         require_coarse_space(coarse)
-        domain, element = coarse.mesh, coarse.ufl_element()
+        domain = coarse.mesh
         if not (isinstance(refine, Integral) and isinstance(degree, Integral | None) and refine >= 0):
             raise InputError(
                 f"refine and degree must be whole numbers from 0 up, got {refine!r} and {degree!r}"
             )
-        fine = _fine_element(element, degree, domain.basix_cell())
+        fine = fine_element(coarse, degree, domain.basix_cell())
         refinement = Refinement(domain, int(refine), grading)
         self.nesting: Nesting = Nesting(refinement, coarse, fem.functionspace(refinement.mesh, fine))
 
     def __repr__(self) -> str:
         nesting = self.nesting
         sizes = [
-            f"{dofs.layout.size:,} unknowns of degree {elements.degree_of(space.ufl_element())} on "
+            f"{dofs.layout.size:,} unknowns of degree {degree_in(space, self.coarse)} on "
             f"{space.mesh.topology.index_map(space.mesh.topology.dim).size_global:,} "
             f"{space.mesh.topology.cell_name()} cells"
             for space, dofs in ((self.coarse, nesting.transfer.coarse), (self.fine, nesting.dofs))
         ]
         refinement = nesting.refinement
-        how = (
-            "refined locally" if isinstance(refinement, LocalRefinement) else f"refine={refinement.halvings}"
-        )
+        how = "refined locally" if refinement.is_local else f"refine={refinement.halvings}"
         graded = "" if refinement.grading is None else f", grading={refinement.grading}"
         return f"<Scales: coarse {sizes[0]}; fine {sizes[1]} ({how}{graded})>"
 
@@ -88,6 +86,11 @@ class Scales:
     def fine(self) -> fem.FunctionSpace:
         """The space on which to write forms."""
         return self.nesting.fine
+
+    @property
+    def degree(self) -> int:
+        """The fine space's degree, counted as the argument of that name is."""
+        return degree_in(self.fine, self.coarse)
 
     def transfer_matrix(self) -> PETSc.Mat:
         """R, sparse and distributed: column i is coarse basis function i on the fine mesh.
@@ -138,8 +141,9 @@ class Scales:
             ):
                 raise InputError(f"times = {times} makes too many cells for one rank. Refine less.")
             refinement = LocalRefinement(bisected(refinement, refinement.dimension * halvings * chosen))
-        least = elements.least_degree(self.coarse.ufl_element(), refinement.cell)
-        return scales_on(self.coarse, refinement, max(least, elements.degree_of(self.fine.ufl_element())))
+        return scales_on(
+            self.coarse, refinement, max(self.degree, least_degree(self.coarse, refinement.cell))
+        )
 
     def cell_rms(self, field: fem.Function | ufl.core.expr.Expr) -> fem.Function:
         """The root mean square of a field on each coarse cell. For u′, a map of what the mesh misses."""
@@ -173,16 +177,7 @@ def require_coarse_space(coarse: fem.FunctionSpace) -> None:
 
 def scales_on(coarse: fem.FunctionSpace, refinement: Refinement, degree: int) -> Scales:
     """The scales with a fine space of this degree on a given refinement of the coarse mesh."""
-    fine = fem.functionspace(refinement.mesh, _fine_element(coarse.ufl_element(), degree, refinement.cell))
+    fine = fem.functionspace(refinement.mesh, fine_element(coarse, degree, refinement.cell))
     scales = Scales.__new__(Scales)
     scales.nesting = Nesting(refinement, coarse, fine)
     return scales
-
-
-def _fine_element(coarse: elements.Element, degree: int | None, cell: basix.CellType) -> elements.Element:
-    least = elements.least_degree(coarse, cell)
-    if degree is not None and degree < least:
-        raise InputError(
-            f"a fine space of degree {degree} does not contain the coarse one. Use degree {least} or more."
-        )
-    return elements.fine_element(coarse, least if degree is None else int(degree), cell)

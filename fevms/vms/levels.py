@@ -9,7 +9,6 @@ from dolfinx import fem
 from fevms import report
 from fevms.errors import SolverError
 from fevms.projectors.projector import Projector
-from fevms.scales.elements import degree_of
 from fevms.scales.scales import Scales
 from fevms.vms.nonlinear import newton_solution
 from fevms.vms.residuals import Residual
@@ -28,7 +27,7 @@ def guess_from_coarser(problem: Problem, scales: Scales, u: fem.Function) -> Non
     coarser = Scales(
         scales.coarse,
         refine=refinement.halvings - 1,
-        degree=degree_of(scales.fine.ufl_element()),
+        degree=scales.degree,
         grading=refinement.grading,
     )
     try:

@@ -85,9 +85,7 @@ def _begin(problem: Problem, stage: Stage) -> tuple[Trial, Callable[[], Chosen]]
     search.unsettled = lambda old, new: _kernel_change(old.source, new.source) > search.tolerance
     if fine.degree is not None:
         cells = problem.comm.allreduce(problem.owned) << problem.dimension * (fine.refine or 0)
-        search.require_room(
-            space := Space(problem.coarse, fine.degree - problem.is_flow, cells, fine.refine or 0)
-        )
+        search.require_room(space := Space(problem.coarse, fine.degree, cells, fine.refine or 0))
         with stage("fine space"), blaming(case, "fine"):
             scales = space.scales()
         first = solve(scales, None)
@@ -132,7 +130,7 @@ def _obstacle(problem: Problem, space: Space) -> str | None:
         most = max(_WORK_IN_TIME / case.time.steps, 30_000)
         if space.unknowns > most and space.refine > 1:
             return f"about {space.unknowns:,.0f} unknowns, too many for these steps without fine.max_unknowns"
-    return Cost(case, space.cell.name, space.cells, space.degree + problem.is_flow).obstacle(problem.comm)
+    return Cost(case, space.cell.name, space.cells, space.degree).obstacle(problem.comm)
 
 
 def _coefficients(problem: Problem, cells: Indices, reference: Array) -> tuple[Array, Array, Array]:
