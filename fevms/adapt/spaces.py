@@ -53,7 +53,7 @@ class Space:
         if walls is not None and (halvings := walls.most):
             if (grading := walls.grading()) is not None:
                 pattern_of, patterns = graded_subdivisions(domain, grading)
-                cells = np.array([len(children) for children, _ in patterns], int)[pattern_of[:owned]].sum()
+                cells = np.array([len(children) for children in patterns], int)[pattern_of[:owned]].sum()
                 space = cls(coarse, degree, domain.comm.allreduce(int(cells)), grading=grading)
             elif can_bisect(domain) and halvings > _FEW_HALVINGS:
                 space = space.on(graded_toward(domain, walls.cells, walls.facets, walls.halvings))

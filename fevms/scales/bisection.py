@@ -26,8 +26,6 @@ from fevms.scales.vertices import cell_entities
 
 type Names = npt.NDArray[np.uint64]
 
-_NO_ANCESTOR = -100
-
 
 @dataclass(frozen=True, eq=False)
 class Simplices:
@@ -40,7 +38,6 @@ class Simplices:
             roots equilateral; shape (leaves, 2, vertices, vertices).
         depth: How many bisections made it.
         source: The leaf that it came from in the last call of `bisected`.
-        fork: The depth of the last ancestor that it shares with the leaf before it.
     """
 
     coarse: mesh.Mesh
@@ -50,7 +47,6 @@ class Simplices:
     squares: Array
     depth: Indices
     source: Indices
-    fork: Indices
 
     @classmethod
     def of(cls, placement: Placement) -> Simplices:
@@ -67,12 +63,8 @@ class Simplices:
         largest = coarse.comm.allreduce(squares.max(initial=0), MPI.MAX)
         equilateral = 1 - np.eye(points.shape[1]) + 1e-3 * np.sqrt(squares / largest)  # space breaks the ties
         squares = np.stack([squares, equilateral], axis=1)
-        index = np.arange(len(parent)) - np.searchsorted(parent, parent)
-        fork = np.where(index == 0, _NO_ANCESTOR, -np.frexp(index & -index)[1])
         names = vertex_names(coarse, parent, points)
-        return cls(
-            coarse, parent, points, names, squares, np.zeros(len(parent), int), np.arange(len(parent)), fork
-        )
+        return cls(coarse, parent, points, names, squares, np.zeros(len(parent), int), np.arange(len(parent)))
 
     def edges(self) -> Names:
         """The names of each simplex's edges, in the order of `np.triu_indices`."""
@@ -106,16 +98,6 @@ class Simplices:
             times, cut = (times - 1).repeat(1 + chosen), np.concatenate([cut, new])
             sieve[new >> 42] = True
 
-    def groupings(self, count: int) -> list[Indices]:
-        """Labels of the first `count` leaves, by the largest subtrees with at most 4, 16, 64... leaves."""
-        fork = np.append(self.fork[:count], _NO_ANCESTOR)
-        sizes = np.full(count, np.inf)  # of the subtree in which a leaf meets the one before it
-        for depth in np.unique(fork[fork > _NO_ANCESTOR]):
-            ends, joints = np.flatnonzero(fork < depth), np.flatnonzero(fork == depth)
-            sizes[joints] = np.diff(ends)[np.searchsorted(ends, joints) - 1]
-        largest = int(sizes[np.isfinite(sizes)].max(initial=1))
-        return [np.cumsum(sizes > 4**level) - 1 for level in range(1, ((largest - 1).bit_length() + 1) // 2)]
-
     def _split(self, chosen: Mask, metric: int) -> tuple[Simplices, Names]:
         """The leaves after one bisection of the chosen ones, and the edges that this cuts."""
         ends = np.array(np.triu_indices(self.names.shape[1], 1))
@@ -127,9 +109,8 @@ class Simplices:
         medians = (squares[rows, :, i] + squares[rows, :, j]) / 2 - squares[rows, :, i, j][..., None] / 4
 
         copied = np.arange(len(chosen)).repeat(1 + chosen)
-        arrays = ("parent", "points", "names", "squares", "depth", "source", "fork")
+        arrays = ("parent", "points", "names", "squares", "depth", "source")
         new = replace(self, **{array: getattr(self, array)[copied] for array in arrays})
-        new.fork[old + rows + 1] = self.depth[old]
         for child, replaced in ((old + rows, j), (old + rows + 1, i)):
             new.points[child, replaced], new.names[child, replaced] = middle, name
             new.squares[child, :, replaced] = new.squares[child, :, :, replaced] = medians

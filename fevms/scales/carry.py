@@ -13,7 +13,7 @@ from fevms.algebra.assembly import to_function
 from fevms.errors import InputError
 from fevms.scales.conditions import carry_condition
 from fevms.scales.conditions import fixed_by as fixed_by
-from fevms.scales.copies import Copier, Follower, alias, refresh, whole
+from fevms.scales.copies import Copier, Follower, refresh, whole
 from fevms.scales.nesting import Nesting
 from fevms.scales.vertices import cell_entities
 
@@ -137,7 +137,7 @@ def _terminal(nesting: Nesting, terminal: ufl.classes.Terminal) -> ufl.classes.T
         case fem.Function() if not _is_fine(nesting, terminal.function_space):
             return Follower(terminal, _copier(nesting, whole(terminal)))
         case fem.Constant() if terminal.ufl_domain() != fine.ufl_domain():
-            return alias(terminal, fine)
+            return backend.alias_constant(fine, terminal)
         case ufl.SpatialCoordinate() | ufl.FacetNormal():
             return type(terminal)(fine)
         case ufl.classes.GeometricQuantity() if extract_unique_domain(terminal) != fine.ufl_domain():

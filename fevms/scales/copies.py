@@ -1,10 +1,9 @@
 """Exact fine copies of coarse Functions, and copies that follow their originals."""
 
-import copy
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
@@ -59,13 +58,6 @@ class Follower(fem.Function):
             values = self._copier.values(original)
             self.x.array[: len(values)], self._seen = values[:, 0], present
             self.x.scatter_forward()
-
-
-def alias(constant: fem.Constant, domain: mesh.Mesh) -> fem.Constant:
-    """A Constant on another mesh that shares its value with the given one."""
-    twin = copy.copy(constant)
-    ufl.Constant.__init__(twin, domain, constant.ufl_shape)
-    return twin
 
 
 def whole(function: fem.Function) -> fem.Function:

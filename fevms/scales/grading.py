@@ -24,8 +24,8 @@ type Grading = Sequence[tuple[int, int]]
 MOST_HALVINGS = 40  # thinner cells drown in the round-off of their coordinates
 
 
-def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, list[tuple[Array, Indices]]]:
-    """The subdivision of each owned and ghost cell, and each subdivision's children and their boxes."""
+def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, list[Array]]:
+    """The subdivision of each owned and ghost cell, and each subdivision's children."""
     halvings = np.asarray(grading)
     dimension = domain.topology.dim
     if (
@@ -69,7 +69,7 @@ def _breaks(low: int, high: int) -> Array:
     return np.unique([0, 1, *0.5 ** np.arange(1, low + 1), *(1 - 0.5 ** np.arange(1, high + 1))])
 
 
-def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> tuple[Array, Indices]:
+def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> Array:
     """The children of a cell with these `corners` in its bounding box, scaled to the unit box."""
     breaks = [_breaks(*pair) for pair in halvings]
     boxes = np.indices([len(axis) - 1 for axis in breaks]).reshape(len(breaks), -1).T
@@ -83,13 +83,12 @@ def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> tuple
         # The simplex is where its barycentric coordinates, normals @ x - bounds, are not negative.
         normals = np.vstack([-to_reference.sum(axis=0), to_reference])
         bounds = normals @ corners[0] - np.eye(len(normals))[0]
-        pieces, holder = _cut_simplex(normals, bounds, low, high)
-        boxes = boxes[holder]
-    return (pieces - corners[0]) @ to_reference.T, boxes
+        pieces = _cut_simplex(normals, bounds, low, high)
+    return (pieces - corners[0]) @ to_reference.T
 
 
-def _cut_simplex(normals: Array, bounds: Array, low: Array, high: Array) -> tuple[Array, Indices]:
-    """The simplices that fill the simplex's part of each box, and the box of each."""
+def _cut_simplex(normals: Array, bounds: Array, low: Array, high: Array) -> Array:
+    """The simplices that fill the simplex's part of each box."""
     dimension = low.shape[1]
     planes = np.vstack([np.eye(dimension), -np.eye(dimension), normals])
     levels = np.hstack([low, -high, np.broadcast_to(bounds, (len(low), len(bounds)))])
@@ -97,15 +96,14 @@ def _cut_simplex(normals: Array, bounds: Array, low: Array, high: Array) -> tupl
     meeting = meeting[np.abs(np.linalg.det(planes[meeting])) > 1e-9]
     candidates = np.einsum("mij,bmj->bmi", np.linalg.inv(planes[meeting]), levels[:, meeting])
     inside = (candidates @ planes.T >= levels[:, None]).all(axis=2)
-    pieces, holders = [], []
+    pieces = []
     for box in np.flatnonzero(inside.any(axis=1)):
         vertices = np.unique(candidates[box, inside[box]], axis=0)
         touching = (vertices @ planes.T == levels[box]).T
         faces = frozenset(frozenset(np.flatnonzero(row).tolist()) for row in touching)
         simplices = [s for s in _cones(frozenset(range(len(vertices))), faces) if len(s) == dimension + 1]
         pieces += [vertices[list(simplex)] for simplex in simplices]
-        holders += [box] * len(simplices)
-    return np.array(pieces), np.array(holders)
+    return np.array(pieces)
 
 
 @functools.cache

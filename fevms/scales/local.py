@@ -25,19 +25,20 @@ SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.Ce
 class LocalRefinement(Refinement):
     """The fine mesh of some `simplices`."""
 
+    is_local = True
+    groupings = ()
+
     def __init__(self, simplices: Simplices) -> None:
         coarse, cell = simplices.coarse, SIMPLICES[simplices.coarse.topology.dim]
         self.simplices, self.halvings, self.grading = simplices, 0, None
         child, first = classify(simplices.points)
         parents = np.arange(len(coarse.geometry.dofmaps[0]) + 1)
         first_child = np.searchsorted(simplices.parent, parents)
-        self.boxes = np.zeros((len(first), coarse.topology.dim), int)
         self._build(
             Placement(coarse, cell, simplices.points[first], child, first_child, parents[:-1]),
             *number_named_vertices(coarse, simplices.parent, simplices.points, simplices.names),
             _shape(coarse),
         )
-        self.groupings = simplices.groupings(self.owned)
 
     def _nodes(self) -> Iterator[tuple[Indices, Array]]:
         points, cells = coordinate_element(self.mesh).points, np.arange(len(self.child))

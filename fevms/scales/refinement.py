@@ -31,30 +31,29 @@ class Refinement:
         mesh: The fine mesh.
         cell, children, child, parent, first_child, pattern_of: Those of its `placement`.
         owned, owned_parents: The numbers of owned fine and coarse cells.
-        boxes: For each sort of child, the index of its box in a graded parent.
-        groupings: For an irregular subdivision, ever coarser labels of the owned fine cells.
+        is_local: Whether it was refined cell by cell, and not by `halvings` and `grading`.
     """
 
-    groupings: list[Indices] | None = None
+    is_local = False
+    groupings: tuple | None = None
     _shape: list[int]
 
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
         self.halvings, self.grading = halvings, grading
         cell, dimension = coarse.basix_cell(), coarse.topology.dim
         pattern_of = np.zeros(len(coarse.geometry.dofmaps[0]), int)
-        bases = [(basix.geometry(cell)[None], np.zeros((1, dimension), int))]
+        bases = [basix.geometry(cell)[None]]
         if grading is not None:
             pattern_of, graded = graded_subdivisions(coarse, grading)
             bases = graded or bases
         split = 2 ** (dimension * min(halvings, 32))
-        base_counts = np.array([len(children) for children, _ in bases])
+        base_counts = np.array([len(children) for children in bases])
         if anywhere(coarse.comm, max(1, int(base_counts[pattern_of].sum())) * split >= MOST_CELLS):
             raise InputError(
                 f"refine = {halvings} makes too many cells for one rank. Refine less, or use more ranks."
             )
 
-        patterns = [subdivision.halve(cell, children, halvings) for children, _ in bases]
-        self.boxes = np.concatenate([boxes for _, boxes in bases]).repeat(split, axis=0)
+        patterns = [subdivision.halve(cell, children, halvings) for children in bases]
         self.pattern_starts = np.cumsum([0, *base_counts * split])
         counts = base_counts[pattern_of] * split
         first_child = np.concatenate([[0], np.cumsum(counts)])

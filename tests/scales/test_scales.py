@@ -185,3 +185,15 @@ def test_bad_points_and_foreign_objects_are_refused():
             fevms.Scales(
                 fem.functionspace(unit_mesh("interval", 9, ghost_mode=mesh.GhostMode.none), ("P", 1))
             )
+
+
+def test_the_degree_of_a_flow_pair_is_the_velocitys():
+    pair = fevms.coarse_space(unit_mesh("quadrilateral", 2), "stokes", 2)
+    by_hand = fem.functionspace(pair.mesh, pair.ufl_element())
+    for scales, counted, degrees in (
+        (fevms.Scales(pair, degree=3), 3, [3, 2]),
+        (fevms.Scales(pair).refined([]), 4, [4, 3]),
+        (fevms.Scales(by_hand, degree=3), 3, [4, 3]),
+    ):
+        assert [part.degree for part in scales.fine.ufl_element().sub_elements] == degrees
+        assert scales.degree == counted and f"of degree {counted} on" in repr(scales)
