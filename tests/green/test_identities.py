@@ -138,3 +138,16 @@ def test_coarse_equation_without_fine_scales_has_the_projection_as_its_solution(
     at_projection = residual(resolved)
     resolved.x.array[:] *= 2
     assert at_projection < ROUND_OFF * residual(resolved)
+
+
+@pytest.mark.parametrize("name", in_parallel(["h10", "l2", "quasi"], ["l2"]))
+def test_the_identities_hold_on_the_krylov_route(name):
+    scales, a, L, P = setup(awkward_mesh("triangle"), name, 1 + (name != "l2"), 2, 2)
+    options = {"pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_gmres_restart": 300}
+    green = fevms.FineScaleGreen(a, P, petsc_options=options)
+    solution, unresolved = green.solve(L), green(L)
+    assert "jacobi" in solution.report.routes[0]
+    assert largest(P(unresolved)) < ROUND_OFF * largest(unresolved)
+    assert distance(green.fine_scales(L, solution.resolved), solution.unresolved) < ROUND_OFF
+    adjoint = fevms.FineScaleGreen(operator(scales.fine, adjoint=True), P, petsc_options=options)
+    assert distance(green.adjoint(L), adjoint(L)) < ROUND_OFF
