@@ -16,6 +16,7 @@ exclude_patterns = ["**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 4
+smartquotes = False  # a quoted name is typed with straight quotes
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True

@@ -59,7 +59,7 @@ def run_case(code, folder):
     if "mesh" not in tables:
         code += '[mesh]\nshape = "rectangle"\ncells = [2, 2]\n'
     if not {"equation", "flow"} & set(tables):
-        code += "[equation]\nsource = 1\n"
+        code += "[equation]\ndiffusion = 1\nsource = 1\n"
     named = re.match(r"# (\S+\.toml)", code)
     case = folder / (named[1] if named else "case.toml")
     case.write_text(code, encoding="utf-8")
