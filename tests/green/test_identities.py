@@ -146,7 +146,7 @@ def test_the_identities_hold_on_the_krylov_route(name):
     options = {"pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_gmres_restart": 300}
     green = fevms.FineScaleGreen(a, P, petsc_options=options)
     solution, unresolved = green.solve(L), green(L)
-    assert "jacobi" in solution.report.routes[0]
+    assert "jacobi" in str(solution.report)
     assert largest(P(unresolved)) < ROUND_OFF * largest(unresolved)
     assert distance(green.fine_scales(L, solution.resolved), solution.unresolved) < ROUND_OFF
     adjoint = fevms.FineScaleGreen(operator(scales.fine, adjoint=True), P, petsc_options=options)
