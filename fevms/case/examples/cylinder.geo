@@ -1,0 +1,41 @@
+// The channel of Schäfer and Turek's benchmark, in cubic triangles. To make cylinder.msh: gmsh -2 cylinder.geo
+Point(1) = {0, 0, 0};
+Point(2) = {2.2, 0, 0};
+Point(3) = {2.2, 0.41, 0};
+Point(4) = {0, 0.41, 0};
+Line(1) = {1, 2};
+Line(2) = {2, 3};
+Line(3) = {3, 4};
+Line(4) = {4, 1};
+
+// The pressure is read at points 6 and 8.
+Point(5) = {0.2, 0.2, 0};
+Point(6) = {0.25, 0.2, 0};
+Point(7) = {0.2, 0.25, 0};
+Point(8) = {0.15, 0.2, 0};
+Point(9) = {0.2, 0.15, 0};
+Circle(5) = {6, 5, 7};
+Circle(6) = {7, 5, 8};
+Circle(7) = {8, 5, 9};
+Circle(8) = {9, 5, 6};
+Transfinite Curve{5:8} = 6;
+
+Curve Loop(1) = {1:4};
+Curve Loop(2) = {5:8};
+Plane Surface(1) = {1, 2};
+
+// Cells grow quickly away from the cylinder, and slowly down the wake.
+Field[1] = MathEval;
+Field[1].F = "Min(0.016 + 0.45*(Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.05), 0.055 + 0.03*Abs(x - 0.35))";
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;
+Mesh.MeshSizeFromPoints = 0;
+
+Physical Curve("inlet", 1) = {4};
+Physical Curve("outlet", 2) = {2};
+Physical Curve("walls", 3) = {1, 3};
+Physical Curve("cylinder", 4) = {5:8};
+Physical Surface("fluid", 5) = {1};
+
+Mesh.ElementOrder = 3;
+Mesh.MshFileVersion = 4.1;
