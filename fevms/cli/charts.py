@@ -46,7 +46,11 @@ def _history_panels(problem: Problem, history: History, negligible: float) -> di
     series: dict[str, dict[str, Array]] = {}
 
     def scales(group: str, *index: int) -> dict[str, Array]:
-        return {label: table[group][k][:, *index] for k, label in _LABELS.items() if k in table[group]}
+        return {
+            label: np.moveaxis(table[group][k], 0, -1)[index]
+            for k, label in _LABELS.items()
+            if k in table[group]
+        }
 
     if problem.is_flow:
         series["kinetic energy"] = scales("kinetic_energy")
@@ -82,7 +86,11 @@ def _draw_adaptation(problem: Problem, history: list[dict], folder: Path | None)
         "share of u′": (cells, shares),
         "tolerance": (cells, [problem.case.coarse.tolerance] * len(cells)),
     }
-    style = {"xlabel": "coarse cells", "log": "xy" if min(shares) > 0 else "x", "markers": True}
+    style: dict[str, Any] = {
+        "xlabel": "coarse cells",
+        "log": "xy" if min(shares) > 0 else "x",
+        "markers": True,
+    }
     on_root(
         problem.comm,
         lambda: plot_lines({"adapting the coarse mesh": curves}, **style, **target(folder, "convergence")),

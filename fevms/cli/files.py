@@ -1,6 +1,7 @@
 """The field files of a run."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,6 +12,7 @@ from fevms.case.running.attempt import Attempt
 from fevms.case.running.fields import main_field, other_field
 from fevms.case.running.recording import output_steps
 from fevms.case.running.run import Result
+from fevms.equations.mixed import MixedForms
 from fevms.output import Series, write_fields
 from fevms.output.files import replacing
 from fevms.output.functions import Field
@@ -55,13 +57,13 @@ class Files:
     def _write_samples(self, attempt: Attempt, name: str) -> None:
         if not attempt.problem.case.output.samples or (term := attempt.closure_term) is None:
             return
-        samples = term.samples()
+        samples: dict[str, Any] = term.samples()
+        if attempt.stepping is not None:
+            samples["time"] = attempt.solution.time
 
         def save() -> None:
             with replacing(self._folder / name) as draft, draft.open("wb") as stream:
-                np.savez(
-                    stream, **samples | ({} if attempt.stepping is None else {"time": attempt.solution.time})
-                )
+                np.savez(stream, **samples)
 
         on_root(attempt.problem.comm, save)
 
@@ -86,7 +88,7 @@ def _fields(attempt: Attempt) -> tuple[dict[str, Field], dict[str, Field]]:
             fields[name] = main_field(problem, function)
             if problem.is_flow:
                 fields[f"{name}_pressure"] = other_field(problem, function)
-            elif function.ufl_element().is_mixed and name in ("resolved", "unresolved"):
+            elif isinstance(attempt.forms, MixedForms) and name in ("resolved", "unresolved"):
                 fields[f"{name}_flux"] = flux = other_field(problem, function)
                 flux.x.array[:] *= attempt.forms.scale.value  # its unit in the mixed space
         return fields

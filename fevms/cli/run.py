@@ -36,7 +36,7 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
     key = resumption_key(case, with_fields=not summary_only)
     with staged(out, comm, key) as folder, never_alone(), doubts.collecting():
         files, film = Files(folder), Film(folder)
-        recording = Recording(folder, [] if summary_only else [files, film], stages.progress)
+        recording = Recording(folder, [] if summary_only else [files, film])
         with recording.tidy_on_failure(comm):
             result = run(case, comm, stages, recording)
         summary = summarize(result)

@@ -38,7 +38,10 @@ def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
             ("adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}")
         )
     if fine["estimate"] is not None:
-        facts.append(("estimate", f"{fine['estimate']:.1e} relative error, tolerance {fine['tolerance']:g}"))
+        in_time = f" ({fine['time_estimate']:.1e} from the time step)" if "time_estimate" in fine else ""
+        facts.append(
+            ("estimate", f"{fine['estimate']:.1e} relative error{in_time}, tolerance {fine['tolerance']:g}")
+        )
     if "truncation" in summary:
         facts.append(("truncation", f"{summary['truncation']:.1e} relative"))
     if errors := {name: value for name, value in summary.get("errors", {}).items() if name != "norm"}:

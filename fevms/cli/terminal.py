@@ -27,7 +27,7 @@ class Stages:
     """Times named pieces of work, and announces each if `shown`."""
 
     def __init__(self, started: float, shown: bool) -> None:
-        self._started, self._shown = started, shown
+        self._started, self._shown, self._last = started, shown, ""
         self._seconds: dict[str, float] = {}
 
     @contextmanager
@@ -38,7 +38,7 @@ class Stages:
         self._seconds[name] = self._seconds.get(name, 0) + time.perf_counter() - start
 
     @contextmanager
-    def progress(self, done: int, steps: int) -> Iterator[Callable[[], None]]:
+    def progress(self, done: int, steps: int) -> Iterator[Callable[[], object]]:
         """Gives a function to call after each time step. A terminal gets a bar, and a pipe some lines."""
         if done:
             say(f"going on from the checkpoint at step {done:,} of {steps:,}")
@@ -66,7 +66,8 @@ class Stages:
         return {name.replace(" ", "_"): round(value, 3) for name, value in times.items()}
 
     def _announce(self, text: str) -> None:
-        if self._shown:
+        if self._shown and text != self._last:
+            self._last = text
             say(f"[{time.perf_counter() - self._started:6.1f} s] {text}")
 
 

@@ -39,14 +39,12 @@ class Forms(ABC):
         time: The Constant that stands for t.
         a, L: The two sides of a(u, v) = L(v). In a nonlinear equation their coefficients depend on `u`.
         bcs: The essential conditions, as a `Projector` takes them.
-        peclet: The largest Péclet number of a fine cell, at the last check.
         terms, cuts: The parts of the forms and their jumps, for code inside fevms. They may change.
     """
 
     a: ufl.Form
     L: ufl.Form
     bcs: list[fem.DirichletBC] | None
-    peclet: float = 0.0
 
     def __init__(self, terms: Terms, projector: str, options: Options) -> None:
         self.terms, self.scales, self.u, self.time = terms, terms.scales, terms.state, terms.time
@@ -91,6 +89,11 @@ class Forms(ABC):
             self._fill_guess()
             self._start = self.u.x.array.copy()
         return self.F, self.u, self.P
+
+    @property
+    @abstractmethod
+    def peclet(self) -> float:
+        """The largest Péclet number of a fine cell, at the last check."""
 
     @property
     def petsc_options(self) -> Options:

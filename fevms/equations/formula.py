@@ -127,7 +127,7 @@ class _Evaluator:
             case fem.Constant():
                 return node.value[component]
             case fem.Function():
-                flat = np.ravel_multi_index(component, node.ufl_shape) if component else 0
+                flat = int(np.ravel_multi_index(component, node.ufl_shape)) if component else 0
                 return self._samples.of(node, self._parts[id(node)][flat])
             case nodes.SpatialCoordinate():
                 return self._samples.x[component]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import mesh
@@ -56,7 +57,7 @@ class Partition:
             facets = on.astype(int)
         else:
             try:
-                groups = on if isinstance(on, list | tuple) else [on]
+                groups: Any = on if isinstance(on, list | tuple) else [on]
                 facets = np.concatenate([self._domain.facets(group) for group in groups])
             except InputError as error:
                 raise NamedError(f"{name}: {error}") from error

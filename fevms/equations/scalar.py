@@ -72,6 +72,10 @@ class ScalarForms(Forms):
         if any(formula.uses(self.time) for formula in signed):
             terms.follow(lambda: self._check((self.u,)), *signed)
 
+    @property
+    def peclet(self) -> float:
+        return self.survey.peclet
+
     def review(self) -> None:
         super().review()
         if self.survey.negative_diffusion:
@@ -89,7 +93,6 @@ class ScalarForms(Forms):
         terms = self.terms
         try:
             self.survey = survey(terms, max(self._degree, 1), excused)
-            self.peclet = self.survey.peclet
             terms.check_boundary(excused)
             for index, _ in terms.conditions(Robin):
                 transfer, places = terms.data[index]["coefficient"], terms.on_boundary(index)

@@ -1,6 +1,7 @@
 """Advection, diffusion and reaction of one scalar."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy.typing as npt
 from dolfinx import mesh
@@ -58,7 +59,8 @@ class Transport(Equation):
         self._add("source", source)
         self._add("initial", initial)
         self._add("exact", exact, covering=True)
-        self._points = as_points([point for point, _ in wells], self.domain.mesh)
+        points: Any = [point for point, _ in wells]
+        self._points = as_points(points, self.domain.mesh)
         self._rates = [Coefficient(rate, f"wells[{i}]", self.domain) for i, (_, rate) in enumerate(wells)]
 
     def _forms(self, scales: Scales, projector: str | None, options: Options) -> ScalarForms:

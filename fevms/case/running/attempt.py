@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import ufl
@@ -21,10 +21,10 @@ from fevms.case.running.fields import Probes, main_field
 from fevms.case.running.kernels import kernels_of
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.stepping import stepping
+from fevms.equations.scalar import ScalarForms
 from fevms.errors import IncompatibleError, SingularError, SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
-from fevms.scales.elements import degree_of
 from fevms.scales.scales import Scales
 
 _ROUND_OFF = (
@@ -36,14 +36,21 @@ _NOT_UNIQUE = (
     "condition, and check a negative reaction for resonance."
 )
 
-type Stage = Callable[[str], AbstractContextManager[None]]
+
+class Stage(Protocol):
+    """Tells the user how a run is getting on."""
+
+    def __call__(self, name: str) -> AbstractContextManager[None]:
+        """Wraps a named piece of work."""
+
+    def progress(self, done: int, steps: int) -> AbstractContextManager[Callable[[], object]]:
+        """Wraps time steps, and gives a function to call after each."""
 
 
 class Attempt:
     """The solution on one fine space and, on request, what follows from it.
 
     Args:
-        stage: Wraps each named piece of work.
         guess: Newton's first guess, in `scales.fine`.
         steps: The number of time steps, in place of the case's.
         follow: Takes the time steps, by iterating over `attempt.stepping`. The attempt's attributes are
@@ -64,7 +71,7 @@ class Attempt:
         steps: int | None = None,
         follow: Callable[[Attempt], None] | None = None,
     ) -> None:
-        self.problem, self.scales, self._stage = problem, scales, stage
+        self.problem, self.scales, self.stage = problem, scales, stage
         self.doubts, self.stepping, self._probes = Doubts(worst_only=True), None, Probes(problem, scales)
         with self.doubts.collecting(), report.recording() as self.report, self._explained():
             with stage("fine space"):
@@ -79,7 +86,7 @@ class Attempt:
                     self.projector = self.forms.P
                 else:
                     self.stepping = stepping(problem, self.forms, steps)
-                    follow(self) if follow else deque(self.stepping, maxlen=0)
+                    (follow or _take_steps)(self)
 
     @property
     def solution(self) -> Solution:
@@ -104,12 +111,6 @@ class Attempt:
     def unknowns(self) -> int:
         """The size of the fine space."""
         return self.scales.nesting.dofs.layout.size
-
-    @property
-    def degree(self) -> int:
-        """That of u in the fine space."""
-        element = self.scales.fine.ufl_element()
-        return element.embedded_superdegree if self.problem.is_flow else degree_of(element)
 
     @property
     def fine_options(self) -> Options:
@@ -145,7 +146,7 @@ class Attempt:
         case = self.problem.case
         if not case.output.kernels:
             return []
-        with self._stage("kernels"), blaming(case, "output.kernels"):
+        with self.stage("kernels"), blaming(case, "output.kernels"):
             return kernels_of(self.problem, self.forms, self.stepping, self.fine_options)
 
     def at_probes(self, functions: list[fem.Function]) -> Array:
@@ -165,7 +166,7 @@ class Attempt:
         except IncompatibleError as error:
             raise case.error("boundary", str(error)) from error
         except SingularError as error:
-            if problem.is_flow or case.nonlinear or case.time is not None:
+            if not isinstance(self.forms, ScalarForms) or case.nonlinear or case.time is not None:
                 raise
             survey = self.forms.survey
             # A Dirichlet condition pins the constants, which settles it for one piece without resonance.
@@ -176,7 +177,7 @@ class Attempt:
 
     @cached_property
     def _steady_galerkin(self) -> fem.Function | None:
-        with self._stage("galerkin"):
+        with self.stage("galerkin"):
             try:
                 return self.forms.galerkin()
             except SolverError:
@@ -185,3 +186,10 @@ class Attempt:
     @cached_property
     def _steady_closure_term(self) -> fevms.ClosureTerm:
         return fevms.ClosureTerm(self.forms.F, self.forms.u, self.forms.P)
+
+
+def _take_steps(attempt: Attempt) -> None:
+    assert attempt.stepping is not None
+    with attempt.stage.progress(0, attempt.stepping.steps) as tick:
+        for _ in attempt.stepping:
+            tick()

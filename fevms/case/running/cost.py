@@ -27,11 +27,6 @@ class Cost:
     cells: float
     degree: int
 
-    @classmethod
-    def of_shape(cls, case: Case, shape: Shape, refine: int, degree: int) -> Cost:
-        cells = math.prod(len(axis) - 1 for axis in shape.axes) * _per_box(shape.cell_type)
-        return cls(case, shape.cell_type, cells * 2.0 ** (len(shape.axes) * refine), degree)
-
     @property
     def unknowns(self) -> float:
         """About the number of fine unknowns."""
@@ -117,6 +112,11 @@ class Cost:
             scalar = math.comb(p + d, d)
             return scalar + self._mixed * (d * scalar + math.comb(p + d - 1, d - 1))
         return (p + 1) ** d + self._mixed * d * (p + 2) * (p + 1) ** (d - 1)
+
+
+def cells_of(shape: Shape) -> int:
+    """The number of cells that a shape's mesh will have."""
+    return math.prod(len(axis) - 1 for axis in shape.axes) * _per_box(shape.cell_type)
 
 
 def _per_box(cell_type: str) -> int:

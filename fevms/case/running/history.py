@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fevms.case.running.measures import Table
+from fevms.case.running.measures import Table, listed
 
 _MOST_TIMES, _MOST_NUMBERS, _FEWEST_TIMES = 10_000, 1_000_000, 100
 
@@ -46,7 +46,7 @@ class History:
     def saved(self) -> dict[str, Any]:
         """As JSON data, from which `restore` gets every digit back."""
         columns = [
-            [group, name, values.shape, np.where(np.isfinite(values), values, None).ravel().tolist()]
+            [group, name, values.shape, listed(values.ravel())]
             for group, each in self.table.items()
             for name, values in each.items()
         ]

@@ -55,7 +55,7 @@ class Problem:
         self.mesh = self.domain.mesh
         self.dimension = self.mesh.topology.dim
         self.owned = self.mesh.topology.index_map(self.dimension).size_local
-        self.case = case = fit_to_mesh(case, self.domain.round_off)
+        self.case = case = fit_to_mesh(case, self.domain.round_off.tolist())
         self.is_flow, self.parts = isinstance(case.equation, Flow), case.output.forces + case.output.fluxes
         self._data = {data.name: self._read(data) for data in case.data}
         places = {"output.probes": case.output.probes, "output.kernels": case.output.kernels}

@@ -3,8 +3,8 @@
 import gc
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -23,8 +23,6 @@ CHECKPOINT_FORMAT = 1
 _OUTPUT_INTERVALS = 20
 _STEPS_PER_COLLECTION = 50
 _LEAST_PAUSE, _PAUSE_PER_SAVE = 2.0, 50
-
-type Progress = Callable[[int, int], AbstractContextManager[Callable[[], None]]]
 
 
 class Sink(Protocol):
@@ -52,7 +50,6 @@ class Recording:
 
     Args:
         folder: Where checkpoints go, and where an interrupted run of the same case has left its own.
-        progress: Takes the steps done and all steps, and gives a function to call after each step.
 
     Attributes:
         last: The measures of the latest recorded step.
@@ -62,8 +59,8 @@ class Recording:
     history: History
     last: Table
 
-    def __init__(self, folder: Path, sinks: list[Sink], progress: Progress) -> None:
-        self._folder, self._sinks, self._progress = folder / ".checkpoint", sinks, progress
+    def __init__(self, folder: Path, sinks: list[Sink]) -> None:
+        self._folder, self._sinks = folder / ".checkpoint", sinks
         self.resumed_at: int | None = None
 
     def __call__(self, attempt: Attempt) -> None:
@@ -96,7 +93,7 @@ class Recording:
             record()
         pause = case.time.checkpoint
         due = time.monotonic() + (_LEAST_PAUSE if pause is None else pause)
-        with self._progress(run.step, run.steps) as tick:
+        with attempt.stage.progress(run.step, run.steps) as tick:
             for _ in run:
                 record()
                 now = time.monotonic()

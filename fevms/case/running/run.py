@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fevms.adapt.coarse import AdaptedMesh
 from fevms.case.model import Case, Shape
 from fevms.case.running.attempt import Attempt, Stage
-from fevms.case.running.cost import Cost
+from fevms.case.running.cost import Cost, cells_of
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.recording import Recording
 from fevms.case.running.tolerance import meet_tolerances, search_degree
@@ -38,23 +38,12 @@ class Result:
 def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Result:
     """Solve a case. Whatever the user should know is a UserWarning."""
     fine, follow = case.fine, recording if case.time else None
-
-    def first_degree(dimension: int) -> int:
-        return (
-            search_degree(dimension, case.coarse.degree, fine.tolerance or 1)
-            if fine.degree is None
-            else fine.degree
-        )
-
     if isinstance(case.mesh, Shape):  # a mesh that is too large takes long to build
-        cost = Cost.of_shape(case, case.mesh, fine.refine or 0, first_degree(len(case.mesh.axes)))
-        cost.require_affordable(comm)
+        _require_affordable(case, comm, case.mesh.cell_type, len(case.mesh.axes), cells_of(case.mesh))
     with stage("mesh"):
         problem = Problem(case, comm)
-    cells = comm.allreduce(problem.owned) * 2.0 ** (problem.dimension * (fine.refine or 0))
-    Cost(case, problem.mesh.topology.cell_name(), cells, first_degree(problem.dimension)).require_affordable(
-        comm
-    )
+    cell_type = problem.mesh.topology.cell_name()
+    _require_affordable(case, comm, cell_type, problem.dimension, comm.allreduce(problem.owned))
     estimate = in_time = coarse = None
     if fine.tolerance is None and case.coarse.tolerance is None:
         with stage("fine space"), blaming(case, "fine"):
@@ -68,6 +57,17 @@ def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Resul
     for doubt in (*attempt.doubts, *_doubts(attempt)):
         warnings.warn(doubt, stacklevel=2)
     return Result(attempt, estimate, in_time, coarse, follow)
+
+
+def _require_affordable(case: Case, comm: MPI.Comm, cell_type: str, dimension: int, cells: int) -> None:
+    """Refuse a coarse mesh whose first fine space is too large."""
+    fine = case.fine
+    degree = (
+        search_degree(dimension, case.coarse.degree, fine.tolerance or 1)
+        if fine.degree is None
+        else fine.degree
+    )
+    Cost(case, cell_type, cells * 2.0 ** (dimension * (fine.refine or 0)), degree).require_affordable(comm)
 
 
 def _doubts(attempt: Attempt) -> list[str]:

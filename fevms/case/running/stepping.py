@@ -15,6 +15,7 @@ from fevms import backend
 from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
 from fevms.case.running.problem import Problem
+from fevms.closure.step import CoarseStep
 from fevms.equations import Forms
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
@@ -51,7 +52,7 @@ class FineStepping:
                     next(iter(self._plain))
                 except (SolverError, InputError):
                     self._plain = None
-                    self._forms.update(solution.time)
+                    self._forms.update(solution.time or 0.0)
             yield
 
     @property
@@ -153,7 +154,7 @@ class CoarseStepping:
 
     @property
     def residual(self) -> ufl.Form | None:
-        if not self.step:
+        if not isinstance(self.solution, CoarseStep):
             return None
         self._forms.u.x.array[:], self._rate.x.array[:] = (
             self.solution.total.x.array,

@@ -30,9 +30,9 @@ def summarize(result: Result) -> dict[str, Any]:
         "dofs": {"coarse": scales.nesting.transfer.coarse.layout.size, "fine": attempt.unknowns},
         "fine": {
             "refine": refinement.halvings,
-            "degree": attempt.degree,
+            "degree": scales.degree,
             "grading": refinement.grading,
-            "local": refinement.groupings is not None,
+            "local": refinement.is_local,
             "peclet": attempt.forms.peclet,
             "tolerance": case.fine.tolerance,
             "estimate": result.estimate,
@@ -48,6 +48,8 @@ def summarize(result: Result) -> dict[str, Any]:
         summary["residuals"] = solution.residuals
     if solution.truncation is not None:
         summary["truncation"] = solution.truncation
+    if result.in_time is not None:
+        summary["fine"]["time_estimate"] = result.in_time
     if result.coarse is not None:
         summary["coarse"] = {"tolerance": case.coarse.tolerance, "history": result.coarse.history}
     if result.recording is not None and attempt.stepping is not None:
