@@ -1,6 +1,5 @@
 """Exact fine copies of coarse Functions, and copies that follow their originals."""
 
-
 import numpy as np
 import ufl
 from dolfinx import fem
