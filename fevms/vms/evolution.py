@@ -23,6 +23,7 @@ from fevms.vms import checkpoint, schemes
 from fevms.vms.closure_term import ClosureTerm
 from fevms.vms.iterative import require_limits
 from fevms.vms.nonlinear import relative_history
+from fevms.vms.prediction import Predictor
 from fevms.vms.residuals import GalerkinResidual, Residual, assign, residual_form
 from fevms.vms.stages import StageSolver, default_mass
 
@@ -32,7 +33,7 @@ class Evolution:
 
     The scheme is the backward difference formula of the given order, started by an L-stable one of second
     order. A linear problem with fixed coefficients is factorized twice in all; a nonlinear one keeps a
-    factorization while it serves. Only the states that the scheme needs are held.
+    factorization while it serves. Only the latest states are held.
 
     Args:
         F: The steady residual on the fine space: a linear form in which u appears, or a − L.
@@ -104,7 +105,7 @@ class Evolution:
         self.step, self.report = 0, Report()
         with self._at(self._start):
             self._states = [self._equations.state()]
-        self._last_past = self._states[0]
+        self._last_past, self._predictor = self._states[0], Predictor(self._solver.newton.sizes, self._states)
         self.solution = self._settled(Report())
 
     def __len__(self) -> int:
@@ -122,6 +123,7 @@ class Evolution:
                     assign(self._equations.u, self._equations.on_fine(self._states[0]))
                     raise
                 self._states, self.step = [state, *self._states[: self._order]], self.step + 1
+                self._predictor.add(state)
                 self.solution = self._settled(report)
             yield self.solution
 
@@ -163,6 +165,7 @@ class Evolution:
                 f"{path}: this checkpoint is at step {facts['step']}, beyond the last, {self._steps}"
             )
         self._last_past, *self._states = np.hsplit(columns, columns.shape[1])
+        self._predictor = Predictor(self._solver.newton.sizes, self._states)
         self.step, self._rate.value, self._solver.newton.stale = facts["step"], facts["rate"], True
         with self._at(self._time_at(self.step)):
             assign(self._past, self._equations.on_fine(self._last_past))
@@ -173,7 +176,7 @@ class Evolution:
         states, end = self._states, self._time_at(self.step + 1)
         if len(states) >= self._order:
             rate, weights = schemes.BACKWARD_DIFFERENCES[self._order]
-            return self._stage(end, rate, schemes.combined(weights, states), schemes.extrapolated(states))
+            return self._stage(end, rate, schemes.combined(weights, states), self._predictor.next_state())
         rate = 1 / schemes.STAGE
         first = self._stage(self._time_at(self.step + schemes.STAGE), rate, states[0], states[0])
         return self._stage(end, rate, schemes.past_of_second_stage(states[0], first), first)

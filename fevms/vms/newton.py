@@ -13,7 +13,9 @@ from fevms.vms.sizes import FieldSizes
 
 _SLOW = 0.3  # a step that leaves more than this of the residual calls for a new Jacobian
 _STALLED, _MOST_STALLS = 0.8, 3
-_STEPS_PER_FACTORIZATION = 12  # about what one costs
+_STEPS_PER_FACTORIZATION = 6  # about what one costs
+_MOST_UPDATES = 12
+_FIRST_RATE = 0.05  # the least that is assumed after one step, when only the residual has shown a rate
 _ROUND_OFF = 1e-13
 
 
@@ -140,7 +142,7 @@ class _Descent:
         is_full = self._sizes.relative(self.x - x - self._steps[-1], x) <= 1e-6 * size + 1e-15
         fall, was_exact = norm / before, self._exact
         # If the steps go on shrinking at this rate, the rest of them add up to the error.
-        rate = max(fall, size / self._last_size if self._last_size else 0.5)
+        rate = max(fall, size / self._last_size if self._last_size else _FIRST_RATE)
         self.x, self.value, self.count, self._last_size, self._exact = (
             x,
             self._trial,
@@ -151,7 +153,7 @@ class _Descent:
         self._converged = is_full and rate < 0.9 and size * rate / (1 - rate) <= self._tolerance
         self._converged = self._converged or (not 1e-9 < fall < _SLOW and self._at_round_off())
         self._stalls = self._stalls + was_exact if fall > _STALLED else 0
-        serves = is_full and fall < _SLOW and len(self._steps) <= _STEPS_PER_FACTORIZATION
+        serves = is_full and fall < _SLOW and len(self._steps) <= _MOST_UPDATES
         newton.stale = not (serves and self._residual.keeps)
         return self._converged or self._stalls >= _MOST_STALLS or self.count >= newton.most
 

@@ -14,17 +14,11 @@ STAGE = 1 - np.sqrt(0.5)  # where in the step the first stage ends; both have th
 
 # For each order: the rate times Δt, and the weights of the known states in `past`, the latest first.
 BACKWARD_DIFFERENCES = {2: (3 / 2, (4 / 3, -1 / 3)), 3: (11 / 6, (18 / 11, -9 / 11, 2 / 11))}
-_EXTRAPOLATIONS = {1: (1,), 2: (2, -1), 3: (3, -3, 1), 4: (4, -6, 4, -1)}
 
 
 def combined(weights: Sequence[float], states: Sequence[Array]) -> Array:
     """The weighted sum of the first states."""
     return np.sum([weight * state for weight, state in zip(weights, states, strict=False)], axis=0)
-
-
-def extrapolated(states: Sequence[Array]) -> Array:
-    """The next state, by the polynomial through the known ones."""
-    return combined(_EXTRAPOLATIONS[len(states)], states)
 
 
 def past_of_second_stage(start: Array, first_stage: Array) -> Array:

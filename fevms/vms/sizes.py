@@ -1,5 +1,7 @@
 """Sizes taken field by field, so that no test of convergence depends on units."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,32 +15,33 @@ class FieldSizes:
     """Measures columns on some unknowns."""
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self._comm, self._slots = (
-            unknowns.layout.comm,
-            [np.flatnonzero(mask) for mask in unknowns.masks.values()],
-        )
+        self._comm, masks = unknowns.layout.comm, list(unknowns.masks.values())
+        self._slots = [np.flatnonzero(mask) for mask in masks]
+        self._fields = np.full(unknowns.layout.owned, len(masks))
+        for field, slots in enumerate(self._slots):
+            self._fields[slots] = field
         self._primary = [not anywhere(self._comm, unknowns.auxiliary[slots].any()) for slots in self._slots]
         self._signs = np.random.default_rng(self._comm.rank).standard_normal((unknowns.layout.owned, 1))
 
-    def largest(self, x: Array) -> Array:
-        """The largest magnitude in each field."""
-        sizes = np.array([np.abs(x[slots, 0]).max(initial=0) for slots in self._slots])
+    def largest(self, columns: Sequence[Array]) -> Array:
+        """The largest magnitude of each column in each field."""
+        sizes = np.array([[np.abs(x[:, 0].take(at)).max(initial=0) for at in self._slots] for x in columns])
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
     def spread(self, x: Array) -> Array:
         """A column with each field's largest magnitude at all its unknowns; 1 for a field that is zero."""
-        column = np.ones_like(x)
-        for slots, size in zip(self._slots, self.largest(x), strict=True):
-            column[slots] = size or 1.0
-        return column
+        sizes = np.append(self.largest([x]), 1.0)
+        return np.where(sizes == 0, 1.0, sizes).take(self._fields)[:, None]
 
     def relative(self, change: Array, x: Array) -> float:
         """The largest change of a primary field, relative to that field; at most 1."""
-        changes, sizes = self.largest(change), self.largest(x)
-        return float(
-            (changes / np.maximum(np.maximum(sizes, changes), np.finfo(float).tiny))[self._primary].max()
-        )
+        return float(self.each_relative([change], x)[0])
+
+    def each_relative(self, changes: Sequence[Array], x: Array) -> Array:
+        """`relative` for several changes."""
+        sizes = self.largest([x, *changes])[:, self._primary]
+        return (sizes[1:] / np.maximum(sizes[1:], np.maximum(sizes[0], np.finfo(float).tiny))).max(axis=1)
 
     def scrambled(self, x: Array) -> Array:
         """x with random factors. A matrix times this has the size of its terms, which no longer cancel."""
