@@ -14,7 +14,7 @@ from fevms.vms.newton import Newton, Stalled
 from fevms.vms.residuals import assign
 from fevms.vms.stages import default_mass
 
-_MOST_ATTEMPTS = 40
+_MOST_ATTEMPTS = 100
 _ON_THE_WAY, _SETTLING = 1e-3, 1e-2
 _BLOW_UP = 30  # by how much the steps may shrink again
 _QUICK, _MOST_STEPS = 5, 12  # of Newton's method
@@ -35,14 +35,14 @@ def relax_to_steady_state(steady: Newton, guess: Array, tolerance: float) -> Arr
     except InputError:  # F is not finite there
         return None
 
-    least, last_change = np.inf, 0.0
+    least, last_change, growth = np.inf, 0.0, 8.0
     for _ in range(_MOST_ATTEMPTS):
         assign(past, residual.on_fine(x))
         newton.stale, newton.norms, newton.weighed = True, [], False
         try:
             found = newton.solve(x, _ON_THE_WAY)
         except Stalled:
-            rate.value *= 8
+            rate.value, growth = rate.value * 4, 1.2  # the length that failed is approached slowly
             if abs(rate.value) > _BLOW_UP * least:
                 return None
             continue
@@ -54,7 +54,8 @@ def relax_to_steady_state(steady: Newton, guess: Array, tolerance: float) -> Arr
                 return steady.solve(x, tolerance)
             except Stalled:
                 pass
-        rate.value, last_change = rate.value / (8 if len(newton.norms) <= _QUICK else 2), change
+        rate.value = rate.value / growth ** (1 if len(newton.norms) <= _QUICK else 1 / 3)
+        last_change, growth = change, min(8.0, 1.1 * growth)
     return None
 
 
