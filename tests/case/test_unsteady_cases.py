@@ -96,10 +96,10 @@ def interrupted(case, out, monkeypatch, calls, *flags):
     """Run until Ctrl-C arrives in the middle of a step's output."""
     measure, left = Measures.__call__, iter(range(calls))
 
-    def counted(self):
+    def counted(self, **keywords):
         if next(left, None) is None:
             raise KeyboardInterrupt
-        return measure(self)
+        return measure(self, **keywords)
 
     with monkeypatch.context() as patch:
         patch.setattr(Measures, "__call__", counted)
@@ -160,6 +160,9 @@ def test_a_checkpoint_of_format_1_is_resumed(folder, monkeypatch):
     shutil.copytree(STORED / "format-1-run", own, dirs_exist_ok=True)
     resumed = summary_of(folder, BURGERS)
     assert resumed["time"]["resumed_at"] == 6
+    for step in (1, 2, 3, 5, 6):  # this checkpoint has the drain between the output times too
+        assert resumed["history"]["closure"]["drain"][step] is not None
+        resumed["history"]["closure"]["drain"][step] = None
     assert_same_history(resumed, whole)
 
 

@@ -116,7 +116,9 @@ def test_identical_patches_are_factorized_once_and_the_matrix_is_sparse():
     _, a, _, P = setup(unit_mesh("quadrilateral", 12), "quasi", 1, 2)
     with report.recording() as account:
         matrix = fevms.Closure(a, P, layers=1).matrix()
-    assert account.counts["patch factorizations"] == 5 * 5  # along each axis: at the wall, next to it, or inside
+    assert (
+        account.counts["patch factorizations"] == 5 * 5
+    )  # along each axis: at the wall, next to it, or inside
     assert np.diff(matrix.getValuesCSR()[0]).max() == 5 * 5
 
 

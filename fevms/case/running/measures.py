@@ -10,6 +10,7 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_number, assemble_vector, to_column
+from fevms.algebra.matrices import Matrix
 from fevms.case.running.attempt import Attempt
 
 type Table = dict[str, dict[str, Array]]
@@ -22,20 +23,18 @@ class Measures:
         self._attempt, self._problem, self._terms = attempt, attempt.problem, attempt.forms.terms
         self._nesting = attempt.scales.nesting
 
-    def __call__(self) -> Table:
-        """The present values, under the keys of the summary."""
-        attempt, problem, solution = self._attempt, self._problem, self._attempt.solution
+    def __call__(self, with_drain: bool = True) -> Table:
+        """The present values, under the keys of the summary. The drain costs about as much as a time step."""
+        attempt, problem = self._attempt, self._problem
         table = {"probes": self._at_probes(lambda function: attempt.at_probes([function])[0])}
         table["integral"] = self._integrals()
         if problem.is_flow:
             table["pressure"] = self._at_probes(attempt.pressure_at_probes)
-            total, unresolved = solution.total.x.array, solution.unresolved.x.array
-            scales = {"resolved": total - unresolved, "unresolved": unresolved, "total": total}
-            table["kinetic_energy"] = {name: self._kinetic_energy(values) for name, values in scales.items()}
+            table["kinetic_energy"] = self._kinetic_energies()
         if problem.parts:
             table["forces" if problem.is_flow else "fluxes"] = self._through_parts()
         if problem.shows_closure_term:
-            term = attempt.closure_term
+            term = attempt.closure_term if with_drain else None
             table["closure"] = {"drain": np.array(np.nan if term is None else term.drain)}
         return table
 
@@ -81,15 +80,17 @@ class Measures:
         nesting = self._nesting
         return assemble_vector(ufl.TestFunction(nesting.coarse) * ufl.dx, nesting.transfer.coarse.layout)
 
-    def _kinetic_energy(self, values: Array) -> Array:
-        state, form = self._energy
-        state.x.array[:] = values
-        return np.array(assemble_number(form, self._terms.comm))
+    def _kinetic_energies(self) -> dict[str, Array]:
+        solution = self._attempt.solution
+        scales = np.hstack([to_column(solution.total), to_column(solution.unresolved)])
+        (total, mixed), (_, unresolved) = self._terms.comm.allreduce(scales.T @ self._mass.apply(scales)) / 2
+        return {"resolved": total - 2 * mixed + unresolved, "unresolved": unresolved, "total": total}
 
     @cached_property
-    def _energy(self) -> tuple[fem.Function, ufl.Form]:
-        state = backend.new_function(self._nesting.fine, "scale")
-        return state, self._terms.of(state) ** 2 / 2 * ufl.dx
+    def _mass(self) -> Matrix:
+        space = self._nesting.fine
+        u, v = self._terms.of(ufl.TrialFunction(space)), self._terms.of(ufl.TestFunction(space))
+        return self._nesting.matrix(ufl.inner(u, v) * ufl.dx)
 
     def _through_parts(self) -> dict[str, Array]:
         problem, residual = self._problem, self._attempt.residual

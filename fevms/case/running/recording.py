@@ -67,10 +67,9 @@ class Recording:
         run, case, measures = attempt.stepping, attempt.problem.case, Measures(attempt)
         assert run is not None and case.time is not None
         fine = run if isinstance(run, FineStepping) else None
-        if fine is None:  # the fine scales cost more than many coarse steps
-            recorded = output_steps(case, run.steps) | {0, run.steps}
-        else:
-            recorded = recorded_steps(run.steps, 20 + 16 * len(case.output.probes))
+        shown = recorded = output_steps(case, run.steps) | {0, run.steps}
+        if fine:  # otherwise the fine scales cost more than many coarse steps
+            recorded = shown | recorded_steps(run.steps, 20 + 16 * len(case.output.probes))
             compared = case.output.probes or "exact" in attempt.forms.terms.values
             if compared or any(sink.needs_galerkin for sink in self._sinks):
                 fine.add_galerkin()
@@ -84,7 +83,7 @@ class Recording:
 
         def record() -> None:
             if run.step in recorded:
-                self.last = measures()
+                self.last = measures(with_drain=run.step in shown)
                 self.history.add(run.solution.time or 0.0, self.last)
             for sink in self._sinks:
                 sink.take(attempt, run.step)
