@@ -11,6 +11,7 @@ from fevms.algebra.plain import PlainFactors
 
 _ROOM_FOR_DELAYS = 3  # against the planned entries; only what is written takes memory
 _SPARE_ENTRIES = 2**22
+_LARGEST_AT_ONCE = 6  # remainders that wait for their merge, in units of the largest
 
 
 class Factors:
@@ -50,6 +51,7 @@ class Factors:
             "left": left.max() if at_once else left[own].sum(),
             "right": right[own].sum(),
             "remainders": (m[np.unique(twins[self._roots])] ** 2).sum(),
+            "scratch": _LARGEST_AT_ONCE * m.max() ** 2,
         }
         storage = {name: np.empty(_room(count, may_delay)) for name, count in entries.items()}
         storage["reordered"] = np.empty(_room(fronts.tree.unknowns_used, True) * may_delay, np.int32)
@@ -66,6 +68,7 @@ class Factors:
                 "a front is singular" if singular else "too many unknowns lack a pivot"
             )
         self._root_twins = twins[self._roots]
+        del storage["scratch"]
         if at_once:
             del storage["left"]
         elif loads is not None:

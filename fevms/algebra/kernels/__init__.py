@@ -28,6 +28,7 @@ _FILES = (
     "fronts.c",
     "solve.c",
     "condense.c",
+    "arena.c",
     "factorize.c",
 )
 _TYPES = {"float64": "double", "int64": "int64_t", "int32": "int32_t", "uint8": "uint8_t", "bool": "uint8_t"}

@@ -2,37 +2,55 @@
 
 /* Both are measured against the sizes of the unknowns, so they hold in any units. */
 static const double MOST_GROWTH = 1e4, LEAST_PIVOT = 1e-9;
+enum { SHORTEST_RUN = 12, CACHE_LINE = 8 };
 
 typedef struct {
     int64_t n, m;
     double *d, *u, *l_transposed, *s;
 } Blocks;
 
-/* Add a square matrix whose unknown i goes to places[i]. work has room for 4 size numbers. */
-static void add_part(Blocks to, const double *part, int64_t size, const int32_t *places, int32_t *work) {
-    int32_t *inner_from = work, *inner_to = work + size, *outer_from = work + 2 * size, *outer_to = work + 3 * size;
-    int64_t inner = 0, outer = 0;
-    for (int64_t j = 0; j < size; j++)
-        if (places[j] >= to.n) outer_from[outer] = j, outer_to[outer++] = places[j] - to.n;
-        else if (places[j] >= 0) inner_from[inner] = j, inner_to[inner++] = places[j];
-    for (int64_t i = 0; i < inner; i++) {
-        const double *row = part + inner_from[i] * size;
-        double *d = to.d + inner_to[i] * to.n, *u = to.u + inner_to[i] * to.m;
-        for (int64_t j = 0; j < inner; j++) d[inner_to[j]] += row[inner_from[j]];
-        for (int64_t j = 0; j < outer; j++) u[outer_to[j]] += row[outer_from[j]];
+/* Where some columns of a part go. Mostly they form long runs, which are added with wide instructions. */
+typedef struct {
+    int32_t *from, *to, *ends;
+    int64_t count, runs;
+} Route;
+
+static inline void extend(Route *route, int32_t from, int32_t to) {
+    int64_t last = route->count++ - 1;
+    route->runs += last < 0 || route->from[last] != from - 1 || route->to[last] != to - 1;
+    route->from[last + 1] = from, route->to[last + 1] = to, route->ends[route->runs - 1] = route->count;
+}
+
+static inline void add_row(Route route, const double *restrict from, double *restrict to) {
+    if (route.count < SHORTEST_RUN * route.runs) {
+        for (int64_t j = 0; j < route.count; j++) to[route.to[j]] += from[route.from[j]];
+        return;
     }
-    for (int64_t i = 0; i < outer; i += 2) { /* two rows share the reading of the places */
-        int64_t next = i + 1 < outer ? i + 1 : i;
-        const double *row = part + outer_from[i] * size, *row2 = part + outer_from[next] * size, twice = next - i;
-        double *l = to.l_transposed + outer_to[i], *l2 = to.l_transposed + outer_to[next];
-        double *s = to.s + outer_to[i] * to.m, *s2 = to.s + outer_to[next] * to.m;
-        for (int64_t j = 0; j < inner; j++) {
-            int64_t source = inner_from[j], target = inner_to[j] * to.m;
-            l[target] += row[source], l2[target] += twice * row2[source];
-        }
-        for (int64_t j = 0; j < outer; j++) {
-            int64_t source = outer_from[j], target = outer_to[j];
-            s[target] += row[source], s2[target] += twice * row2[source];
+    for (int64_t run = 0, start = 0; run < route.runs; start = route.ends[run++]) {
+        const double *source = from + route.from[start];
+        double *target = to + route.to[start];
+#pragma omp simd
+        for (int64_t j = 0; j < route.ends[run] - start; j++) target[j] += source[j];
+    }
+}
+
+/* Add a square matrix whose unknown i goes to places[i]. work has room for 6 size numbers. */
+static void add_part(Blocks b, const double *part, int64_t size, const int32_t *places, int32_t *work) {
+    Route inner = {work, work + size, work + 2 * size}, outer = {work + 3 * size, work + 4 * size, work + 5 * size};
+    for (int64_t j = 0; j < size; j++)
+        if (places[j] >= b.n) extend(&outer, j, places[j] - b.n);
+        else if (places[j] >= 0) extend(&inner, j, places[j]);
+    for (int64_t i = 0; i < inner.count; i++) {
+        add_row(inner, part + inner.from[i] * size, b.d + inner.to[i] * b.n);
+        add_row(outer, part + inner.from[i] * size, b.u + inner.to[i] * b.m);
+    }
+    for (int64_t first = 0; first < outer.count; first += CACHE_LINE) { /* L is written across its rows */
+        int64_t last = first + CACHE_LINE < outer.count ? first + CACHE_LINE : outer.count;
+        for (int64_t i = first; i < last; i++) add_row(outer, part + outer.from[i] * size, b.s + outer.to[i] * b.m);
+        for (int64_t j = 0; j < inner.count; j++) {
+            double *restrict row = b.l_transposed + inner.to[j] * b.m;
+            const double *restrict column = part + inner.from[j];
+            for (int64_t i = first; i < last; i++) row[outer.to[i]] += column[outer.from[i] * size];
         }
     }
 }

@@ -1,7 +1,5 @@
 /* The elimination of all fronts, parts first. Unknowns that find no pivot wait for the next merge. */
 
-#include <sys/mman.h>
-
 typedef struct {
     double *remainder; /* until its last user has taken it */
     int32_t *order;    /* of its inner unknowns, if some of them wait */
@@ -17,18 +15,8 @@ typedef struct {
     Pending *pending;
     int64_t left_used, right_used, remainders_used, reordered_used, room;
     void *work;
+    Arena arena;
 } Run;
-
-static double *allocate(int64_t count) {
-#ifdef MADV_HUGEPAGE /* faults of small pages would take as long as the sums */
-    void *memory;
-    if (count >= 1 << 19) {
-        if (posix_memalign(&memory, 1 << 21, count * sizeof(double))) return NULL;
-        return madvise(memory, count * sizeof(double), MADV_HUGEPAGE), memory;
-    }
-#endif
-    return malloc((count + 1) * sizeof(double));
-}
 
 static int64_t waiting_in(const Run *run, int32_t part) {
     return part < 0 ? 0 : run->factors->steps[part].outer - run->tree->fronts[part].outer;
@@ -61,7 +49,8 @@ static int condense(Run *run, int64_t f, int64_t waiting) {
     int64_t candidates = step->inner, size = candidates + step->outer, widest = size;
     for (int64_t k = 0, at = front->pattern + 3; k < front->parts; k++, at += 1 + run->tree->patterns[at])
         if (waiting + run->tree->patterns[at] > widest) widest = waiting + run->tree->patterns[at];
-    if (6 * widest > run->room && (free(run->work), !(run->work = allocate(run->room = 12 * widest)))) return OUT_OF_MEMORY;
+    if (widest >= run->room) free(run->work), run->work = malloc(8 * (run->room = 2 * widest + 1) * sizeof(double));
+    if (!run->work) return OUT_OF_MEMORY;
     double *weights = run->work, *work = weights + size;
     int32_t *place = (int32_t *)(work + 2 * size);
 
@@ -69,8 +58,8 @@ static int condense(Run *run, int64_t f, int64_t waiting) {
         if (run->left_used + n * size > factors->left_room || run->right_used + n * m + n > factors->right_room ||
             (own->is_root && run->remainders_used + m * m > factors->remainders_room))
             return OUT_OF_ROOM;
-        if (!own->is_root) free(own->remainder);
-        own->remainder = own->is_root ? factors->remainders + run->remainders_used : allocate(m * m);
+        if (!own->is_root) release(&run->arena, own->remainder);
+        own->remainder = own->is_root ? factors->remainders + run->remainders_used : allocate(&run->arena, m * m);
         if (!own->remainder) return OUT_OF_MEMORY;
         double *d = factors->left + run->left_used;
         Blocks b = {n, m, d, factors->right + run->right_used, d + n * n, own->remainder};
@@ -126,7 +115,7 @@ static int eliminate(Run *run, int64_t f) {
         if (status || (status = condense(run, f, waiting))) return status;
         for (int64_t k = 0; k < front->parts; k++) {
             Pending *part = parts[k] < 0 ? NULL : run->pending + run->twins[parts[k]];
-            if (part && !--part->users && !part->is_root) free(part->remainder), part->remainder = NULL;
+            if (part && !--part->users && !part->is_root) release(&run->arena, part->remainder), part->remainder = NULL;
         }
     }
     *step = run->factors->steps[twin], step->start = front->start;
@@ -144,6 +133,7 @@ int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const in
               const double *blocks, const double *weights, int may_delay, double *loads, int64_t columns) {
     Run run = {factors, tree, twins, kinds, blocks, weights, may_delay, calloc(tree->count + 1, sizeof(Pending))};
     if (!run.pending) return OUT_OF_MEMORY;
+    run.arena.start = factors->scratch, run.arena.end = factors->scratch + factors->scratch_room;
     for (int64_t f = 0; f < tree->count; f++) {
         const Front *front = tree->fronts + f;
         run.pending[twins[f]].is_root |= front->is_root;
@@ -158,7 +148,7 @@ int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const in
         run.left_used = 0;
     }
     for (int64_t f = 0; f < tree->count; f++) {
-        if (!run.pending[f].is_root) free(run.pending[f].remainder);
+        if (!run.pending[f].is_root) release(&run.arena, run.pending[f].remainder);
         free(run.pending[f].order);
     }
     free(run.pending), free(run.work);

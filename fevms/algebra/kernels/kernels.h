@@ -55,8 +55,8 @@ typedef struct {
     Step *steps;
     const int32_t *unknowns;
     int32_t *reordered;
-    double *left, *right, *remainders;
-    int64_t reordered_room, left_room, right_room, remainders_room;
+    double *left, *right, *remainders, *scratch;
+    int64_t reordered_room, left_room, right_room, remainders_room, scratch_room;
 } Factors;
 
 int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const int64_t *kinds,
