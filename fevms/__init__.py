@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fevms.projectors.projector import Projector
     from fevms.projectors.spaces import coarse_space
     from fevms.report import Report
+    from fevms.scales.mixed import split
     from fevms.scales.points import evaluate
     from fevms.scales.scales import Scales
     from fevms.vms.closure_term import ClosureTerm
@@ -50,6 +51,7 @@ __all__ = [
     "solve",
     "solve_nonlinear",
     "solve_to_tolerance",
+    "split",
     "stabilization_parameter",
 ]
 
@@ -70,6 +72,7 @@ _HOMES = {
     "solve": "vms.solve",
     "solve_nonlinear": "vms.nonlinear",
     "solve_to_tolerance": "adapt",
+    "split": "scales.mixed",
     "stabilization_parameter": "closure.stabilization",
 }
 

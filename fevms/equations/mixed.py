@@ -17,6 +17,7 @@ from fevms.equations.formula import Expr
 from fevms.equations.scalar import ScalarForms
 from fevms.projectors.projector import interpolated
 from fevms.scales.carry import fixed_by
+from fevms.scales.mixed import collapsed
 
 
 class MixedForms(ScalarForms):
@@ -83,8 +84,8 @@ class MixedForms(ScalarForms):
         return condition
 
     def _start_flux(self, flux: Expr) -> None:
-        space, slots = self.scales.fine.sub(0).collapse()
-        self.u.x.array[np.ravel(slots)] = interpolated(space, flux).x.array
+        space, slots = collapsed(self.scales.fine.sub(0))
+        self.u.x.array[slots] = interpolated(space, flux).x.array
 
     def _insulating(self, index: int) -> bool:
         """Whether a Robin condition has the plain coefficient 0."""

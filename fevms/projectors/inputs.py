@@ -18,6 +18,7 @@ from fevms.errors import InputError
 from fevms.parallel import failing_together
 from fevms.scales.carry import carry
 from fevms.scales.geometry import push_forward
+from fevms.scales.mixed import collapsed
 from fevms.scales.nesting import Nesting
 
 type Expr = ufl.core.expr.Expr
@@ -90,9 +91,9 @@ def interpolated(space: fem.FunctionSpace, field: Value) -> fem.Function:
         for index, element in enumerate(space.ufl_element().sub_elements):
             stop = start + element.reference_value_size
             components = [field[i] for i in range(start, stop)]
-            part, slots = space.sub(index).collapse()
+            part, slots = collapsed(space.sub(index))
             value = ufl.as_vector(components) if element.reference_value_shape else components[0]
-            function.x.array[np.ravel(slots)] = interpolated(part, value).x.array
+            function.x.array[slots] = interpolated(part, value).x.array
             start = stop
     else:
         # The factor ties an expression without a mesh to this one.

@@ -13,7 +13,8 @@ from fevms.algebra.assembly import to_function
 from fevms.errors import InputError
 from fevms.scales.conditions import carry_condition
 from fevms.scales.conditions import fixed_by as fixed_by
-from fevms.scales.copies import Copier, Follower, refresh, whole
+from fevms.scales.copies import Copier, Follower, refresh
+from fevms.scales.mixed import whole
 from fevms.scales.nesting import Nesting
 from fevms.scales.vertices import cell_entities
 

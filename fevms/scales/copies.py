@@ -8,6 +8,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
 from fevms.parallel import anywhere
 from fevms.scales import elements
+from fevms.scales.mixed import whole
 from fevms.scales.refinement import Refinement
 from fevms.scales.transfer import Transfer
 
@@ -57,11 +58,6 @@ class Follower(fem.Function):
             values = self._copier.values(original)
             self.x.array[: len(values)], self._seen = values[:, 0], present
             self.x.scatter_forward()
-
-
-def whole(function: fem.Function) -> fem.Function:
-    """The Function itself or, for a part of a mixed one, a copy in a space of its own."""
-    return function.collapse() if function.function_space.component() else function
 
 
 def refresh(item: ufl.Form | ufl.core.expr.Expr) -> None:

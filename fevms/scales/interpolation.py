@@ -7,7 +7,7 @@ from fevms import backend
 from fevms.algebra.arrays import Array, Indices, classify
 from fevms.errors import InputError
 from fevms.scales import subdivision
-from fevms.scales.copies import whole
+from fevms.scales.mixed import whole
 from fevms.scales.placement import Placement
 from fevms.scales.points import values_at
 from fevms.scales.refinement import placement_of

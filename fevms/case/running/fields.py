@@ -7,26 +7,19 @@ from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
 from fevms.case.running.problem import Problem
+from fevms.scales.mixed import field_of
 from fevms.scales.points import PointMatrix
 from fevms.scales.scales import Scales
 
 
 def main_field(problem: Problem, function: fem.Function) -> fem.Function:
     """u itself, or the velocity."""
-    return _field(function, 0 if problem.is_flow else 1) if function.ufl_element().is_mixed else function
+    return field_of(function, 0 if problem.is_flow else 1) if function.ufl_element().is_mixed else function
 
 
 def other_field(problem: Problem, function: fem.Function) -> fem.Function:
     """The flux, or the pressure."""
-    return _field(function, 1 if problem.is_flow else 0)
-
-
-def _field(function: fem.Function, index: int) -> fem.Function:
-    whole = function.function_space
-    space, slots = backend.kept(whole, f"field {index}", lambda: whole.sub(index).collapse())
-    field = backend.new_function(space, function.name)
-    field.x.array[:] = function.x.array[np.ravel(slots)]
-    return field
+    return field_of(function, 1 if problem.is_flow else 0)
 
 
 class Probes:
