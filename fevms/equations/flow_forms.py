@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from fevms.algebra.arrays import Array
+from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Options
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Dirichlet, Facets, Neumann
@@ -23,7 +24,6 @@ from fevms.projectors.fields import field_shapes
 from fevms.projectors.registry import PROJECTORS
 from fevms.scales.scales import Scales
 from fevms.scales.subdivision import is_box
-from fevms.vms.levels import guess_from_coarser
 
 
 class FlowForms(Forms):
@@ -43,7 +43,8 @@ class FlowForms(Forms):
         degree = 3 * space.ufl_element().embedded_superdegree - (not is_box(domain.basix_cell()))
         terms = Terms(equation, scales, 0, degree + domain.geometry.cmaps[0].degree - 1)
         super().__init__(terms, projector, options)
-        self._inertia, self._first_state = inertia, self.u.x.array.copy()
+        self._inertia = inertia
+        self._enclosure: Enclosure | None = None
         self._check((self.u, self.time))
 
         (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
@@ -60,7 +61,8 @@ class FlowForms(Forms):
             self.bcs = [terms.prescribed()]
             yield_corners_to_slip(terms, self.bcs[0], lambda: self.P)
             if not anywhere(terms.comm, (partition.exterior & ~partition.of_kind(Dirichlet, Slip)).any()):
-                self.L -= Enclosure(terms, self.bcs[0]).divergence * q * terms.dx
+                self._enclosure = Enclosure(terms, self.bcs[0])
+                self.L -= self._enclosure.divergence * q * terms.dx
 
     @property
     def peclet(self) -> float:
@@ -73,6 +75,21 @@ class FlowForms(Forms):
         """The force of the fluid on parts of the boundary, for the solution in u. See `fluxes`."""
         return {name: -np.asarray(traction) for name, traction in self.fluxes(parts, residual).items()}
 
+    def for_galerkin(self) -> Forms:
+        """With coefficients that are the same everywhere, the coarse cells give the same integrals."""
+        terms, coarse = self.terms, self.scales.coarse
+        tractions = [terms.data[index]["value"] for index, _ in terms.conditions(Neumann)]
+        if not all(each.uniform for each in (terms.values["viscosity"], terms.values["force"], *tractions)):
+            return self
+        scales = Scales(coarse, refine=0, degree=coarse.ufl_element().embedded_superdegree)
+        try:
+            plain = terms.equation.on(scales, self._projector, petsc_options=self._options, warn=False)
+        except InputError:  # the coarse facets sample the boundary data less well
+            return self
+        start = scales.nesting.transfer.prolong(self.P.functionals.project(to_column(self.u)))
+        plain.u.x.array[:] = to_function(scales.fine, start).x.array
+        return plain
+
     def _projector_arguments(self) -> dict[str, Any]:
         equation = self.terms.equation
         arguments: dict[str, Any] = {"operator": self.a} if self._projector == "energy" else {}
@@ -84,12 +101,6 @@ class FlowForms(Forms):
         follows = self._projector == "energy" and self.terms.values["viscosity"].uses(self.u)
         return super()._about_solution(solution) if follows else solution
 
-    def _guess(self) -> None:
-        if not anywhere(self.terms.comm, (self.u.x.array != self._first_state).any()) and not self.time.value:
-            guess_from_coarser(
-                lambda scales: self.terms.equation.problem(scales, self._projector), self.scales, self.u
-            )
-
     def _check(self, excused: tuple[Expr, ...]) -> None:
         try:
             self._resolution = resolution(self.terms, excused)
@@ -98,7 +109,8 @@ class FlowForms(Forms):
             raise self.terms.at_time(error) from None
 
     def _doubts(self) -> list[str]:
-        return self._resolution.doubts(self.scales.nesting.refinement.halvings) * self._inertia
+        leaks = [] if self._enclosure is None else self._enclosure.doubts()
+        return leaks + self._resolution.doubts(self.scales.nesting.refinement.halvings) * self._inertia
 
     def _flux_densities(self) -> tuple[list[Expr], list[int]]:
         terms, (u, p) = self.terms, ufl.split(self.u)

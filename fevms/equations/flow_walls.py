@@ -1,6 +1,5 @@
 """A flow's conditions on one fine space: slip walls, their corners, and the balance of an enclosed flow."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -62,7 +61,7 @@ class Enclosure:
     """
 
     def __init__(self, terms: Terms, bc: fem.DirichletBC) -> None:
-        self._terms, self._bc, self._warned = terms, bc, False
+        self._terms, self._bc, self._leak = terms, bc, 0.0
         self.divergence = fem.Constant(terms.mesh, 0.0)
         nesting, normal = terms.scales.nesting, ufl.FacetNormal(terms.mesh)
         self._outflow = nesting.load(
@@ -105,11 +104,13 @@ class Enclosure:
                 f"in and {(through + net) / 2:.4g} goes out. Remove that imbalance, or leave a part of the "
                 "boundary open."
             )
-        if abs(leak) > _NOTABLE_LEAK * along and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"{self._names}: at the fine nodes these velocities leak {abs(leak) / along:.1%} of their "
-                "size, as where they jump at a corner. An even div u makes up for that. Refine, or smooth "
-                "the jump.",
-                stacklevel=2,
-            )
+        self._leak = max(self._leak, abs(leak) / along if along else 0.0)
+
+    def doubts(self) -> list[str]:
+        """A word on the largest leak so far, if that is notable."""
+        if self._leak <= _NOTABLE_LEAK:
+            return []
+        return [
+            f"{self._names}: at the fine nodes these velocities leak {self._leak:.1%} of their size, as "
+            "where they jump at a corner. An even div u makes up for that. Refine, or smooth the jump."
+        ]

@@ -142,6 +142,10 @@ class Forms(ABC):
         """The plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
         return fevms.galerkin(*self.problem, petsc_options=self._options)
 
+    def for_galerkin(self) -> Forms:
+        """The forms from which `evolve(galerkin=True)` gets its ū most cheaply: these, or coarser ones."""
+        return self
+
     def fluxes(
         self, parts: Sequence[str | int] | Mapping[str, Facets], residual: ufl.Form | None = None
     ) -> dict[Any, Array | float]:

@@ -7,7 +7,8 @@ from running import status_of, summary_of, write
 from support import WORLD
 
 # Poiseuille's flow of amplitude a(t), pushed by a pressure that falls to zero at the outlet.
-CHANNEL = """mesh = {{ shape = "rectangle", cells = [2, 2], bounds = [[0, 2], [0, 1]], cell_type = "triangle" }}
+CHANNEL = """
+mesh = {{ shape = "rectangle", cells = [2, 2], bounds = [[0, 2], [0, 1]], cell_type = "triangle" }}
 constants = {{ a = "{amplitude}", profile = "4*y*(1 - y)" }}
 flow = {{ viscosity = 0.5, {flow} }}
 boundary = [{{ on = ["top", "bottom"], velocity = 0 }}, {{ on = "left", velocity = ["a*profile", 0] }}]

@@ -43,7 +43,7 @@ class FineStepping:
         self._term: tuple[int, fevms.ClosureTerm] | None = None
 
     def add_galerkin(self) -> None:
-        self._plain = self._forms.evolve(**self._schedule, galerkin=True)
+        self._plain = self._forms.for_galerkin().evolve(**self._schedule, galerkin=True)
 
     def __iter__(self) -> Iterator[None]:
         for solution in self._run:
