@@ -13,14 +13,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, chunks
-from fevms.algebra.layout import Layout, fetch, look_up, offset
+from fevms.algebra.layout import Layout, fetch, look_up
 from fevms.closure.basis import Pieces
 from fevms.closure.cells import CondensedCells
 from fevms.errors import InputError
 from fevms.parallel import anywhere, failing_together, on_root
+from fevms.scales.placement import cell_names
 
 FORMAT = 1
 
@@ -153,27 +153,14 @@ def _sizes(cells: CondensedCells) -> dict[str, int]:
 def _cell_table(cells: CondensedCells) -> _Table:
     domain, owned = cells.nesting.coarse.mesh, len(cells.unknowns)
     return {
-        "names": _cell_names(domain, owned),
+        "names": cell_names(domain),
         "nodes": domain.geometry.x[domain.geometry.dofmaps[0][:owned]],
         "signatures": _signatures(cells),
     }
 
 
-def _cell_names(domain: mesh.Mesh, owned: int) -> Indices:
-    """The cells' indices in the mesh's input. A submesh has none: its cells are ranked by their nodes'."""
-    try:
-        names = np.array(domain.topology.original_cell_index[:owned], np.int64)
-    except (RuntimeError, IndexError):
-        names = np.zeros(0, np.int64)
-    if not anywhere(domain.comm, len(names) < owned):
-        return names
-    nodes = np.sort(np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0][:owned]])
-    ranks = np.unique(np.concatenate(domain.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
-    return ranks.ravel()[offset(domain.comm, owned) :][:owned]
-
-
-def _dof_names(cell_names: Indices, per_cell: int) -> Indices:
-    return cell_names[:, None] * per_cell + np.arange(per_cell)
+def _dof_names(names: Indices, per_cell: int) -> Indices:
+    return names[:, None] * per_cell + np.arange(per_cell)
 
 
 def _signatures(cells: CondensedCells, magnitudes: bool = False) -> Array:
