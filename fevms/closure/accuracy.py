@@ -22,12 +22,9 @@ class Norms:
     """Relative errors of fine functions. The fields of a mixed space have their own units, so each counts."""
 
     def __init__(self, cells: CondensedCells) -> None:
-        nesting, element = cells.nesting, cells.nesting.fine.ufl_element()
-        self.mass, self._comm = nesting.mass, nesting.comm
-        sizes = [part.dim for part in element.sub_elements] if element.is_mixed else [element.dim]
-        field = np.zeros(nesting.dofs.layout.local, np.int8)
-        field[nesting.dofs.table] = np.repeat(np.arange(len(sizes)), sizes)
-        self._field, self._count = field[: nesting.dofs.layout.owned], len(sizes)
+        self.mass, self._comm = cells.nesting.mass, cells.nesting.comm
+        masks = list(cells.functionals.fine.masks.values())
+        self._field, self._count = np.argmax(masks, axis=0), len(masks)
         stiffness = cells.fine_stiffness[:, None]
         self._units = np.sqrt(self._sums(stiffness) / self._sums(np.ones_like(stiffness)))
 

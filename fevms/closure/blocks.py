@@ -20,23 +20,6 @@ class Blocks:
     stack_of: Indices  # (cells,)
     row_of: Indices  # (cells,) the place in that stack
 
-    @classmethod
-    def of(cls, comm: MPI.Comm, count: int, parts: list[tuple[Indices, Indices, Array]]) -> Blocks:
-        """Gather parts that each hold some cells, the kind of each, and the kinds' matrices."""
-        present = sorted({size for own in comm.allgather([m.shape[1] for *_, m in parts]) for size in own})
-        sizes = [max(1, present[-1])]
-        for size in reversed(present):
-            if 0 < size <= sizes[0] / 1.5:
-                sizes.insert(0, size)
-        stacks = [[np.zeros((0, size, size))] for size in sizes]
-        stack_of, row_of = np.zeros((2, count), np.int64)
-        for cells, kinds, matrices in parts:
-            stack_of[cells] = stack = int(np.searchsorted(sizes, matrices.shape[1]))
-            row_of[cells] = kinds + sum(map(len, stacks[stack]))
-            padding = (0, sizes[stack] - matrices.shape[1])
-            stacks[stack].append(np.pad(matrices, ((0, 0), padding, padding)))
-        return cls([np.concatenate(stack) for stack in stacks], stack_of, row_of)
-
     @property
     def kinds(self) -> Indices:
         """A label for each cell, which is the same for those that share their matrix."""
@@ -80,3 +63,13 @@ class Blocks:
             stacks.append(stack[distinct])
             row_of[stack_of == index] = same[slots]
         return Blocks(stacks, stack_of, row_of)
+
+
+def size_classes(comm: MPI.Comm, counts: Indices) -> tuple[list[int], Indices]:
+    """A few ascending sizes, the same on all ranks, and the least of them that holds each count."""
+    present = sorted({1}.union(*comm.allgather(np.unique(counts).tolist())))
+    sizes = [present[-1]]
+    for size in reversed(present[1:]):
+        if size <= sizes[0] / 1.5:
+            sizes.insert(0, size)
+    return sizes, np.searchsorted(sizes, counts)

@@ -11,12 +11,15 @@ from typing import cast
 import numpy as np
 
 from fevms import report
-from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify, members
-from fevms.algebra.elimination import Elimination
+from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify
+from fevms.algebra.dissection import APART, Hierarchy
+from fevms.algebra.factors import Factors, factorize
+from fevms.algebra.fronts import Fronts
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.merging import Level
-from fevms.closure.blocks import Blocks
+from fevms.algebra.plain import PlainFactors
+from fevms.closure.blocks import Blocks, size_classes
 from fevms.closure.copies import Copies
+from fevms.closure.floating import Floating
 from fevms.errors import SingularError
 from fevms.green.saddle import cellwise_system
 from fevms.parallel import anywhere
@@ -37,7 +40,7 @@ class CondensedCells:
 
     def __init__(self, matrix: CellMatrix, functionals: Functionals, projector_name: str) -> None:
         self.nesting, self.matrix, self.functionals = functionals.nesting, matrix, functionals
-        self.projector_name = projector_name
+        self.projector_name, self.floating = projector_name, Floating(matrix, functionals)
         self._constraints, boundary = cast(CellMatrix, functionals.matrix), functionals.boundary
         system = cellwise_system(matrix, self._constraints)
         self.copies = copies = Copies(self.nesting, system.rows)
@@ -48,12 +51,12 @@ class CondensedCells:
             raise SingularError(
                 "the operator is singular: it is zero on some unknowns. Check its coefficients."
             )
-        stiffness, late = copies.of(self.fine_stiffness), copies.of(pressures)
+        stiffness, late = copies.of(self.fine_stiffness), copies.of(pressures | functionals.fine.auxiliary)
 
         private = (copies.sharing == 1) & ~fixed & ~multiplier
-        if not self._eliminate(system, private, late, stiffness):
-            has_pressures = anywhere(self.nesting.comm, pressures.any())
-            if not (has_pressures and self._eliminate(system, private & ~late, late, stiffness)):
+        mixed = self.nesting.fine.ufl_element().is_mixed
+        if not any(self._eliminate(system, private, delay, stiffness) for delay in (mixed, not mixed)):
+            if not (mixed and self._eliminate(system, private & ~late, False, stiffness)):
                 raise SingularError(
                     "the operator is singular inside a coarse cell, or so nearly that fewer than five digits "
                     "survive. Check its coefficients, or use other coarse cells."
@@ -65,14 +68,16 @@ class CondensedCells:
 
     def condense(self, loads: Array) -> Array:
         """Carry copies of loads to the ports. They are changed in place, to what `expand` needs."""
-        self._elimination.forward(loads)
+        for factors in self._factors:
+            factors.forward(loads)
         loads[-1] = 0
         return loads[self._ports]
 
     def expand(self, condensed: Array, at_ports: Array) -> Array:
         """Copies of the solution with these port values, in place of the loads that `condense` left."""
         condensed[self._ports] = at_ports
-        self._elimination.backward(condensed)
+        for factors in self._factors:
+            factors.backward(condensed)
         return condensed
 
     def extend(self, at_ports: Array) -> Array:
@@ -112,39 +117,51 @@ class CondensedCells:
                 return not anywhere(self.nesting.comm, True)
         return not anywhere(self.nesting.comm, False)
 
-    def _eliminate(self, system: CellMatrix, inner: Mask, late: Mask, stiffness: Array) -> bool:
-        """Eliminate the `inner` copies, the `late` ones last; False on all ranks if a trial solve fails."""
-        copies, hierarchy, comm = self.copies, self.nesting.hierarchy, self.nesting.comm
+    def _eliminate(self, system: CellMatrix, inner: Mask, may_delay: bool, stiffness: Array) -> bool:
+        """Eliminate the `inner` copies; False on all ranks if a trial solve then fails."""
+        copies, comm = self.copies, self.nesting.comm
         self._ports = copies.by_cell(~inner)
-        stages = [*((labels, inner & ~late) for labels in hierarchy.within), (hierarchy.cells, inner)]
-        levels = [Level.of_cells(copies.table)]
-        for labels, eliminable in stages if len(copies.table) else ():
-            levels.append(cast(Level, levels[-1].merge(labels, eliminable)))
+        sizes, stack_of = size_classes(comm, (self._ports >= 0).sum(axis=1))
         unit = np.divide(1, np.sqrt(stiffness), where=stiffness > 0, out=np.zeros(len(stiffness)))[:, None]
         trial = unit * np.random.default_rng(0).uniform(0, 1, unit.shape)
+        self._factors: list[Factors | PlainFactors] = []
+        stacks, row_of = [np.zeros((0, size, size)) for size in sizes], np.zeros_like(stack_of)
         try:
             with np.errstate(all="ignore"):
-                self._elimination = Elimination(levels[1:], system.kinds, system.blocks)
+                for index in np.unique(stack_of):
+                    chosen = stack_of == index
+                    cells, row_of[cells], stacks[index] = self._factorize(
+                        system, inner, may_delay, chosen, sizes[index]
+                    )
                 load = copies.product(self.matrix, trial)
                 self.condense(load)
                 error = np.abs(self.expand(load, self.values(trial)) - trial)
             failed = not (error <= LARGEST_TRIAL_ERROR * unit).all()
         except np.linalg.LinAlgError:
             failed = True
-        if anywhere(comm, failed):
-            return False
-        self.blocks = Blocks.of(comm, len(self._ports), self._remainders(levels[-1].leaf))
-        return True
+        self.blocks = Blocks(stacks, stack_of, row_of)
+        return not anywhere(comm, failed)
 
-    def _remainders(self, leaf: Indices) -> list[tuple[Indices, Indices, Array]]:
-        """What the elimination left of the cells, reordered from its own order to that of the ports."""
-        parts: list[tuple[Indices, Indices, Array]] = []
-        for pattern, kinds, matrices in self._elimination.take_remainder():
-            cells, orders = self.nesting.refinement.parent[leaf[pattern.groups]], np.argsort(pattern.outer)
-            for alike in members(classify(orders)[0]) if orders.size else [np.arange(len(cells))]:
-                used, renumbered = np.unique(kinds[alike], return_inverse=True)
-                parts.append((cells[alike], renumbered, matrices[np.ix_(used, *[orders[alike[0]]] * 2)]))
-        return parts
+    def _factorize(
+        self, system: CellMatrix, inner: Mask, may_delay: bool, chosen: Mask, size: int
+    ) -> tuple[Indices, Indices, Array]:
+        """The chosen cells, the kind of each, and the kinds' S, in the order of the ports."""
+        parent = self.nesting.refinement.parent[: len(system.kinds)]
+        hierarchy = self.nesting.hierarchy.split(parent)
+        among = chosen[parent[hierarchy.order]]
+        children, gaps = hierarchy.order[among], hierarchy.gaps[among]
+        gaps[-1] = APART
+        in_a_row = Hierarchy(np.arange(len(children)), gaps, hierarchy.cells_first)
+        fronts = Fronts(self.copies.table[children], inner, in_a_row)
+        self._factors.append(factorize(fronts, system.kinds[children], system.blocks, may_delay))
+        table, kinds, blocks = self._factors[-1].take_remainder()
+        if inner[table].any():
+            raise np.linalg.LinAlgError("an unknown has found no pivot inside its cell")
+        orders = np.argsort(np.where(table < 0, len(inner), table), kind="stable")
+        kinds, first = classify(old_kinds := kinds, orders)
+        stack, width, orders = np.zeros((len(first), size, size)), table.shape[1], orders[first]
+        stack[:, :width, :width] = blocks[old_kinds[first, None, None], orders[:, :, None], orders[:, None]]
+        return parent[children[gaps == APART]], kinds, stack
 
 
 def _stiffness(matrix: CellMatrix) -> tuple[Array, Mask]:

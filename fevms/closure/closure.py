@@ -60,8 +60,9 @@ class Closure:
         settings = self._condense(a, projector, petsc_options, petsc_options_prefix)
         load = self._norms.mass.apply(np.ones((self._nesting.dofs.layout.owned, 1)))
         self._equation, resolved, total = self._green.build(load, Lift(), settings, keep=False)
-        error = truncation(self._equation, self._norms, load - self._cells.matrix.apply(total), resolved)
-        warn_if_poor(self._cells, self._layers, error, None)
+        if not self._cells.floating.modes:  # else that source has no solution, and `solve` warns
+            error = truncation(self._equation, self._norms, load - self._cells.matrix.apply(total), resolved)
+            warn_if_poor(self._cells, self._layers, error, None)
 
     @classmethod
     def load(
@@ -117,11 +118,12 @@ class Closure:
         Args:
             source: f as a Function in the coarse space, which costs coarse work only, or a linear form
                 on the fine space, which costs one pass over the fine cells.
-            tolerance: If given, ū is that of `solution`, at its cost.
+            tolerance: If given, ū is that of `solution`, at its cost. So it is for an operator with a null
+                space, since u′ has a share in the mean.
         """
         if not isinstance(source, list | tuple):
             return self.solve([source], tolerance=tolerance)[0]
-        if tolerance is not None:
+        if tolerance is not None or self._cells.floating.modes:
             return [self.solution(each, tolerance=tolerance).resolved for each in source]
         results, sourceless = [], self._sourceless()
         for part in chunks(len(source), self._nesting.transfer.coarse.layout.size, 2**22):
@@ -145,7 +147,8 @@ class Closure:
         """
         require_limits(tolerance, max_iterations)
         with report.recording() as account:
-            load, lift = self._sources.fine(source), lift_of(self._cells, self._lift)
+            load = self._cells.floating.balanced(self._sources.fine(source))
+            lift = lift_of(self._cells, self._lift)
             if tolerance is not None:
                 self._green.keep()
             y, total = self._green.total(load, lift, self._equation)

@@ -1,21 +1,23 @@
 """The Petrov–Galerkin coarse equation, whose test functions are corrected on patches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fevms import report
 from fevms.algebra.arrays import Array
-from fevms.algebra.inverse import Inverse, System, solve_with_values
+from fevms.algebra.inverse import Inverse, solve_with_values
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
 from fevms.algebra.options import Settings
 from fevms.closure.basis import Basis, Pieces
 from fevms.closure.cells import CondensedCells
 from fevms.parallel import anywhere
+from fevms.projectors.null_space import Mode
 
 _SINGULAR = (
-    "the closure's coarse matrix is singular. A closure needs a problem with a unique solution: add a "
-    'Dirichlet or Robin condition, or use method="direct". If it has one, use more layers.'
+    "the closure's coarse matrix is singular. Check that the problem has a unique solution, or give the "
+    "projector its null_space. If it has one, use more layers."
 )
 
 
@@ -50,7 +52,7 @@ def boundary_values(cells: CondensedCells, u: Array) -> Lift:
         return Lift()
     interpolant = boundary.interpolate(u)
     missed = (u - cells.nesting.transfer.prolong(interpolant)) * boundary.fine[:, None]
-    if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(data).max(initial=0)):
+    if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(u).max(initial=0)):
         return Lift(data, interpolant)
     z = cells.copies.of(missed)
     return Lift(data, interpolant, cells.functionals.project(missed), cells.values(z), cells.images(z))
@@ -69,11 +71,11 @@ class CoarseEquation:
         with report.timed("coarse matrix"):
             self.tests = Basis(pieces, cells)
             self.matrix = self.tests.matrix(cells.basis_images, cells.nesting.transfer.coarse)
-        self.inverse = self.invert(self.matrix)
+        self.inverse = self.invert(self.matrix, cells.floating.modes)
 
-    def invert(self, matrix: AssembledMatrix) -> Inverse:
+    def invert(self, matrix: AssembledMatrix, null_modes: Sequence[Mode]) -> Inverse:
         """The solver of a coarse matrix."""
-        return System(matrix, self.cells.functionals.boundary.coarse).invert(self._settings, _SINGULAR)
+        return self.cells.floating.coarse_unknowns(null_modes).invert(matrix, self._settings, _SINGULAR)
 
     def tested(self, load: Array) -> Array:
         """Tᵀ times a fine load."""

@@ -36,7 +36,8 @@ def solve_locally(
     require_limits(tolerance, max_iterations)
     with report.recording() as account:
         cells = condensed_cells(a, projector)
-        load, lift, green = cells.nesting.load(L), lift_of(cells), LocalGreen(cells, layers)
+        load, lift = cells.floating.balanced(cells.nesting.load(L)), lift_of(cells)
+        green = LocalGreen(cells, layers)
         settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
         first = y + lift.projection, total
@@ -46,8 +47,8 @@ def solve_locally(
 def condensed_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
     """The cells of an operator, if the projector allows a closure."""
     functionals = functionals_of(projector)
-    nesting = functionals.nesting
-    if not nesting.nested or nesting.fine.ufl_element().sobolev_space != ufl.H1:
+    nesting, element = functionals.nesting, functionals.nesting.fine.ufl_element()
+    if not nesting.nested or any(part.sobolev_space != ufl.H1 for part in element.sub_elements or [element]):
         raise InputError('a closure needs a continuous coarse space. Use the projector "quasi", for example.')
     return patch_cells(a, projector)
 
@@ -57,9 +58,16 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
     functionals = functionals_of(projector)
     if not isinstance(functionals.matrix, CellMatrix):
         raise InputError("patches need a projector whose form has dx and ds integrals only")
+    if functionals.coupling is not None:
+        raise InputError(
+            f'the fine scales of "{projector.name}" are not the kernel of local functionals, so they cannot be '
+            'cut off at patches. Use the projector "energy" or a form of your own, or method="direct".'
+        )
+    if functionals.fine.frames is not None:
+        raise InputError('patches take slip only on walls along the axes. Use method="direct".')
     matrix = functionals.nesting.cell_matrix(a)
     with report.timed("condense cells"):
-        return CondensedCells(matrix, functionals, projector._name)
+        return CondensedCells(matrix, functionals, projector.name)
 
 
 def concluded(
@@ -74,16 +82,19 @@ def concluded(
 ) -> Solution:
     """The Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
     cells, (resolved, total) = green.cells, first
+    if cells.floating.modes:
+        total = cells.floating.normalized(total)
+        resolved = cells.functionals.project(total)
+
+    def one_pass(residual: Array, patches: LocalGreen = green) -> Array:
+        return cells.floating.normalized(patches.total(residual, Lift(), equation)[1])
+
     residuals: tuple[float, ...] = ()
     patches = f"closure on patches of {green.layers} layer{'s' * (green.layers != 1)}"
     report.route(f"{patches}, " + ("one pass" if tolerance is None else "as the preconditioner of GMRES"))
     if tolerance is not None:
         if green.layers == 0 and cells.nesting.refinement.dimension > 1:
             raise InputError("a tolerance needs layers of 1 or more: with 0, u′ vanishes between the cells")
-
-        def one_pass(residual: Array) -> Array:
-            return green.total(residual, Lift(), equation)[1]
-
         with report.timed("iterate"):
             total, residuals, estimate = iterate(
                 cells.matrix, one_pass, norms, load, total, tolerance, max_iterations
@@ -94,32 +105,7 @@ def concluded(
         of_resolved = truncation(equation, norms, residual, resolved)
         # The smallest patches that reach across the cells' faces tell the error's size at little cost.
         near = green if green.layers == 1 else LocalGreen(cells, 1)
-        estimate = norms.relative(near.total(residual, Lift(), equation)[1], total)
+        estimate = norms.relative(one_pass(residual, near), total)
         warn_if_poor(cells, green.layers, of_resolved, estimate)
     facts = {"residuals": residuals, "truncation": of_resolved, "estimate": estimate, "report": account}
     return split_solution(cells.nesting, total, resolved, **facts)
-
-
-class Localized:
-    """What `fevms.solve` calls until it calls `solve_locally`."""
-
-    def __init__(
-        self, a: ufl.Form, projector: Projector, layers: int, options: Options | None, prefix: str | None
-    ) -> None:
-        self._arguments = a, projector, layers, options, prefix
-
-    def solve_once(self, load: Array) -> tuple[Array, Array, float | None]:
-        from fevms.algebra.assembly import to_column
-
-        a, projector, layers, options, prefix = self._arguments
-        found = solve_locally(
-            a,
-            PETSc.Vec().createWithArray(load[:, 0], comm=projector.functionals.nesting.comm),
-            projector,
-            layers,
-            None,
-            None,
-            options,
-            prefix,
-        )
-        return to_column(found.resolved), to_column(found.total), found.truncation

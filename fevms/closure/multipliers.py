@@ -28,7 +28,7 @@ def pseudo_inverses(schur: Array, strengths: Array) -> tuple[Array, float]:
     diagonal = np.abs(schur.diagonal(axis1=1, axis2=2))
     # This is the diagonal itself if A is definite. The functionals of a pressure can have none.
     sizes = (schur * schur.swapaxes(1, 2)) / np.maximum(np.maximum(diagonal, strengths), _TINY)[:, None]
-    sizes = np.maximum(diagonal, np.abs(sizes).max(axis=2))
+    sizes = np.maximum(diagonal, np.abs(sizes).max(axis=2, initial=0))
     kept = sizes > _ZERO_FUNCTIONAL * strengths
     scale = kept / np.sqrt(np.where(kept, sizes, 1))
     scale = scale[:, None] * scale[:, :, None]
@@ -36,7 +36,7 @@ def pseudo_inverses(schur: Array, strengths: Array) -> tuple[Array, float]:
     inverses = np.full(schur.shape, np.inf)
     with suppress(np.linalg.LinAlgError):
         inverses = np.linalg.inv(scaled)
-    doubtful = ~(np.abs(inverses).max(axis=(1, 2)) < 1e-3 / _DEPENDENT_FUNCTIONAL)
+    doubtful = ~(np.abs(inverses).max(axis=(1, 2), initial=0) < 1e-3 / _DEPENDENT_FUNCTIONAL)
     if doubtful.any():
         inverses[doubtful] = np.linalg.pinv(scaled[doubtful], _DEPENDENT_FUNCTIONAL)
-    return inverses * scale, float(np.abs(inverses).max())
+    return inverses * scale, float(np.abs(inverses).max(initial=0))

@@ -37,6 +37,27 @@ def neighbourhoods(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Layout, 
     return layout, members, positions
 
 
+def numbered(unknowns: Indices, quorum: Indices) -> Indices:
+    """Number each patch's free unknowns from 0 in the order of their appearance; -1 for the others.
+
+    Args:
+        unknowns: Shape (patches, cells, ports); -1 for none.
+        quorum: For each unknown, how many of a patch's cells must have it for it to be free.
+    """
+    joined = unknowns.reshape(len(unknowns), -1).astype(np.int64)
+    bits, rows = joined.shape[1].bit_length(), joined.shape[1] * np.arange(len(joined))[:, None]
+    keys = np.sort((joined << bits) | np.arange(joined.shape[1]), axis=1)
+    in_order, places = keys >> bits, ((keys & ((1 << bits) - 1)) + rows).ravel()
+    starts = np.flatnonzero(np.diff(in_order, axis=1, prepend=-2))
+    distinct, repeats = in_order.ravel()[starts], np.diff(starts, append=joined.size)
+    free = (distinct >= 0) & (repeats >= quorum[distinct])
+    leading, numbers = np.zeros(joined.size, np.int32), np.empty(joined.size, np.int32)
+    leading[places[starts]] = free
+    before = leading.reshape(joined.shape).cumsum(axis=1).ravel() - 1
+    numbers[places] = np.repeat(np.where(free, before[places[starts]], -1), repeats)
+    return numbers.reshape(unknowns.shape)
+
+
 def dissection(patch: Indices, positions: Indices, depth: int) -> list[Indices]:
     """Halve patches `depth` times across their longest side: a label per cell, from the finest cut up.
 

@@ -1,20 +1,19 @@
 """Solves the saddle-point systems of many patches at once, as the separate parts of one elimination."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
-from fevms.algebra.elimination import Elimination
-from fevms.algebra.merging import Level
+from fevms.algebra.dissection import Hierarchy
+from fevms.algebra.factors import factorize
+from fevms.algebra.fronts import Fronts
 from fevms.closure.cells import LARGEST_TRIAL_ERROR
 from fevms.closure.multipliers import functional_strengths, pseudo_inverses
 from fevms.errors import SingularError
 
 _ERROR_TO_REFINE = 1e-12
 _CONDITION_TO_REFINE = 1e4
-_LARGEST_FRONT = 8000
 
 
 @dataclass(frozen=True)
@@ -38,25 +37,32 @@ class PatchSystem:
 
 
 class PatchSolver:
-    """Eliminates the fine unknowns level by level, and then solves for the multipliers.
+    """Eliminates the fine unknowns in the order of a hierarchy, and then solves for the multipliers."""
 
-    Args:
-        groupings: Ever coarser labels of the cells; the last are the patches.
-
-    Attributes:
-        nested: False if the levels failed, and each patch was factorized whole.
-    """
-
-    def __init__(self, system: PatchSystem, groupings: list[Indices]) -> None:
-        self._system = system
-        self.nested = self._factorize(groupings)
-        # A part of a patch can be singular where the whole is not.
-        small = np.count_nonzero(system.stiffness) <= _LARGEST_FRONT * (groupings[-1].max() + 1)
-        if not (self.nested or (small and len(groupings) > 1 and self._factorize(groupings[-1:]))):
+    def __init__(self, system: PatchSystem, hierarchy: Hierarchy) -> None:
+        self._system, fine = system, system.stiffness > 0
+        strengths, trial = np.zeros((2, len(fine), 1))
+        add_at(
+            strengths, system.table, functional_strengths(system.blocks, system.is_multiplier)[system.kinds]
+        )
+        trial[fine, 0] = np.random.default_rng(0).uniform(0, 1, fine.sum()) / np.sqrt(system.stiffness[fine])
+        try:
+            with np.errstate(all="ignore"):
+                fronts = Fronts(system.table, fine, hierarchy)
+                self._factors = factorize(fronts, system.kinds, system.blocks, may_delay=True)
+                self._last, kinds, schur = self._factors.take_remainder()
+                strengths[fine, 0] = system.stiffness[fine]  # those that find no pivot are last too
+                self._inverses, condition = pseudo_inverses(schur[kinds], strengths[self._last, 0])
+                missed = self._substitute(system.apply(trial), False) - trial
+                error = np.abs(missed[:, 0] * np.sqrt(system.stiffness)).max()
+        except np.linalg.LinAlgError:
+            error = np.inf
+        if not error <= LARGEST_TRIAL_ERROR:
             raise SingularError(
-                "the operator is singular on a patch. A closure needs a problem with a unique solution: "
-                "check the boundary conditions and the coefficients."
+                "the operator is singular on a patch, or so nearly that fewer than five digits survive. "
+                'Check the boundary conditions and the coefficients, or use method="direct".'
             )
+        self._refine = error > _ERROR_TO_REFINE or condition > _CONDITION_TO_REFINE
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """The solution for each column of loads, which are overwritten."""
@@ -66,39 +72,7 @@ class PatchSolver:
         return x + self._substitute(loads - self._system.apply(x, transpose), transpose)
 
     def _substitute(self, x: Array, transpose: bool) -> Array:
-        x[-1] = 0
-        self._elimination.forward(x, transpose)
-        for unknowns, inverses, _ in self._multipliers:
-            x[unknowns] = (inverses.swapaxes(1, 2) if transpose else inverses) @ x[unknowns]
-        self._elimination.backward(x, transpose)
+        self._factors.forward(x, transpose)
+        x[self._last] = (self._inverses.swapaxes(1, 2) if transpose else self._inverses) @ x[self._last]
+        self._factors.backward(x, transpose)
         return x
-
-    def _factorize(self, groupings: list[Indices]) -> bool:
-        """Whether this way to eliminate recovers a trial solution."""
-        system = self._system
-        fine = system.stiffness > 0
-        levels = [Level.of_cells(system.table)]
-        for labels in groupings:
-            levels.append(cast(Level, levels[-1].merge(labels, fine)))
-        strengths = np.zeros((len(fine), 1))
-        add_at(
-            strengths, system.table, functional_strengths(system.blocks, system.is_multiplier)[system.kinds]
-        )
-        trial = np.zeros((len(fine), 1))
-        trial[fine, 0] = np.random.default_rng(0).uniform(0, 1, fine.sum()) / np.sqrt(system.stiffness[fine])
-        try:
-            with np.errstate(all="ignore"):
-                self._elimination = Elimination(levels[1:], system.kinds, system.blocks)
-                self._multipliers = [
-                    (pattern.outer, *pseudo_inverses(matrices[kinds], strengths[pattern.outer, 0]))
-                    for pattern, kinds, matrices in self._elimination.take_remainder()
-                    if pattern.outer.size
-                ]
-                missed = self._substitute(system.apply(trial), False) - trial
-                error = np.abs(missed[:, 0] * np.sqrt(system.stiffness)).max()
-        except np.linalg.LinAlgError:
-            return False
-        self._refine = error > _ERROR_TO_REFINE or any(
-            c > _CONDITION_TO_REFINE for *_, c in self._multipliers
-        )
-        return bool(error <= LARGEST_TRIAL_ERROR)

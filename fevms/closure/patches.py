@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from fevms import report
 from fevms.algebra.arrays import Array, Indices, chunks, classify, members
-from fevms.algebra.merging import Level
+from fevms.algebra.dissection import Hierarchy
 from fevms.closure.cells import CondensedCells
-from fevms.closure.neighbourhoods import dissection, neighbourhoods, require_layers
+from fevms.closure.neighbourhoods import dissection, neighbourhoods, numbered, require_layers
 from fevms.closure.patch_solver import PatchSolver, PatchSystem
 from fevms.closure.responses import Responses
-from fevms.parallel import anywhere, failing_together
+from fevms.parallel import failing_together
 
 _BATCH_ENTRIES = 2**21  # of the cells' matrices, over the patches that are factorized together
 _SOLUTION_ENTRIES = 2**20
@@ -38,7 +37,7 @@ class Task:
 class _Patch:
     """A distinct patch, and all the cells whose patches have the same matrix."""
 
-    centres: Indices
+    centres: list[int]
     places: Indices  # (members, ports) its unknowns, numbered from 0; -1 where its functions vanish
     size: int
 
@@ -69,22 +68,18 @@ class Patches:
         table = np.where(unknowns < 0, -1, numbers.reshape(unknowns.shape)).astype(np.int32)
         # A fine unknown is free if all its cells are in the patch, and a multiplier if any is.
         quorum = np.where(self._is_multiplier, 1, sharing).ravel()[first]
-        self._distinct = list(self._find_distinct(table, quorum))
+        self._distinct = self._find_distinct(table, quorum)
 
     def solve(self, *tasks: Task) -> None:
         """Factorize the distinct patches a batch at a time, and do all tasks on each batch."""
-        nested = True
         with report.timed("patches"), failing_together(self.layout.comm):
             for batch in self._batches():
                 solver, places = self._factorize(batch)
-                nested &= solver.nested
                 for task in tasks:
                     for responses in self._respond(batch, solver, places, task):
                         for collect in task.collectors:
                             collect(responses)
         report.count("patch factorizations", self.layout.comm.allreduce(len(self._distinct)))
-        if anywhere(self.layout.comm, not nested):
-            report.fallback("closure: a part of a patch is singular, so some patches were factorized whole")
 
     def summed(self, responses: Iterable[Responses], weights: Array) -> Array:
         """The sum of all responses on the owned cells' ports, with each patch's columns weighted."""
@@ -98,16 +93,23 @@ class Patches:
         """About how many numbers this rank's responses to unit loads have."""
         return sum(p.size * p.places.shape[1] * len(np.unique(self.slots[p.centres])) for p in self._distinct)
 
-    def _find_distinct(self, table: Indices, quorum: Indices) -> Iterator[_Patch]:
+    def _find_distinct(self, table: Indices, quorum: Indices) -> list[_Patch]:
+        found: dict[tuple[bytes, bytes], _Patch] = {}
+        table = np.vstack([table, np.full(table.shape[1], -1, table.dtype)])
         widths = np.append(self._blocks.widths, 0)[self.members].max(axis=1, initial=0)
         for width in np.unique(widths):
-            centres = np.flatnonzero(widths == width)
-            level = Level.of_cells(table[:, :width], classify(self._is_multiplier)[0])
-            for pattern in cast(tuple, level.patterns_of(self.members[centres], quorum))[0]:
-                places, size = np.array(pattern.places, np.int32), pattern.inner.shape[1]
-                places[places >= size] = -1
-                for alike in members(classify(self._kinds[pattern.parts])[0]):
-                    yield _Patch(centres[pattern.groups[alike]], places, size)
+            alike = np.flatnonzero(widths == width)
+            for part in chunks(len(alike), self.members.shape[1] * width):
+                for centre, places in zip(
+                    alike[part], numbered(table[self.members[alike[part]], :width], quorum), strict=True
+                ):
+                    cells = self.members[centre][self.members[centre] >= 0]
+                    key = self._kinds[cells].tobytes(), places[: len(cells)].tobytes()
+                    if key not in found:
+                        own = np.frombuffer(key[1], places.dtype).reshape(len(cells), width)
+                        found[key] = _Patch([], own, int(own.max()) + 1)
+                    found[key].centres.append(centre)
+        return list(found.values())
 
     def _batches(self) -> Iterator[list[_Patch]]:
         """Patches of one width, with about as many centres each, since those are the columns of a solve."""
@@ -135,7 +137,7 @@ class Patches:
         depth = int(np.log2(max(1, min(rows / _LEAF_UNKNOWNS, places.shape[1] / 2))))
         groupings = dissection(patch_of, self._positions[cells], depth)
         system = PatchSystem(table, kinds, blocks, is_multiplier[:, :width], stiffness)
-        return PatchSolver(system, groupings), places
+        return PatchSolver(system, Hierarchy.of_labels(*groupings)), places
 
     def _respond(
         self, batch: list[_Patch], solver: PatchSolver, places: Indices, task: Task

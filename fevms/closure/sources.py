@@ -15,6 +15,7 @@ from fevms.algebra.matrices import AssembledMatrix, CellMatrix
 from fevms.closure.equation import CoarseEquation
 from fevms.errors import InputError
 from fevms.parallel import anywhere
+from fevms.scales.copies import refresh
 
 type Source = ufl.Form | PETSc.Vec | fem.Function
 
@@ -57,12 +58,14 @@ class Sources:
                 np.zeros((transfer.coarse.layout.owned, 1)), lambda: np.zeros((transfer.fine.layout.owned, 1))
             )
             return lambda: zero
-        seen, load = [each.copy() for each in _data(source)], self.load(source)
+        load, seen = self.load(source), [each.copy() for each in _data(source)]
 
         def present() -> Load:
             nonlocal seen, load
+            if isinstance(source, ufl.Form):
+                refresh(source)
             if anywhere(self._nesting.comm, not all(map(np.array_equal, seen, _data(source)))):
-                seen, load = [each.copy() for each in _data(source)], self.load(source)
+                load, seen = self.load(source), [each.copy() for each in _data(source)]
             return load
 
         return present

@@ -123,7 +123,9 @@ class Stepping:
         matrix.scale(weight)
         matrix.axpy(1, self._equation.matrix.matrix)
         system = AssembledMatrix(matrix, self._coarse_mass.layouts)
-        return system, self._equation.invert(system)
+        cancels = self._cells.functionals.fine.cancels
+        massless = [mode for mode in self._cells.floating.modes if cancels(self._mass.apply, mode)]
+        return system, self._equation.invert(system, massless)
 
     def _with_fine_scales(self, y: Array) -> Array:
         return self._cells.copies.joined(self._cells.extend(self._trials.combined(y)))

@@ -216,8 +216,10 @@ def test_bad_closures_are_refused():
         fevms.Closure(a, P, layers=-1)
     with pytest.raises(fevms.InputError, match="Function in the coarse space"):
         fevms.Closure(a, P).solve(fem.Function(scales.fine))
-    for layers in (0, 5):
-        with pytest.raises(fevms.SolverError, match="singular"):
-            fevms.Closure(poisson(scales.fine), fevms.Projector(scales, "quasi", bcs=[]), layers=layers)
+    insulated, L = fevms.Projector(scales, "quasi", bcs=[]), source(scales.fine)
+    with pytest.raises(fevms.InputError, match="no solution"):
+        fevms.Closure(poisson(scales.fine), insulated).solve(L)
+    with pytest.raises(fevms.SolverError, match="singular"):
+        fevms.Closure(operator(scales.fine, reaction=0), insulated).solve(L)
     with pytest.raises(fevms.SolverError, match="singular"):
         fevms.Closure(operator(scales.fine, 0.0, 0.0, 0.0), P)

@@ -1,0 +1,85 @@
+"""Time steps on the coarse space against closed forms and the fine run."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support import awkward_mesh, dirichlet, distance, integral, norm, poisson, setup, source, unit_mesh
+
+import fevms
+from fevms import report
+
+
+def test_the_order_is_two_and_a_step_does_no_fine_work():
+    scales, a, _, P = setup(unit_mesh("interval", 32), "quasi", 1, 2, 2, diffusion=1, velocity=0, reaction=0)
+    initial, exact = fem.Function(scales.fine), fem.Function(scales.fine)
+    initial.interpolate(lambda x: np.sin(np.pi * x[0]))
+    exact.x.array[:] = initial.x.array * np.exp(-0.2 * np.pi**2)
+    closure, errors = fevms.Closure(a, P, layers=5), []
+    for steps in (20, 40, 80):
+        run = closure.evolve(initial, end=0.2, steps=steps)
+        with report.recording() as account:
+            *_, last = run
+        assert account.counts == {"factorizations": 2} and last.time == 0.2
+        errors.append(distance(last.total, exact))
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("coarse_source", [False, True])
+def test_changing_sources_and_boundary_data_follow_the_fine_run(coarse_source):
+    scales, a, _, _ = setup(awkward_mesh("triangle", 6), "quasi", 1, 2, diffusion=1.0)
+    V, steps, end = scales.fine, 6, 0.6
+    wall = dirichlet(V, lambda x: x[0] < 0.01, lambda x: np.cos(4 * x[1]))
+    P, shape = fevms.Projector(scales, "quasi", bcs=[wall]), np.array(wall.g.x.array)
+    t, f, initial = fem.Constant(V.mesh, 0.0), fem.Function(scales.coarse), fem.Function(V)
+    initial.x.array[:] = shape
+    L, mass = source(V, 5 * t), 2 * ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx
+
+    def update(now):
+        np.asarray(wall.g.x.array)[:], f.x.array[:] = shape * np.cos(2 * now), 5 * now
+
+    closure = fevms.Closure(a, P, layers=3)
+    options = {"end": end, "steps": steps, "mass": mass, "time": t, "update": update}
+    found = list(closure.evolve(initial, f if coarse_source else L, **options))
+
+    earlier, weight, past = [initial, initial], fem.Constant(V.mesh, 0.0), fem.Function(V)
+    forms = a + weight * mass, L + ufl.action(mass, past)
+    for index, step in enumerate(found):  # the same scheme on the fine space
+        t.value = step.time
+        update(step.time)
+        weights = np.array([1.5, 2, -0.5] if index else [1, 1, 0]) * steps / end
+        weight.value, past.x.array[:] = weights[0], weights[1:] @ [each.x.array for each in earlier]
+        fine = fevms.solve(*forms, P)
+        earlier = [fine.total, earlier[0]]
+    error = norm(step.total - fine.total) / norm(fine.total)
+    assert error < 1e-3 and error / 10 < step.estimate < 10 * error
+    assert distance(step.resolved, fine.resolved) < 1e-3
+    assert distance(P(step.total), step.resolved) < 1e-10
+    assert norm(step.rate - (weight * fine.total - past)) < 2e-2 * norm(step.rate)
+
+
+def test_an_insulated_body_keeps_the_heat_that_it_is_given():
+    scales, _, L, _ = setup(awkward_mesh("triangle", 4), "quasi")
+    closure = fevms.Closure(poisson(scales.fine), fevms.Projector(scales, "l2-nodal", bcs=[]), layers=9)
+    *_, last = closure.evolve(fem.Function(scales.fine), L, end=3, steps=5)
+    assert integral(last.total * ufl.dx) == pytest.approx(3 * 2)  # the source 1 + 3x² has the integral 2
+
+
+def test_fine_scales_that_cannot_follow_draw_warnings_and_bad_runs_are_refused():
+    scales, _, L, P = setup(unit_mesh("triangle", 3), "quasi")
+    a, zero = poisson(scales.fine), fem.Function(scales.coarse)
+    closure = fevms.Closure(a, P)
+    with pytest.warns(UserWarning, match="needs a time of about"):
+        (step,) = closure.evolve(zero, L, end=1e-4, steps=1)
+    with pytest.warns(UserWarning, match="from the fine run"):
+        assert step.estimate > 0.01
+    for options, message in (
+        ({"end": 1, "steps": 0}, "steps"),
+        ({"end": 0, "steps": 1}, "after start"),
+        ({"end": 1, "steps": 1, "time": a.constants()[0]}, "one operator"),
+    ):
+        with pytest.raises(fevms.InputError, match=message):
+            closure.evolve(zero, **options)
+    with pytest.raises(fevms.InputError, match="initial state"):
+        closure.evolve(0.0, end=1, steps=1)

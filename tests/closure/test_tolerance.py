@@ -1,0 +1,108 @@
+"""A closure that iterates to a tolerance, and the warnings of one that does not."""
+
+import warnings
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from support import WORLD, awkward_mesh, dirichlet, distance, integral, norm, setup, source, unit_mesh
+
+import fevms
+
+
+def channels(name, contrast=1e7, length=1.0, unit=1.0):
+    """Flow from left to right through thin winding channels: the operator, a zero source and P."""
+    domain = mesh.create_rectangle(WORLD, [[0, 0], [length, length]], [8, 8], mesh.CellType.quadrilateral)
+    scales = fevms.Scales(fevms.coarse_space(domain, name, 1), refine=2)
+    kappa = fem.Function(fem.functionspace(scales.fine.mesh, ("DG", 0)))
+    kappa.interpolate(
+        lambda x: (
+            unit * contrast ** (np.sin((19 * x[1] + 2 * np.sin(7 * x[0] / length) * length) / length) > 0.8)
+        )
+    )
+    u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
+    ends = dirichlet(scales.fine, lambda x: np.abs(x[0] / length - 0.5) > 0.499, lambda x: 1 - x[0] / length)
+    P = fevms.Projector(scales, name, bcs=[ends], **({"weight": kappa} if name == "weighted" else {}))
+    zero = fem.Constant(scales.fine.mesh, 0.0)
+    return kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, zero * v * ufl.dx, P
+
+
+def error(solution, exact):
+    return norm(solution.total - exact.total) / norm(exact.total)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("length", "unit"), [(1.0, 1.0), (1e-9, 1e-13)])
+def test_fluxes_are_right_at_a_high_contrast_in_any_units(length, unit):
+    a, L, P = channels("weighted", length=length, unit=unit)
+    exact, found = fevms.solve(a, L, P), fevms.solve(a, L, P, method="local", layers=1, tolerance=1e-8)
+    inlet = fem.Function(P.scales.fine)
+    inlet.interpolate(lambda x: 1.0 * (x[0] < 1e-3 * length))
+    fluxes = [integral(ufl.action(ufl.action(a, each.total), inlet)) for each in (found, exact)]
+    assert fluxes[0] == pytest.approx(fluxes[1], rel=1e-6, abs=0)
+    assert error(found, exact) < 1e-8 and distance(found.resolved, exact.resolved) < 1e-7
+    assert 2 <= found.iterations <= 30 and found.residuals[0] == 1 and found.residuals[-1] < 1e-8
+    assert found.report.counts["patch factorizations"] <= 64
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
+def test_a_poor_preconditioner_does_not_stop_the_iteration_early(tolerance):
+    a, L, P = channels("quasi")
+    found = fevms.solve(a, L, P, method="local", layers=1, tolerance=tolerance)
+    assert error(found, fevms.solve(a, L, P)) < tolerance
+
+
+@pytest.mark.parallel
+def test_a_loaded_closure_meets_a_tolerance_at_a_high_peclet_number(folder):
+    scales, a, L, P = setup(awkward_mesh("triangle", 4), "quasi", 1, 2, 2, diffusion=1e-3, reaction=0)
+    with pytest.warns(UserWarning, match="from Pu, for a uniform source"):
+        fevms.Closure(a, P, layers=1).save(folder / "closure")
+    closure, exact = fevms.Closure.load(folder / "closure", a, P), fevms.solve(a, L, P)
+    found = closure.solution(L, tolerance=1e-9)
+    assert error(found, exact) < 1e-9 and found.estimate < 1e-9
+    f = fem.Function(scales.coarse)
+    f.x.array[:] = 1
+    again = closure.solution(f, tolerance=1e-6)
+    assert error(again, fevms.solve(a, source(scales.fine, 1), P)) < 1e-6
+    assert "patch factorizations" not in again.report.counts and "factorizations" not in again.report.counts
+    assert distance(closure.solve(L, tolerance=1e-9), exact.resolved) < 1e-8
+    with pytest.raises(fevms.SolverError, match="in 3 steps"):
+        closure.solution(L, tolerance=1e-9, max_iterations=3)
+    with pytest.raises(fevms.SolverError, match="stalled"):
+        closure.solution(L, tolerance=1e-20)
+
+
+@pytest.mark.parallel
+def test_one_pass_estimates_its_error_and_suggests_the_projector_that_helps():
+    for problem, advice in (
+        (channels("quasi"), '"weighted"'),
+        (setup(unit_mesh("quadrilateral", 8), "h10", diffusion=0.005)[1:], '"quasi"'),
+    ):
+        with pytest.warns(UserWarning, match=f"total ū \\+ u′ is about .* tolerance .*{advice}"):
+            found = fevms.solve(*problem, method="local", layers=1)
+        assert 0.2 < found.estimate / error(found, fevms.solve(*problem)) < 5
+
+
+@pytest.mark.parametrize("name", ["h10", "quasi"])
+def test_a_constant_coefficient_draws_no_warning(name):
+    _, a, L, P = setup(unit_mesh("quadrilateral", 8), name, diffusion=1.0, velocity=0.0, reaction=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        found = fevms.solve(a, L, P, method="local")
+        assert distance(fevms.Closure(a, P).solution(L).total, found.total) < 1e-12
+    assert 0.5 < found.estimate / error(found, fevms.solve(a, L, P)) < 2
+
+
+def test_no_source_needs_no_steps_and_bad_limits_are_refused():
+    scales, a, L, P = setup(unit_mesh("quadrilateral", 3), "quasi")
+    nothing = fevms.solve(a, 0 * L, P, method="local", tolerance=1e-8)
+    assert not nothing.total.x.array.any() and nothing.estimate == 0
+    for limits, message in (
+        ({"tolerance": 2}, "between 0 and 1"),
+        ({"tolerance": 1e-3, "max_iterations": 0}, "positive whole"),
+        ({"max_iterations": 5}, "one pass"),
+        ({"tolerance": 1e-3, "layers": 0}, "layers of 1 or more"),
+    ):
+        with pytest.raises(fevms.InputError, match=message):
+            fevms.solve(a, L, P, method="local", **limits)
