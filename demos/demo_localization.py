@@ -10,6 +10,8 @@ problem on k layers of cells around the cell T. Its solution tends to Pu as k gr
 measures that for c·∇u − νΔu = 1 with u = 0 on the boundary.
 """
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,6 +66,7 @@ scales = fevms.Scales(fevms.coarse_space(square, "quasi", 1), refine=REFINE)
 a = operator(scales.fine, DIFFUSION, VELOCITY)
 L = fem.Constant(scales.fine.mesh, 1.0) * ufl.TestFunction(scales.fine) * ufl.dx
 errors = {}
+warnings.filterwarnings("ignore", "the closure's truncation")  # measuring it is the point here
 for name in CLOSURES:
     projector = fevms.Projector(scales, name)
     projected = fevms.solve(a, L, projector).resolved

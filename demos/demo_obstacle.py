@@ -7,7 +7,8 @@ a cylinder of radius R, with (x, y) measured from its centre, the flow of unit s
 
 The thermal layer is thinner than a cell. SUPG takes τ from the cell means of the H¹₀ projector's g′.
 ū is the L² projection Pu of the fine solution, so no coarse solution with these boundary values is
-closer to u in L². G′ then recovers the layer and the narrow wake from the residual of ū.
+closer to u in L². G′ recovers the layer and the narrow wake from the residual of Pu. With that u′ as its
+model of the fine scales, Galerkin's coarse equation must give Pu back: the ū shown is its solution.
 
 In the coordinates of potential and stream function the cylinder is a plate of length 4R. The heat that
 the flow carries off, ∫c·∇u dx, therefore tends to 8√(νR/π) as ν/R → 0.
@@ -58,12 +59,14 @@ u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
 a = (nu * ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.dot(c, ufl.grad(u)) * v) * ufl.dx
 L = f * v * ufl.dx
 
-resolved = fevms.solve(a, L, projector).resolved
+projected = fevms.solve(a, L, projector).resolved
+unresolved = fevms.FineScaleGreen(a, projector).fine_scales(L, projected)
+resolved = fevms.galerkin(a, L - ufl.action(a, unresolved), projector)
 tau = fevms.stabilization_parameter(a, fevms.Projector(scales, "h10", bcs=bcs))
-fields = compare(report, a, L, projector, resolved, tau=tau, velocity=c, source=f)
+fields = compare(report, a, L, projector, resolved, tau=tau, velocity=c, diffusion=nu, source=f)
 
 total = scales.to_fine(resolved)
-total.x.array[:] += fevms.FineScaleGreen(a, projector).fine_scales(L, resolved).x.array
+total.x.array[:] += unresolved.x.array
 report.value("resolved + u': relative L2 distance from fine u", distance(scales, total, fields["fine u"]))
 
 heat = integral(ufl.dot(c, ufl.grad(fields["fine u"])), fine_mesh)

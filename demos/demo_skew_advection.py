@@ -45,7 +45,7 @@ L = f * v * ufl.dx
 
 solution = fevms.solve(a, L, projector, method="gmres")
 tau = fevms.stabilization_parameter(a, projector)
-fields = compare(report, a, L, projector, solution.resolved, tau=tau, velocity=c, source=f)
+fields = compare(report, a, L, projector, solution.resolved, tau=tau, velocity=c, diffusion=nu, source=f)
 
 points = grid_points(111)
 exact = np.multiply(*factors(points.T))

@@ -12,6 +12,9 @@ def test_skew_advection(demo):
     # The fine error lives in the two layers, each about ν wide.
     numbers.below("exact u", chebyshev(1 / 80 / 0.01, 2) * sqrt(2 * 0.01))
     assert numbers["SUPG.*from Pu"] < numbers["Galerkin.*from Pu"] / 3
+    # Here the computed τ gains nothing over the textbook's, as the manual says.
+    assert numbers["textbook.*from Pu"] < numbers["SUPG.*from Pu"]
+    assert numbers["textbook.*fine u"] == pytest.approx(numbers["SUPG.*fine u"], rel=0.1)
     # ū is optimal in H¹₀, not in L², so SUPG may come closer to u; both beat the oscillations.
     assert numbers.all("(SUPG|resolved):.*fine u").max() < numbers["Galerkin.*fine u"]
 
@@ -19,11 +22,11 @@ def test_skew_advection(demo):
 def test_obstacle(demo):
     numbers = demo("obstacle", "comparison", ranks=2)
     numbers.below(r"resolved:.*from Pu|resolved \+ u'", ROUND_OFF, 2)
-    to_projection, to_fine = numbers.all("(Galerkin|SUPG).*Pu"), numbers.all("(Galerkin|SUPG).*fine u")
-    assert to_projection[1] < to_projection[0]
-    # By Pythagoras both of these are ‖Pu‖²/‖u‖².
+    to_projection, to_fine = (numbers.all(f"(Galerkin|SUPG|textbook).*{u}") for u in ("Pu", "fine u"))
+    assert to_projection[1] < to_projection[2] < to_projection[0]
+    # By Pythagoras all of these are ‖Pu‖²/‖u‖².
     ratios = (to_fine**2 - numbers["resolved:.*fine u"] ** 2) / to_projection**2
-    assert ratios[0] == pytest.approx(ratios[1], rel=1e-3)
+    assert ratios == pytest.approx(ratios[0], rel=1e-3)
     diffusion, radius, arcs = 0.004, 0.2, 12
     numbers.below("heat", diffusion / radius / 10)  # the limit's first correction is a fraction of ν/R
     # A parabola through three points of an arc θ misses the area R²θ⁵/960.
