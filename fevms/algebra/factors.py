@@ -26,6 +26,8 @@ class Factors:
             wait for a later one, and remain if there is none.
         loads: If given, they are carried forward at once, and only `backward` can follow, untransposed.
             Less than half of the factors then need to be kept.
+        sizes: About the pivot of each unknown. Without them they are read off the blocks, which misleads
+            if round-off stands in for the zeros on a diagonal.
 
     Raises:
         numpy.linalg.LinAlgError: If an inner block is singular, or too many unknowns wait.
@@ -38,6 +40,7 @@ class Factors:
         blocks: Array,
         may_delay: bool = False,
         loads: Array | None = None,
+        sizes: Array | None = None,
     ) -> None:
         kinds, blocks = np.ascontiguousarray(kinds, np.int64), np.ascontiguousarray(blocks, np.float64)
         self._fronts, twins = fronts, fronts.twins(kinds)
@@ -60,7 +63,8 @@ class Factors:
         self._factors = kernels.struct(
             "Factors", count=len(twins), steps=self._steps, unknowns=fronts.unknowns, **storage, **rooms
         )
-        matrix = twins, kinds, blocks, _weights(fronts, kinds, blocks)
+        sizes = _sizes(fronts, kinds, blocks) if sizes is None else sizes
+        matrix = twins, kinds, blocks, np.where(sizes > 0, sizes, 1) ** -0.5
         carried = (loads, loads.shape[1]) if loads is not None and at_once else (None, 0)
         if status := kernels.call("factorize", self._factors, fronts.tree, *matrix, may_delay, *carried):
             singular = status == kernels.SINGULAR
@@ -115,19 +119,25 @@ class Factors:
 
 
 def factorize(
-    fronts: Fronts, kinds: Indices, blocks: Array, may_delay: bool = False, loads: Array | None = None
+    fronts: Fronts,
+    kinds: Indices,
+    blocks: Array,
+    may_delay: bool = False,
+    loads: Array | None = None,
+    sizes: Array | None = None,
 ) -> Factors | PlainFactors:
     """The compiled `Factors`, or the plain ones if there are no kernels."""
-    compiled = kernels.compiled() is not None and len(kinds) > 0
-    return (Factors if compiled else PlainFactors)(fronts, kinds, blocks, may_delay, loads)
+    if kernels.compiled() is None or len(kinds) == 0:
+        return PlainFactors(fronts, kinds, blocks, may_delay, loads)
+    return Factors(fronts, kinds, blocks, may_delay, loads, sizes)
 
 
 def _room(planned: int, may_delay: bool) -> int:
     return int(planned * _ROOM_FOR_DELAYS + _SPARE_ENTRIES if may_delay else planned)
 
 
-def _weights(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:
-    """One over the root of each unknown's size: its diagonal, or what eliminating others would put there."""
+def _sizes(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:
+    """Each unknown's size: its diagonal, or what eliminating others would put there."""
     table, slots = fronts.table, len(fronts.eliminable)
     sizes = np.zeros(slots)
     kernels.call("add_couplings", len(table), kinds, blocks, table.shape[1], table, None, sizes)
@@ -137,4 +147,4 @@ def _weights(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:
         kernels.call("add_couplings", len(table), kinds, blocks, table.shape[1], table, reciprocals, coupled)
         sizes = np.maximum(sizes, coupled)
         if not (sizes[~known] > 0).any():
-            return np.where(sizes > 0, sizes, 1) ** -0.5
+            return sizes

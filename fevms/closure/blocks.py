@@ -30,6 +30,14 @@ class Blocks:
         """The padded size of each cell's matrix."""
         return np.array([stack.shape[1] for stack in self.stacks])[self.stack_of]
 
+    def diagonals(self) -> Array:
+        """Shape (cells, widest)."""
+        result = np.zeros((len(self.row_of), self.stacks[-1].shape[1]))
+        for index, stack in enumerate(self.stacks):
+            chosen = self.stack_of == index
+            result[chosen, : stack.shape[1]] = stack.diagonal(axis1=1, axis2=2)[self.row_of[chosen]]
+        return result
+
     def take(self, cells: Indices, width: int) -> Array:
         """The matrices of some cells, padded to a width."""
         result = np.zeros((len(cells), width, width))

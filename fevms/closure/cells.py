@@ -5,6 +5,7 @@ that are shared or fixed. All work on patches is done on the ports, in arrays of
 columns). Saved closures rely on their order, which is that in which the cell's children list them.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
@@ -34,7 +35,8 @@ class CondensedCells:
     Attributes:
         blocks: S.
         unknowns: Shape (cells, ports): global numbers; -1 for padding and for fixed unknowns.
-        sharing, is_multiplier, stiffness: For each port. `sharing` counts the coarse cells that have it.
+        sharing, is_multiplier: For each port. `sharing` counts the coarse cells that have it.
+        sizes: For each port, about its pivot: A's diagonal, or for a multiplier the cell's part of BA⁻¹Bᵀ.
         fine_stiffness: For each owned fine unknown, about A's diagonal: it tells the unknown's unit.
     """
 
@@ -64,7 +66,10 @@ class CondensedCells:
             report.fallback("closure: a coarse cell is singular inside, so the cells keep their pressures")
         self.unknowns = np.where(fixed, -1, copies.unknown)[self._ports]
         self.sharing, self.is_multiplier = copies.sharing[self._ports], multiplier[self._ports]
-        self.stiffness = stiffness[self._ports]
+        flexibility = np.divide(1, stiffness, where=stiffness > 0, out=np.zeros(len(stiffness)))[:, None]
+        squares = replace(self._constraints, blocks=self._constraints.blocks**2)
+        sizes = stiffness + copies.product(squares, flexibility, copies.multipliers)[:, 0]
+        self.sizes = sizes[self._ports] + self.is_multiplier * np.abs(self.blocks.diagonals())
 
     def condense(self, loads: Array) -> Array:
         """Carry copies of loads to the ports. They are changed in place, to what `expand` needs."""

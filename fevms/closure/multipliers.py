@@ -4,19 +4,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from fevms.algebra.arrays import Array, Mask
+from fevms.algebra.arrays import Array
 
 # Both apply to BA⁻¹Bᵀ, in which round-off in B is squared.
 _ZERO_FUNCTIONAL = 1e-14
 _DEPENDENT_FUNCTIONAL = 1e-11
 _TINY = np.finfo(float).tiny ** 0.5
-
-
-def functional_strengths(blocks: Array, is_multiplier: Mask) -> Array:
-    """What each port's functional adds to BA⁻¹Bᵀ, roughly, if none of it is cut off; (blocks, ports)."""
-    reach = np.abs(blocks * ~is_multiplier[:, None, :]).max(axis=2)
-    stiffness = np.maximum((reach * ~is_multiplier).max(axis=1, keepdims=True), _TINY)
-    return reach**2 / stiffness + np.abs(blocks.diagonal(axis1=1, axis2=2))
 
 
 def pseudo_inverses(schur: Array, strengths: Array) -> tuple[Array, float]:

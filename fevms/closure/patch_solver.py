@@ -9,7 +9,7 @@ from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.factors import factorize
 from fevms.algebra.fronts import Fronts
 from fevms.closure.cells import LARGEST_TRIAL_ERROR
-from fevms.closure.multipliers import functional_strengths, pseudo_inverses
+from fevms.closure.multipliers import pseudo_inverses
 from fevms.errors import SingularError
 
 _ERROR_TO_REFINE = 1e-12
@@ -23,8 +23,8 @@ class PatchSystem:
     table: Indices  # (cells of all patches, ports) the unknowns; -1 where a patch's functions vanish
     kinds: Indices  # (cells of all patches,)
     blocks: Array  # (kinds, ports, ports)
-    is_multiplier: Mask  # (kinds, ports)
-    stiffness: Array  # (unknowns + 1,) zero for all but fine unknowns
+    fine: Mask  # (unknowns + 1,) those that are not multipliers
+    sizes: Array  # (unknowns + 1,) about their pivots
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
         """The matrix, or its transpose, times x."""
@@ -40,21 +40,17 @@ class PatchSolver:
     """Eliminates the fine unknowns in the order of a hierarchy, and then solves for the multipliers."""
 
     def __init__(self, system: PatchSystem, hierarchy: Hierarchy) -> None:
-        self._system, fine = system, system.stiffness > 0
-        strengths, trial = np.zeros((2, len(fine), 1))
-        add_at(
-            strengths, system.table, functional_strengths(system.blocks, system.is_multiplier)[system.kinds]
-        )
-        trial[fine, 0] = np.random.default_rng(0).uniform(0, 1, fine.sum()) / np.sqrt(system.stiffness[fine])
+        self._system, fine, sizes = system, system.fine, system.sizes
+        trial = np.zeros((len(fine), 1))
+        trial[fine, 0] = np.random.default_rng(0).uniform(0, 1, fine.sum()) / np.sqrt(sizes[fine])
         try:
             with np.errstate(all="ignore"):
                 fronts = Fronts(system.table, fine, hierarchy)
-                self._factors = factorize(fronts, system.kinds, system.blocks, may_delay=True)
+                self._factors = factorize(fronts, system.kinds, system.blocks, may_delay=True, sizes=sizes)
                 self._last, kinds, schur = self._factors.take_remainder()
-                strengths[fine, 0] = system.stiffness[fine]  # those that find no pivot are last too
-                self._inverses, condition = pseudo_inverses(schur[kinds], strengths[self._last, 0])
+                self._inverses, condition = pseudo_inverses(schur[kinds], sizes[self._last])
                 missed = self._substitute(system.apply(trial), False) - trial
-                error = np.abs(missed[:, 0] * np.sqrt(system.stiffness)).max()
+                error = np.abs(missed[:, 0] * np.sqrt(sizes * fine)).max()
         except np.linalg.LinAlgError:
             error = np.inf
         if not error <= LARGEST_TRIAL_ERROR:

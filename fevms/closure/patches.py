@@ -59,9 +59,9 @@ class Patches:
         self.layout, self.members, self._positions = neighbourhoods(cells.nesting.coarse.mesh, owned, layers)
         self.slots = np.nonzero(self.members == np.arange(owned)[:, None])[1]
         self._blocks = cells.blocks.with_ghosts(self.layout)
-        unknowns, sharing, self._is_multiplier, self._stiffness = (
+        unknowns, sharing, self._is_multiplier, self._sizes = (
             self.layout.with_ghosts(table)[:-1]
-            for table in (cells.unknowns, cells.sharing, cells.is_multiplier, cells.stiffness)
+            for table in (cells.unknowns, cells.sharing, cells.is_multiplier, cells.sizes)
         )
         self._kinds = classify(self._blocks.kinds, self._is_multiplier)[0]
         _, first, numbers = np.unique(unknowns, return_index=True, return_inverse=True)
@@ -129,14 +129,13 @@ class Patches:
         patch_of, slot = np.nonzero(chosen >= 0)
         cells, local = chosen[patch_of, slot], places[patch_of, slot]
         table = np.where(local < 0, -1, local + rows * patch_of[:, None]).astype(np.int32)
-        stiffness = np.zeros(rows * len(batch) + 1)
-        stiffness[table] = self._stiffness[cells, :width]
-        stiffness[-1] = 0
+        fine, own = np.zeros(rows * len(batch) + 1, bool), self._sizes[cells, :width]
+        fine[table], fine[-1] = ~self._is_multiplier[cells, :width], False
+        sizes = np.bincount(table.ravel() % len(fine), own.ravel(), len(fine))
         kinds, first = classify(self._kinds[cells])
-        blocks, is_multiplier = self._blocks.take(cells[first], width), self._is_multiplier[cells[first]]
         depth = int(np.log2(max(1, min(rows / _LEAF_UNKNOWNS, places.shape[1] / 2))))
         groupings = dissection(patch_of, self._positions[cells], depth)
-        system = PatchSystem(table, kinds, blocks, is_multiplier[:, :width], stiffness)
+        system = PatchSystem(table, kinds, self._blocks.take(cells[first], width), fine, sizes)
         return PatchSolver(system, Hierarchy.of_labels(*groupings)), places
 
     def _respond(

@@ -217,7 +217,7 @@ def test_bad_closures_are_refused():
     with pytest.raises(fevms.InputError, match="Function in the coarse space"):
         fevms.Closure(a, P).solve(fem.Function(scales.fine))
     insulated, L = fevms.Projector(scales, "quasi", bcs=[]), source(scales.fine)
-    with pytest.raises(fevms.InputError, match="no solution"):
+    with pytest.raises(fevms.SolverError, match="no solution"):
         fevms.Closure(poisson(scales.fine), insulated).solve(L)
     with pytest.raises(fevms.SolverError, match="singular"):
         fevms.Closure(operator(scales.fine, reaction=0), insulated).solve(L)
