@@ -38,6 +38,11 @@ class Norms:
         sizes = self._floored(np.sqrt(self._sums(reference**2)))
         return 1 / np.where(sizes > 0, sizes, 1)[self._field, None]
 
+    @property
+    def in_energy(self) -> Array:
+        """Factors that make the fields' units alike, and are 1 for a single field."""
+        return (self._units / self._units.max())[self._field, None]
+
     def _floored(self, sizes: Array) -> Array:
         """A field that holds next to none of the energy is measured against the others."""
         return np.maximum(sizes, _NEGLIGIBLE_FIELD * (sizes * self._units).max() / self._units)

@@ -21,7 +21,7 @@ from fevms.algebra.options import Options, Settings
 from fevms.closure import file as closure_file
 from fevms.closure.accuracy import Norms, truncation, warn_if_poor
 from fevms.closure.equation import CoarseEquation, Lift, lift_of
-from fevms.closure.iteration import require_limits
+from fevms.closure.iteration import Iteration, require_limits
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.localized import LAYERS, concluded, condensed_cells
 from fevms.closure.neighbourhoods import require_layers
@@ -153,9 +153,7 @@ class Closure:
                 self._green.keep()
             y, total = self._green.total(load, lift, self._equation)
             first = y + lift.projection, total
-            return concluded(
-                self._green, self._equation, self._norms, load, first, tolerance, max_iterations, account
-            )
+            return concluded(self._iteration, load, first, tolerance, max_iterations, account)
 
     def fine_scales(self, source: Source, resolved: fem.Function) -> fem.Function:
         """u′ ≈ G′(f − Lū) for a `source` and its ū, `resolved`. It takes about as long as building did."""
@@ -244,6 +242,10 @@ class Closure:
     @cached_property
     def _green(self) -> LocalGreen:
         return LocalGreen(self._cells, self._layers)
+
+    @cached_property
+    def _iteration(self) -> Iteration:
+        return Iteration(self._green, self._equation, self._norms)
 
     @cached_property
     def _sources(self) -> Sources:

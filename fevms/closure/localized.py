@@ -9,8 +9,8 @@ from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.options import Options, Settings
 from fevms.closure.accuracy import Norms, truncation, warn_if_poor
 from fevms.closure.cells import CondensedCells
-from fevms.closure.equation import CoarseEquation, Lift, lift_of
-from fevms.closure.iteration import iterate, require_limits
+from fevms.closure.equation import lift_of
+from fevms.closure.iteration import Iteration, require_limits
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.neighbourhoods import require_layers
 from fevms.errors import InputError
@@ -40,8 +40,8 @@ def solve_locally(
         green = LocalGreen(cells, layers)
         settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
-        first = y + lift.projection, total
-        return concluded(green, equation, Norms(cells), load, first, tolerance, max_iterations, account)
+        iteration, first = Iteration(green, equation, Norms(cells)), (y + lift.projection, total)
+        return concluded(iteration, load, first, tolerance, max_iterations, account)
 
 
 def condensed_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
@@ -60,8 +60,8 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
         raise InputError("patches need a projector whose form has dx and ds integrals only")
     if functionals.coupling is not None:
         raise InputError(
-            f'the fine scales of "{projector.name}" are not the kernel of local functionals, so they cannot be '
-            'cut off at patches. Use the projector "energy" or a form of your own, or method="direct".'
+            f'the fine scales of "{projector.name}" are not the kernel of local functionals, so they cannot '
+            'be cut off at patches. Use the projector "energy" or a form of your own, or method="direct".'
         )
     if functionals.fine.frames is not None:
         raise InputError('patches take slip only on walls along the axes. Use method="direct".')
@@ -71,9 +71,7 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
 
 
 def concluded(
-    green: LocalGreen,
-    equation: CoarseEquation,
-    norms: Norms,
+    iteration: Iteration,
     load: Array,
     first: tuple[Array, Array],
     tolerance: float | None,
@@ -81,14 +79,11 @@ def concluded(
     account: report.Report,
 ) -> Solution:
     """The Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
+    green, equation, norms = iteration.green, iteration.equation, iteration.norms
     cells, (resolved, total) = green.cells, first
     if cells.floating.modes:
         total = cells.floating.normalized(total)
         resolved = cells.functionals.project(total)
-
-    def one_pass(residual: Array, patches: LocalGreen = green) -> Array:
-        return cells.floating.normalized(patches.total(residual, Lift(), equation)[1])
-
     residuals: tuple[float, ...] = ()
     patches = f"closure on patches of {green.layers} layer{'s' * (green.layers != 1)}"
     report.route(f"{patches}, " + ("one pass" if tolerance is None else "as the preconditioner of GMRES"))
@@ -96,16 +91,14 @@ def concluded(
         if green.layers == 0 and cells.nesting.refinement.dimension > 1:
             raise InputError("a tolerance needs layers of 1 or more: with 0, u′ vanishes between the cells")
         with report.timed("iterate"):
-            total, residuals, estimate = iterate(
-                cells.matrix, one_pass, norms, load, total, tolerance, max_iterations
-            )
+            total, residuals, estimate = iteration.improve(load, total, tolerance, max_iterations)
         resolved, of_resolved = cells.functionals.project(total), estimate
     else:
         residual = load - cells.matrix.apply(total)
         of_resolved = truncation(equation, norms, residual, resolved)
         # The smallest patches that reach across the cells' faces tell the error's size at little cost.
-        near = green if green.layers == 1 else LocalGreen(cells, 1)
-        estimate = norms.relative(one_pass(residual, near), total)
+        near = iteration if green.layers == 1 else Iteration(LocalGreen(cells, 1), equation, norms)
+        estimate = norms.relative(near.one_pass(residual), total)
         warn_if_poor(cells, green.layers, of_resolved, estimate)
     facts = {"residuals": residuals, "truncation": of_resolved, "estimate": estimate, "report": account}
     return split_solution(cells.nesting, total, resolved, **facts)

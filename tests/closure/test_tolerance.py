@@ -35,7 +35,7 @@ def error(solution, exact):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("length", "unit"), [(1.0, 1.0), (1e-9, 1e-13)])
 def test_fluxes_are_right_at_a_high_contrast_in_any_units(length, unit):
-    a, L, P = channels("weighted", length=length, unit=unit)
+    a, L, P = channels("weighted", 1e6, length=length, unit=unit)
     exact, found = fevms.solve(a, L, P), fevms.solve(a, L, P, method="local", layers=1, tolerance=1e-8)
     inlet = fem.Function(P.scales.fine)
     inlet.interpolate(lambda x: 1.0 * (x[0] < 1e-3 * length))
@@ -46,11 +46,18 @@ def test_fluxes_are_right_at_a_high_contrast_in_any_units(length, unit):
     assert found.report.counts["patch factorizations"] <= 64
 
 
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
-def test_a_poor_preconditioner_does_not_stop_the_iteration_early(tolerance):
-    a, L, P = channels("quasi")
+@pytest.mark.parametrize(
+    ("name", "contrast", "tolerance"),
+    [("quasi", 1e4, 1e-2), ("weighted", 1e7, 1e-2), ("weighted", 1e9, 1e-5)],
+)
+def test_errors_that_the_pass_hardly_sees_do_not_stop_the_iteration_early(name, contrast, tolerance):
+    a, L, P = channels(name, contrast)
     found = fevms.solve(a, L, P, method="local", layers=1, tolerance=tolerance)
     assert error(found, fevms.solve(a, L, P)) < tolerance
+
+
+def test_round_off_does_not_stall_the_iteration_at_a_high_contrast():
+    assert fevms.solve(*channels("weighted"), method="local", layers=1, tolerance=1e-10).estimate < 1e-10
 
 
 @pytest.mark.parallel
@@ -95,7 +102,7 @@ def test_a_constant_coefficient_draws_no_warning(name):
 
 
 def test_no_source_needs_no_steps_and_bad_limits_are_refused():
-    scales, a, L, P = setup(unit_mesh("quadrilateral", 3), "quasi")
+    _, a, L, P = setup(unit_mesh("quadrilateral", 3), "quasi")
     nothing = fevms.solve(a, 0 * L, P, method="local", tolerance=1e-8)
     assert not nothing.total.x.array.any() and nothing.estimate == 0
     for limits, message in (
