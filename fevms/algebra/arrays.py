@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import numpy.typing as npt
 
+from fevms.algebra import kernels
+
 type Array = npt.NDArray[np.floating]
 type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
@@ -24,11 +26,12 @@ def classify(*tables: npt.NDArray) -> tuple[Indices, Indices]:
     parts = [table.reshape(count, -1) for table in tables]
     # Adding 0.0 makes the bits of -0.0 those of 0.0.
     parts = [(part + 0.0).view(np.int64) if part.dtype.kind == "f" else part for part in parts]
-    rows = (parts[0] if len(parts) == 1 else np.hstack(parts)).astype(np.int64, copy=False).view(np.uint64)
-    weights = np.random.default_rng(0).integers(2**63, size=rows.shape[1], dtype=np.uint64) * 2 + 1
-    _, first, kinds = np.unique((rows ^ (rows >> 32)) @ weights, return_index=True, return_inverse=True)
-    if len(first) < count and not np.array_equal(rows, rows[first[kinds]]):  # two rows share a hash
-        _, first, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    rows = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack(parts), np.int64)
+    if kernels.compiled() is not None:
+        kinds, first = np.empty(count, np.int64), np.empty(count, np.int64)
+        kernels.call("classify_rows", *rows.shape, rows, kinds, first)
+        return kinds, first[: kinds.max() + 1].copy()
+    _, first, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return np.argsort(order)[kinds.ravel()], first[order]
 
@@ -58,6 +61,32 @@ def multiply(blocks: Array, kinds: Indices, x: Array, transpose: bool = False) -
         return blocks[kinds] @ x
     shared = blocks[kinds[0]]
     return (x[..., 0] @ shared.T)[..., None] if x.shape[2] == 1 else shared @ x
+
+
+def summed_products(
+    left: tuple[Indices, Array], right: tuple[Indices, Array], targets: Indices, transpose: bool = False
+) -> Array:
+    """For each target 0, 1, ..., the sum of its items' products. Each side gives their kinds, and the blocks.
+
+    Args:
+        transpose: Whether the left blocks are transposed.
+    """
+    (left_kinds, a), (right_kinds, b) = (
+        (np.ascontiguousarray(kinds, np.int64), np.ascontiguousarray(blocks, float))
+        for kinds, blocks in (left, right)
+    )
+    targets, count = np.ascontiguousarray(targets, np.int64), len(targets)
+    height, width = a.shape[:0:-1] if transpose else a.shape[1:]
+    if count and (width != b.shape[1] or not len(left_kinds) == len(right_kinds) == count):
+        raise ValueError("the blocks do not fit each other")
+    sums = np.zeros((targets.max(initial=-1) + 1, height, b.shape[2]))
+    if kernels.compiled() is not None:
+        factors = left_kinds, a, *a.shape[1:], transpose, right_kinds, b, b.shape[2]
+        kernels.call("add_block_products", count, *factors, targets, sums)
+        return sums
+    for part in chunks(count, width * max(height, b.shape[2])):
+        np.add.at(sums, targets[part], multiply(a, left_kinds[part], b[right_kinds[part]], transpose))
+    return sums
 
 
 def batches(blocks: Array, count: int, columns: int) -> Iterator[slice]:

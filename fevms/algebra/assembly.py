@@ -2,10 +2,10 @@
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fevms import backend, report
 from fevms.algebra import kernels
@@ -52,16 +52,18 @@ def assemble_vector(form: ufl.Form, layout: Layout) -> Array:
 
 def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
     """A bilinear form's matrix, assembled by DOLFINx."""
+    from dolfinx.fem import petsc  # it loads a C parser, which most runs need not wait for
+
     compiled = compile_form(form)
     with report.timed("assemble"):
-        matrix = dolfinx.fem.petsc.assemble_matrix(compiled, kind="aij")
+        matrix = petsc.assemble_matrix(compiled, kind="aij")
         matrix.assemble()
         matrix = moved(matrix, layout.comm)
-    require_finite(np.array(matrix.norm(dolfinx.fem.petsc.PETSc.NormType.FROBENIUS)), layout.comm)
+    require_finite(np.array(matrix.norm(PETSc.NormType.FROBENIUS)), layout.comm)
     return AssembledMatrix(matrix, (layout, layout))
 
 
-def assemble_cells(form: ufl.Form, dofs: Dofs, congruence: object = None) -> CellMatrix:
+def assemble_cells(form: ufl.Form, dofs: Dofs) -> CellMatrix:
     """A cellwise bilinear form's element matrices, each distinct one computed once."""
     compiled, comm = compile_form(form), dofs.layout.comm
     on_root(comm, lambda: bool(kernels.compiled()))  # one rank compiles them for all

@@ -46,12 +46,10 @@ class Factors:
         self._fronts, twins = fronts, fronts.twins(kinds)
         n, m = fronts.records["inner"], fronts.records["outer"]
         own, left, right = twins == np.arange(len(twins)), n * (n + m), n * (m + 1)
-        at_once = loads is not None and right.sum() < (left + right)[own].sum()
-        if at_once:
-            twins, own = np.arange(len(twins)), np.ones_like(own)
+        kept = own if loads is None else np.bincount(twins, minlength=len(twins)) > 1
         self._roots = np.flatnonzero(fronts.records["is_root"])
         entries = {
-            "left": left.max() if at_once else left[own].sum(),
+            "left": left[kept].sum() + left.max(),
             "right": right[own].sum(),
             "remainders": (m[np.unique(twins[self._roots])] ** 2).sum(),
             "scratch": _LARGEST_AT_ONCE * m.max() ** 2,
@@ -65,7 +63,7 @@ class Factors:
         )
         sizes = _sizes(fronts, kinds, blocks) if sizes is None else sizes
         matrix = twins, kinds, blocks, np.where(sizes > 0, sizes, 1) ** -0.5
-        carried = (loads, loads.shape[1]) if loads is not None and at_once else (None, 0)
+        carried = (None, 0) if loads is None else (loads, loads.shape[1])
         if status := kernels.call("factorize", self._factors, fronts.tree, *matrix, may_delay, *carried):
             singular = status == kernels.SINGULAR
             raise np.linalg.LinAlgError(
@@ -73,10 +71,8 @@ class Factors:
             )
         self._root_twins = twins[self._roots]
         del storage["scratch"]
-        if at_once:
+        if loads is not None:
             del storage["left"]
-        elif loads is not None:
-            self.forward(loads)
 
     def take_remainder(self) -> tuple[Indices, Indices, Array]:
         """Hand over, once, the last groups in the hierarchy's order, as cells: their table, kinds and blocks.

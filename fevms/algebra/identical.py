@@ -94,8 +94,10 @@ def _congruence(domain: mesh.Mesh) -> Indices:
 
 def _bins(values: Array, noise: float) -> Indices:
     """Labels that agree for differences of coordinates which only round-off tells apart."""
-    distinct = np.unique(values)
-    edges = distinct[np.diff(distinct, prepend=-np.inf) > noise]
-    bins = np.searchsorted(edges, values, side="right") - 1
-    drifted = (values - edges[bins]).max(initial=0) > 4 * noise
-    return np.searchsorted(distinct, values) if drifted else bins
+    kinds, first = classify(values.ravel())
+    distinct = values.ravel()[first]
+    ascending = np.sort(distinct)
+    edges = ascending[np.diff(ascending, prepend=-np.inf) > noise]
+    bins = np.searchsorted(edges, distinct, side="right") - 1
+    drifted = (distinct - edges[bins]).max(initial=0) > 4 * noise
+    return (kinds if drifted else bins[kinds]).reshape(values.shape)

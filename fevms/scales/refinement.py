@@ -1,6 +1,5 @@
 """A nested fine mesh that knows where each of its cells lies in the coarse one."""
 
-import zlib
 from collections.abc import Iterator
 
 import basix
@@ -10,7 +9,7 @@ import ufl
 from dolfinx import common, fem, mesh
 
 from fevms import backend
-from fevms.algebra.arrays import Array, Indices, members, ranges
+from fevms.algebra.arrays import Array, Indices, chunks, members, ranges
 from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
 from fevms.parallel import anywhere
@@ -36,7 +35,7 @@ class Refinement:
 
     is_local = False
     groupings: tuple | None = None
-    _shape: list[int]
+    _shape: list[Array]
 
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
         self.halvings, self.grading = halvings, grading
@@ -94,7 +93,7 @@ class Refinement:
 
     def has_moved(self) -> bool:
         """Whether a mesh has moved since the last call. Meshes that are no longer nested are refused."""
-        if not anywhere(self.coarse.comm, (present := self._checksums()) != self._shape):
+        if not anywhere(self.coarse.comm, not all(map(np.array_equal, self._coordinates(), self._shape))):
             return False
         x, table = self.mesh.geometry.x, self.mesh.geometry.dofmaps[0]
         noise, apart = 64 * np.finfo(float).eps * np.abs(x).max(initial=0), False
@@ -106,11 +105,11 @@ class Refinement:
                 "a mesh has moved, and the fine one is no longer nested in the coarse one. "
                 "Move the coarse mesh, and make new Scales from it."
             )
-        self._shape = present
+        self._shape = [x.copy() for x in self._coordinates()]
         return True
 
-    def _checksums(self) -> list[int]:
-        return [zlib.crc32(domain.geometry.x.ravel().data) for domain in (self.coarse, self.mesh)]
+    def _coordinates(self) -> list[Array]:
+        return [domain.geometry.x for domain in (self.coarse, self.mesh)]
 
     def _build(
         self, placement: Placement, vertices: Layout, table: np.ndarray, shape: fem.CoordinateElement
@@ -145,7 +144,7 @@ class Refinement:
             self.mesh = fem.interpolate_geometry(self.mesh, shape)
         for cells, nodes in self._nodes():
             self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells].ravel()] = nodes.reshape(-1, 3)
-        self._shape = self._checksums()
+        self._shape = [x.copy() for x in self._coordinates()]
         backend.kept(self.mesh.ufl_domain(), "placement", lambda: placement)
 
     def _nodes(self) -> Iterator[tuple[Indices, Array]]:
@@ -154,8 +153,9 @@ class Refinement:
         for pattern, parents in enumerate(members(self.pattern_of)):
             children = self.children[slice(*self.pattern_starts[pattern : pattern + 2])]
             reference = subdivision.map_points(children, points).reshape(1, -1, self.dimension)
-            nodes = positions(self.coarse, parents, reference)
-            yield self.children_of(parents), nodes.reshape(-1, len(points), 3)
+            for part in chunks(len(parents), reference.shape[1]):
+                nodes = positions(self.coarse, parents[part], reference)
+                yield self.children_of(parents[part]), nodes.reshape(-1, len(points), 3)
 
 
 def placement_of(domain: mesh.Mesh) -> Placement:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array, Indices, chunks, classify
+from fevms.algebra.arrays import Array, Indices, classify, summed_products
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
 from fevms.errors import InputError
@@ -67,8 +67,7 @@ class Transfer:
     def tested_cellwise(self, matrix: CellMatrix) -> CellMatrix:
         """Rᵀ times a matrix of blocks on the fine cells."""
         local = self.cellwise
-        product = _products(local.kinds, local.blocks.swapaxes(1, 2), matrix.kinds, matrix.blocks)
-        return CellMatrix(local.columns, matrix.columns, *product)
+        return CellMatrix(local.columns, matrix.columns, *_products(local, matrix, transpose=True))
 
     def on_coarse(self, matrix: Matrix) -> Matrix:
         """A matrix with coarse rows, times R."""
@@ -78,7 +77,8 @@ class Transfer:
 
     def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
         """A matrix with coarse rows times R, as one block per coarse cell."""
-        kinds, blocks = _products(matrix.kinds, matrix.blocks, self.cellwise.kinds, self.cellwise.blocks)
+        local = self.cellwise
+        kinds = matrix.kinds.astype(np.int64) * len(local.blocks) + local.kinds
         starts = self.refinement.first_child[: self.refinement.owned_parents + 1]
         counts = np.diff(starts)
         distinct: Indices = np.arange(len(counts))
@@ -87,27 +87,24 @@ class Transfer:
             family = np.full((len(counts), counts.max(initial=0)), -1)
             family[np.arange(family.shape[1]) < counts[:, None]] = kinds
             parent_kinds, distinct = classify(family)
-        sums = np.empty((len(distinct), *blocks.shape[1:]))
-        for part in chunks(len(distinct), len(kinds) // max(len(counts), 1) * int(np.prod(blocks.shape[1:]))):
-            sizes = counts[distinct[part]]
-            terms = blocks[kinds[self.refinement.children_of(distinct[part])]]
-            sums[part] = np.add.reduceat(terms, np.cumsum(sizes) - sizes)
+        cells = self.refinement.children_of(distinct)
+        sums = summed_products(
+            (matrix.kinds[cells], matrix.blocks),
+            (local.kinds[cells], local.blocks),
+            np.repeat(np.arange(len(distinct)), counts[distinct]),
+        )
         return CellMatrix(matrix.rows.take(starts[:-1]), self.coarse, parent_kinds, sums)
 
 
 def multiply_kinds(left: CellMatrix, right: CellMatrix) -> CellMatrix:
     """The cell-by-cell product of two matrices on the same cells."""
-    return CellMatrix(
-        left.rows, right.columns, *_products(left.kinds, left.blocks, right.kinds, right.blocks)
-    )
+    return CellMatrix(left.rows, right.columns, *_products(left, right))
 
 
-def _products(left_kinds: Indices, left: Array, right_kinds: Indices, right: Array) -> tuple[Indices, Array]:
-    kinds, first = classify(left_kinds, right_kinds)
-    blocks = np.empty((len(first), left.shape[1], right.shape[2]))
-    for part in chunks(len(first), left.shape[2] * max(left.shape[1], right.shape[2])):
-        blocks[part] = left[left_kinds[first[part]]] @ right[right_kinds[first[part]]]
-    return kinds, blocks
+def _products(left: CellMatrix, right: CellMatrix, transpose: bool = False) -> tuple[Indices, Array]:
+    kinds, first = classify(left.kinds, right.kinds)
+    sides = (left.kinds[first], left.blocks), (right.kinds[first], right.blocks)
+    return kinds, summed_products(*sides, np.arange(len(first)), transpose)
 
 
 def _blocks(

@@ -23,6 +23,7 @@ _FILES = (
     "kernels.h",
     "dense.c",
     "lu.c",
+    "rows.c",
     "cells.c",
     "dissect.c",
     "fronts.c",

@@ -35,6 +35,16 @@ int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, in
     return DONE;
 }
 
+/* sums[targets[i]] += left[left_kinds[i]] right[right_kinds[i]], or the same with the left ones transposed. */
+void add_block_products(int64_t count, const int64_t *left_kinds, const double *left, int64_t height,
+                        int64_t width, int transpose, const int64_t *right_kinds, const double *right,
+                        int64_t columns, const int64_t *targets, double *sums) {
+    int64_t read = (transpose ? height : width) * columns, written = (transpose ? width : height) * columns;
+    for (int64_t i = 0; i < count; i++)
+        add_product(whole(left + left_kinds[i] * height * width, height, width), 1, transpose,
+                    right + right_kinds[i] * read, sums + targets[i] * written, columns);
+}
+
 /* sums[i] += |a(i, j) a(j, i)| weights[j], over the entries a of each cell; without weights, |a(i, i)|. */
 void add_couplings(int64_t count, const int64_t *kinds, const double *blocks, int64_t width,
                    const int32_t *table, const double *weights, double *sums) {

@@ -3,7 +3,7 @@
 typedef struct {
     double *remainder; /* until its last user has taken it */
     int32_t *order;    /* of its inner unknowns, if some of them wait */
-    int32_t users, is_root;
+    int32_t users, is_root, has_twins;
 } Pending;
 
 typedef struct {
@@ -127,8 +127,7 @@ static int eliminate(Run *run, int64_t f) {
     return status;
 }
 
-/* With loads, which need every front to be its own twin, they are carried forward at once, and only what
- * the backward substitution needs is kept. */
+/* Loads are carried forward at once. Only what twins or the backward substitution need is then kept. */
 int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const int64_t *kinds,
               const double *blocks, const double *weights, int may_delay, double *loads, int64_t columns) {
     Run run = {factors, tree, twins, kinds, blocks, weights, may_delay, calloc(tree->count + 1, sizeof(Pending))};
@@ -136,7 +135,7 @@ int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const in
     run.arena.start = factors->scratch, run.arena.end = factors->scratch + factors->scratch_room;
     for (int64_t f = 0; f < tree->count; f++) {
         const Front *front = tree->fronts + f;
-        run.pending[twins[f]].is_root |= front->is_root;
+        run.pending[twins[f]].is_root |= front->is_root, run.pending[twins[f]].has_twins |= twins[f] != f;
         for (int64_t k = front->first_part; twins[f] == f && k < front->first_part + front->parts; k++)
             if (tree->parts[k] >= 0) run.pending[twins[tree->parts[k]]].users++;
     }
@@ -145,7 +144,7 @@ int factorize(Factors *factors, const Tree *tree, const int64_t *twins, const in
         if ((status = eliminate(&run, f)) || !loads) continue;
         for (int64_t column = 0; column < columns; column++)
             step_forward(factors, factors->steps + f, (Columns){loads + column, columns, 1}, 0, run.work);
-        run.left_used = 0;
+        if (twins[f] == f && !run.pending[f].has_twins) run.left_used = factors->steps[f].left;
     }
     for (int64_t f = 0; f < tree->count; f++) {
         if (!run.pending[f].is_root) release(&run.arena, run.pending[f].remainder);

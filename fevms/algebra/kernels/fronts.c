@@ -1,16 +1,5 @@
 /* The plan of an elimination: the unknowns of each merge, and where those of its parts go. */
 
-static inline uint64_t mix(uint64_t hash, uint64_t value) {
-    hash = (hash ^ value) * 0x9E3779B97F4A7C15u;
-    return hash ^ hash >> 29;
-}
-
-/* An open hash table of numbers from 1 on; 0 marks a free slot. */
-static int64_t *new_table(int64_t entries, uint64_t *mask) {
-    for (*mask = 1; *mask < 2 * (uint64_t)entries;) *mask = 2 * *mask + 1;
-    return calloc(*mask + 1, sizeof(int64_t));
-}
-
 typedef struct {
     Tree *tree;
     const int32_t *table;

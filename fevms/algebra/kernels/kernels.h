@@ -2,6 +2,10 @@
 
 void use_blas(uintptr_t dgemm, uintptr_t dgetrf);
 
+/* rows.c */
+
+int classify_rows(int64_t count, int64_t width, const int64_t *rows, int64_t *kinds, int64_t *first);
+
 /* cells.c: one small matrix for each cell */
 
 void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells, const int32_t *facets,
@@ -11,6 +15,9 @@ void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells,
 int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, int64_t height, int64_t width,
                    int transpose, const int32_t *sources, const int32_t *targets, const double *x, double *y,
                    int64_t columns);
+void add_block_products(int64_t count, const int64_t *left_kinds, const double *left, int64_t height,
+                        int64_t width, int transpose, const int64_t *right_kinds, const double *right,
+                        int64_t columns, const int64_t *targets, double *sums);
 void add_couplings(int64_t count, const int64_t *kinds, const double *blocks, int64_t width,
                    const int32_t *table, const double *weights, double *sums);
 
