@@ -1,8 +1,7 @@
 """The public face of error control."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,10 +10,9 @@ from dolfinx import fem
 
 from fevms import backend
 from fevms.adapt.coarse import ShareNotMet, refine_coarse
-from fevms.adapt.doubts import error_in_time, whole_estimate
+from fevms.adapt.control import Goal, Reached, begin
 from fevms.adapt.problems import Problem, pass_on_warnings
 from fevms.adapt.search import Found, NotMet
-from fevms.adapt.spaces import MOST_UNKNOWNS
 from fevms.adapt.trial import Measure, Trial
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution
@@ -60,7 +58,7 @@ def solve_to_tolerance(
     coarse: fem.FunctionSpace,
     *,
     tolerance: float,
-    max_unknowns: int = MOST_UNKNOWNS,
+    max_unknowns: int | None = None,
     probes: npt.ArrayLike = (),
     pointwise: bool = False,
     steps: int | None = None,
@@ -75,7 +73,7 @@ def solve_to_tolerance(
         forms: Takes a `Scales`, and returns `(a, L, P)` or, for a nonlinear problem, `(F, u, P)`.
         coarse: The space of ū.
         tolerance: The relative error to reach.
-        max_unknowns: About the size of the largest fine space to try.
+        max_unknowns: About the size of the largest fine space to try; 5 million by default.
         probes: Points at which the values must meet the tolerance too.
         pointwise: Whether all values of u must. Then no overshoot passes the tolerance either.
         steps: For an unsteady problem, the number of time steps. Then `forms(scales, steps)` returns
@@ -99,24 +97,16 @@ def solve_to_tolerance(
     _require_arguments(forms, coarse, max_unknowns, tolerance=tolerance)
     if steps is not None and solver:
         raise InputError("for an unsteady problem, give the solver's arguments to its Evolution")
-    problem, measure = Problem(forms, steps, solver or {}), Measure(as_points(probes, coarse.mesh), pointwise)
+    measure = Measure(as_points(probes, coarse.mesh), pointwise)
     locate(coarse.mesh, measure.probes)
     try:
-        search, space, first = problem.begin(coarse, tolerance, max_unknowns, measure)
+        reached = begin(Problem(forms, coarse, steps, solver or {}), Goal(tolerance, measure, max_unknowns))[
+            1
+        ]()
     except NotMet as error:
-        raise _error(f"the tolerance {error}", None, []) from None
-    try:
-        found = search.run(space, first)
-    except NotMet as error:
-        raise _error(f"the tolerance {error}", error.found, search.history) from None
-    pass_on_warnings(found.trial, tolerance)
-    in_time = None
-    if steps is not None:
-        scales = found.previous.scales
-        in_time = error_in_time(
-            found.previous, lambda n: replace(problem, steps=n).solve(scales, None), steps, measure
-        )
-    return _result(found.trial, whole_estimate(found, tolerance, in_time), search.history)
+        raise _error(f"the tolerance {error}", error.found, error.history) from None
+    pass_on_warnings(reached.trial, tolerance)
+    return _result(reached.trial, reached.estimate, reached.history)
 
 
 def adapt_mesh(
@@ -126,7 +116,7 @@ def adapt_mesh(
     tolerance: float,
     domain: Domain | None = None,
     fine_tolerance: float = 1e-4,
-    max_unknowns: int = MOST_UNKNOWNS,
+    max_unknowns: int | None = None,
     solver: dict[str, Any] | None = None,
 ) -> AdaptedSolution:
     """Refine the coarse mesh where u′ is large, until u′ is at most a share of u in the projector's norm.
@@ -140,7 +130,7 @@ def adapt_mesh(
         tolerance: The share of u that may remain in u′.
         domain: The named parts of the first mesh. If it is given, `forms(scales, domain)` gets those of each.
         fine_tolerance: The tolerance of the fine space on the last mesh.
-        max_unknowns: About the size of the largest fine space to try.
+        max_unknowns: About the size of the largest fine space to try; 5 million by default.
         solver: Keyword arguments for `solve` or `solve_nonlinear`.
 
     Raises:
@@ -152,45 +142,45 @@ def adapt_mesh(
     ):
         raise InputError("domain must be the fevms.meshes.Domain of the coarse space's mesh")
 
-    def solve(present: Domain) -> tuple[Trial, Callable[[], Found]]:
+    def solve(present: Domain) -> tuple[Trial, Callable[[], Reached]]:
         space = coarse if present.mesh is coarse.mesh else like(coarse, present.mesh)
-        problem = Problem(
-            forms if domain is None else lambda scales: forms(scales, present), None, solver or {}
-        )
-        search, fine, first = problem.begin(
-            space, fine_tolerance, max_unknowns, Measure(as_points((), space.mesh))
-        )
-        return first, partial(search.run, fine, first)
+        written = forms if domain is None else lambda scales: forms(scales, present)
+        goal = Goal(fine_tolerance, Measure(as_points((), space.mesh)), max_unknowns)
+        return begin(Problem(written, space, None, solver or {}), goal)
 
     try:
         adapted = refine_coarse(domain or Domain(coarse.mesh), solve, tolerance)
     except (NotMet, ShareNotMet) as error:
         raise _error(f"the {'fine ' * isinstance(error, NotMet)}tolerance {error}", None, []) from None
-    pass_on_warnings(adapted.found.trial, fine_tolerance)
-    return _result(
-        adapted.found.trial, whole_estimate(adapted.found, fine_tolerance), adapted.history, adapted.domain
-    )
+    pass_on_warnings(adapted.reached.trial, fine_tolerance)
+    return _result(adapted.reached.trial, adapted.reached.estimate, adapted.history, adapted.domain)
 
 
-def _require_arguments(forms: object, coarse: fem.FunctionSpace, most: int, **tolerances: float) -> None:
+def _require_arguments(
+    forms: object, coarse: fem.FunctionSpace, most: int | None, **tolerances: float
+) -> None:
     if not callable(forms):
         raise InputError("pass a function that writes the forms on given scales, and then the coarse space")
     require_coarse_space(coarse)
     for name, value in tolerances.items():
         if not (isinstance(value, Real) and 0 < value < 1):
             raise InputError(f"{name} must be a number between 0 and 1, got {value!r}")
-    if not (isinstance(most, Integral) and most > 0):
+    if most is not None and not (isinstance(most, Integral) and most > 0):
         raise InputError(f"max_unknowns must be a positive whole number, got {most!r}")
 
 
-def _result(trial: Trial, estimate: float, history: list, domain: Domain | None = None) -> AdaptedSolution:
-    spaces: dict[str, Any] = {
+def _result(
+    trial: Trial, estimate: float | None, history: list, domain: Domain | None = None
+) -> AdaptedSolution:
+    chosen: dict[str, Any] = {
         "scales": trial.scales,
         "forms": trial.source.forms,
         "projector": trial.projector,
         "domain": domain,
+        "estimate": estimate,
+        "history": history,
     }
-    return AdaptedSolution(**vars(trial.solution) | spaces | {"estimate": estimate, "history": history})
+    return AdaptedSolution(**vars(trial.solution) | chosen)
 
 
 def _error(message: str, found: Found | None, history: list) -> ToleranceError:

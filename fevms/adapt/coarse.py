@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from fevms.adapt.control import Reached
 from fevms.adapt.marking import threshold
 from fevms.adapt.search import NotMet
 from fevms.adapt.trial import Trial
@@ -25,22 +25,16 @@ from fevms.scales.refinement import Refinement
 
 _MARGIN = 0.95  # a rough fine space makes u′ look a little too small
 
-
-class Result(Protocol):
-    @property
-    def trial(self) -> Trial: ...
-
-
 # Solves on a mesh roughly. The second result goes on from there to the final accuracy.
-type Solve[R] = Callable[[Domain], tuple[Trial, Callable[[], R]]]
+type Solve = Callable[[Domain], tuple[Trial, Callable[[], Reached]]]
 
 
 @dataclass(frozen=True)
-class AdaptedMesh[R]:
+class AdaptedMesh:
     """The last mesh and its solution; for each mesh, its "cells", "unknowns" and the "share" of u′ in u."""
 
     domain: Domain
-    found: R
+    reached: Reached
     history: list[dict[str, float]]
 
 
@@ -48,7 +42,7 @@ class ShareNotMet(SolverError):
     """The coarse mesh could not be refined far enough."""
 
 
-def refine_coarse[R: Result](original: Domain, solve: Solve[R], tolerance: float) -> AdaptedMesh[R]:
+def refine_coarse(original: Domain, solve: Solve, tolerance: float) -> AdaptedMesh:
     """Refine until u′ is at most that share of u. `solve` raises NotMet when a mesh is too large for it."""
     domain, refinement, comm = original, Refinement(original.mesh, 0), original.mesh.comm
     history: list[dict[str, float]] = []

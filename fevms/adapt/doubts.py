@@ -1,11 +1,18 @@
-"""Errors that no fine space removes: those of the time step and of a truncated closure."""
+"""Errors that the search does not control: of the time step, of a truncated closure, and of other fields."""
 
 import warnings
 from collections.abc import Callable
 
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
 from fevms.adapt.search import Found
 from fevms.adapt.trial import Change, Measure, Trial
+from fevms.algebra.arrays import Array
 from fevms.errors import SolverError
+from fevms.scales.points import evaluate
 
 ERROR_PER_CUT = 0.1  # quadrature misplaces a jump by about this part of its cell
 
@@ -19,6 +26,13 @@ def error_in_time(trial: Trial, rerun: Callable[[int], Trial], steps: int, measu
         compared = rerun(other := 2 * steps)
     # The schemes have order 2 or more, but rough data lower it.
     return Change(compared, trial, measure).size / abs((steps / other) ** 1.5 - 1)
+
+
+def change_at(points: Array, old: fem.Function, new: fem.Function) -> float:
+    """The largest change of a field at some points, over its peak."""
+    own = np.abs(new.x.array).max(initial=np.finfo(float).tiny)
+    peak = new.function_space.mesh.comm.allreduce(own, MPI.MAX)
+    return float(np.abs(evaluate(new, points) - evaluate(old, points)).max() / peak)
 
 
 def whole_estimate(found: Found, tolerance: float, in_time: float | None = None) -> float:

@@ -11,9 +11,10 @@ from dolfinx import fem
 
 from fevms.adapt.doubts import ERROR_PER_CUT
 from fevms.adapt.reading import cut_fraction, walls_of
-from fevms.adapt.search import Search
-from fevms.adapt.spaces import Space, size_limit
-from fevms.adapt.trial import Measure, Trial
+from fevms.adapt.sizes import Route, Size
+from fevms.adapt.spaces import Space
+from fevms.adapt.trial import Trial
+from fevms.adapt.walls import Walls
 from fevms.errors import InputError
 from fevms.projectors.projector import Projector
 from fevms.scales.scales import Scales
@@ -45,24 +46,21 @@ class Problem:
     """The user's function, its number of time steps if it takes one, and the arguments of its solver."""
 
     function: Callable[..., Any]
+    coarse: fem.FunctionSpace
     steps: int | None
     settings: dict[str, Any]
 
-    def begin(
-        self, coarse: fem.FunctionSpace, tolerance: float, most: int, measure: Measure
-    ) -> tuple[Search, Space, Trial]:
-        """A search with its first space and trial. The forms are first written only to find their layers."""
-        search = Search(self.solve, tolerance, size_limit(most), measure, local=self.steps is None)
-        search.require_room(plain := Space.first(coarse, tolerance, None, most))
-        written = self.write(plain.scales())
-        search.nonlinear = self.steps is None and isinstance(written.forms[1], fem.Function)
-        walls = walls_of(written.operator, written.forms[2])
-        return search, *search.start(Space.first(coarse, tolerance, walls, most))
+    def outline(self, plain: Space) -> tuple[Walls | None, bool]:
+        written = self._write(plain.scales(), self.steps)
+        return walls_of(written.operator, written.forms[2]), isinstance(written.forms[1], fem.Function)
 
-    def write(self, scales: Scales) -> Written:
+    def route(self, size: Size) -> Route:
+        return Route()
+
+    def _write(self, scales: Scales, steps: int | None) -> Written:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            forms = self.function(scales, *(() if self.steps is None else (self.steps,)))
+            forms = self.function(scales, *(() if steps is None else (steps,)))
         if not (isinstance(forms, tuple | list) and len(forms) == 3 and isinstance(forms[2], Projector)):
             raise InputError("forms(scales) must return (a, L, P), or (F, u, P) for a nonlinear problem")
         if forms[2].scales is not scales:
@@ -77,8 +75,8 @@ class Problem:
             forms = residual_form(forms[0], forms[1], scales.nesting), *forms[1:]
         return Written(tuple(forms), caught)
 
-    def solve(self, scales: Scales, guess: fem.Function | None) -> Trial:
-        written = self.write(scales)
+    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
+        written = self._write(scales, steps or self.steps)
         first, second, projector = written.forms
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

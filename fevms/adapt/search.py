@@ -41,9 +41,9 @@ class Found:
 class NotMet(SolverError):
     """The search has ended above its tolerance; `found` is its last result, if it has one."""
 
-    def __init__(self, message: str, reason: str, found: Found | None) -> None:
+    def __init__(self, message: str, reason: str, found: Found | None, history: list) -> None:
         super().__init__(message)
-        self.reason, self.found = reason, found
+        self.reason, self.found, self.history = reason, found, history
 
 
 @dataclass
@@ -52,9 +52,9 @@ class Search:
 
     Attributes:
         solve: Takes the scales, and a first guess in their fine space or None.
-        nonlinear: Whether `solve` wants guesses, and may fail merely because a space is too coarse.
         local: Whether cells may be refined one by one.
         unsettled: Whether two trials that meet the tolerance still differ in something else of interest.
+        nonlinear: Whether `solve` wants guesses, and may fail merely because a space is too coarse.
         history: The size and the estimate of each space that has one.
     """
 
@@ -62,9 +62,9 @@ class Search:
     tolerance: float
     obstacle: Obstacle
     measure: Measure
+    local: bool
+    unsettled: Callable[[Trial, Trial], bool]
     nonlinear: bool = False
-    local: bool = True
-    unsettled: Callable[[Trial, Trial], bool] = lambda *_: False
     history: list[dict[str, float]] = field(default_factory=list)
     _found: Found | None = None
 
@@ -194,9 +194,8 @@ class Search:
         if found is not None:
             reached = f"the estimated error is {found.estimate:.1e} with {found.trial.unknowns:,} unknowns"
             where = whereabouts(found.trial, found.change)
-        return NotMet(
-            f"{self.tolerance:g} was not met: {reached}, and {reason} {where}".strip(), reason, found
-        )
+        message = f"{self.tolerance:g} was not met: {reached}, and {reason} {where}".strip()
+        return NotMet(message, reason, found, self.history)
 
 
 def _factor(moved: float, gained: float) -> float:

@@ -10,9 +10,9 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from fevms.adapt.sizes import Size
 from fevms.adapt.walls import Walls
 from fevms.algebra.arrays import Indices, Mask
-from fevms.memory import usable_memory
 from fevms.scales import elements
 from fevms.scales.bisection import Simplices
 from fevms.scales.degrees import degree_in, fine_element, least_degree
@@ -23,7 +23,6 @@ from fevms.scales.scales import Scales, scales_on
 from fevms.scales.slabs import graded_toward
 from fevms.scales.subdivision import is_box
 
-MOST_UNKNOWNS = 5_000_000
 # The first space has about this many unknowns at least, so that two spaces do not agree merely because
 # both miss a narrow source.
 _FIRST_UNKNOWNS = {1: 500, 2: 1500, 3: 1500}
@@ -45,11 +44,17 @@ class Space:
     simplices: Simplices | None = None
 
     @classmethod
+    def uniform(cls, coarse: fem.FunctionSpace, degree: int, refine: int = 0) -> Space:
+        domain, top = coarse.mesh, coarse.mesh.topology.dim
+        cells = domain.comm.allreduce(domain.topology.index_map(top).size_local)
+        return cls(coarse, degree, cells << top * refine, refine)
+
+    @classmethod
     def first(cls, coarse: fem.FunctionSpace, tolerance: float, walls: Walls | None, most: float) -> Space:
         """The space to start from, which leaves room below `most` unknowns."""
         domain, top = coarse.mesh, coarse.mesh.topology.dim
         owned, degree = domain.topology.index_map(top).size_local, search_degree(coarse, tolerance)
-        space = cls(coarse, degree, domain.comm.allreduce(owned))
+        space = cls.uniform(coarse, degree)
         if walls is not None and (halvings := walls.most):
             if (grading := walls.grading()) is not None:
                 pattern_of, patterns = graded_subdivisions(domain, grading)
@@ -80,6 +85,10 @@ class Space:
         shares = [math.comb(top, d) for d in range(top + 1)]
         per_cell = shares if is_box(self.cell) else {2: [1 / 2, 3 / 2, 1], 3: [1 / 6, 7 / 6, 2, 1]}[top]
         return self.cells * float(np.dot(per_cell, [each[0] for each in self.element.num_entity_dofs]))
+
+    @property
+    def size(self) -> Size:
+        return Size(self.dimension, self.degree, self.cells, self.unknowns, self.element.dim)
 
     def halved(self) -> Space:
         """With every cell halved."""
@@ -125,22 +134,3 @@ def search_degree(coarse: fem.FunctionSpace, tolerance: float) -> int:
 def usual_degree(dimension: int, tolerance: float) -> int:
     """The degree that pays best for the solution itself."""
     return {1: 8, 2: 4 if tolerance >= 1e-7 else 6, 3: 3}[dimension]
-
-
-def size_limit(most: int) -> Obstacle:
-    """Keeps a search below a number of unknowns, and within the memory that a factorization has."""
-
-    def obstacle(space: Space) -> str | None:
-        unknowns, entries = space.unknowns, space.cells * space.element.dim**2
-        if unknowns > most:
-            return f"about {unknowns:,.0f} unknowns, above max_unknowns = {most:,}"
-        fill = {1: 5 * unknowns, 2: 5 * unknowns * math.log2(unknowns + 2), 3: 25 * unknowns ** (4 / 3)}
-        needed = 3e8 + 250 * (unknowns + space.cells) + 16 * entries + 12 * fill[space.dimension]
-        if needed > (usable := usable_memory(space.coarse.mesh.comm)):
-            return (
-                f"about {unknowns:,.0f} unknowns and {needed / 1e9:.3g} GB, "
-                f"with {usable / 1e9:.3g} GB of memory to use"
-            )
-        return None
-
-    return obstacle

@@ -33,5 +33,3 @@ FRAMES = 100_000
 
 # Element matrices, and the time to compile them, grow with its square.
 CELL_UNKNOWNS = 1_000
-# Where the search for a tolerance stops, unless fine.max_unknowns says otherwise.
-SEARCH_UNKNOWNS = 5_000_000

@@ -125,15 +125,4 @@ class ScalarForms(Forms):
         return {"operator": self.a} if self._projector == "energy" else {}
 
     def _fill_guess(self) -> None:
-        """Start from the mean of the values that the boundary holds u to."""
-        terms = self.terms
-        if terms.equation.homogeneous:
-            return
-        sums = np.zeros(2)
-        for index, (condition, data) in enumerate(zip(terms.equation.conditions, terms.data, strict=True)):
-            value = data["value"] if condition.essential else data.get("ambient")
-            if value is not None and value.known and not value.uses(self.u):
-                found = value.at(terms.on_boundary(index)[0])
-                sums += np.array([found.sum(), found.size])
-        total, count = terms.comm.allreduce(sums)
-        terms.nodes.fill(self.u, total / max(count, 1))
+        self.terms.nodes.fill(self.u, self.terms.boundary_mean())

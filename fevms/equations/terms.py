@@ -115,6 +115,19 @@ class Terms:
                         for samples in places:
                             require_finite(formula.name, formula.at(samples), samples)
 
+    def boundary_mean(self) -> float:
+        """The mean of the values that the boundary holds a scalar u to."""
+        if self.equation.homogeneous:
+            return 0.0
+        sums = np.zeros(2)
+        for index, (condition, data) in enumerate(zip(self.equation.conditions, self.data, strict=True)):
+            value = data["value"] if condition.essential else data.get("ambient")
+            if value is not None and value.known and not value.uses(self.state):
+                found = value.at(self.on_boundary(index)[0])
+                sums += np.array([found.sum(), found.size])
+        total, count = self.comm.allreduce(sums)
+        return float(total / max(count, 1))
+
     def follow(self, refresh: Callable[[], None], *formulas: Formula) -> None:
         """Register the work that turns some formulas into the values of a Function."""
         self._followers.append((refresh, any(formula.uses(self.time) for formula in formulas)))

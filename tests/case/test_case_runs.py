@@ -207,7 +207,7 @@ def test_a_limit_before_the_tolerance_is_status_3(folder, capfd, monkeypatch):
         ', cell_type = "triangle"',
     )
     assert status_of(write(folder, text), folder / "out") == 3
-    monkeypatch.setattr("fevms.case.running.cost.usable_memory", lambda comm: 1e7)
+    monkeypatch.setattr("fevms.adapt.control.usable_memory", lambda comm: 1e7)
     assert status_of(write(folder, text.replace(", max_unknowns = 9000", "")), folder / "out") == 3
     if WORLD.rank == 0:
         first, second = capfd.readouterr().err.splitlines()

@@ -18,9 +18,10 @@ from fevms.algebra.options import Options
 from fevms.case.model import Shape
 from fevms.case.running.doubts import Doubts
 from fevms.case.running.fields import Probes, main_field
-from fevms.case.running.kernels import kernels_of
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.stepping import stepping
+from fevms.equations import Dirichlet
+from fevms.equations.kernels import iterated_kernels, kernels_of, steady_green
 from fevms.equations.scalar import ScalarForms
 from fevms.errors import IncompatibleError, SingularError, SolverError
 from fevms.green.solution import Solution
@@ -124,11 +125,6 @@ class Attempt:
         return self.forms.cuts.fractions | self.problem.cut_by_grids(self.scales)
 
     @property
-    def cut_cells(self) -> Array:
-        """For each owned fine cell, the largest relative jump of a formula in it."""
-        return self.forms.cuts.cells
-
-    @property
     def galerkin(self) -> fem.Function | None:
         """The plain coarse solution, or None if none was found."""
         return self._steady_galerkin if self.stepping is None else self.stepping.galerkin
@@ -143,11 +139,17 @@ class Attempt:
     @cached_property
     def kernels(self) -> list[fem.Function]:
         """g′(·, s) of the whole operator about the resolved state, for each source and direction of force."""
-        case = self.problem.case
-        if not case.output.kernels:
+        case, forms, options = self.problem.case, self.forms, self.fine_options
+        solver, sources = case.solver, case.output.kernels
+        if not sources:
             return []
         with self.stage("kernels"), blaming(case, "output.kernels"):
-            return kernels_of(self.problem, self.forms, self.stepping, self.fine_options)
+            if self.stepping is not None:
+                return kernels_of(forms, self.stepping.green(options), sources)
+            if solver.method in ("direct", "local") or self.problem.is_flow or not forms.linear:
+                return kernels_of(forms, steady_green(forms, options), sources)
+            steps = solver.max_iterations if solver.method == "gmres" else None
+            return iterated_kernels(forms, sources, solver.tolerance, steps, options)
 
     def at_probes(self, functions: list[fem.Function]) -> Array:
         """Their field u at the probes, shape (functions, probes), or (functions, probes, dimension)."""
@@ -170,7 +172,7 @@ class Attempt:
                 raise
             survey = self.forms.survey
             # A Dirichlet condition pins the constants, which settles it for one piece without resonance.
-            pinned = anywhere(problem.comm, len(problem.facets_with("dirichlet")))
+            pinned = anywhere(problem.comm, problem.equation.partition.of_kind(Dirichlet).any())
             if isinstance(case.mesh, Shape) and pinned and not survey.negative_reaction:
                 raise SolverError(f"{case.path}: fine: {_ROUND_OFF}") from error
             raise case.error("boundary", f"{_NOT_UNIQUE} If it has one, {_ROUND_OFF}") from error

@@ -11,11 +11,11 @@ import numpy as np
 from dolfinx import fem
 
 from fevms import backend, coarse_space, meshes
-from fevms.algebra.arrays import Array, Indices
-from fevms.case.model import Case, CellData, Flow, GridData, Piecewise, Shape
+from fevms.algebra.arrays import Array
+from fevms.case.model import Case, CellData, Flow, GridData, Shape
 from fevms.case.reading.fitting import fit_to_mesh
 from fevms.case.running.translation import equation_of
-from fevms.equations import Dirichlet, Forms, Neumann, Robin
+from fevms.equations import Forms
 from fevms.equations.coefficients import NamedError
 from fevms.errors import InputError
 from fevms.meshes import Domain, box_domain, read_mesh
@@ -67,7 +67,6 @@ class Problem:
             self.equation = equation_of(case, self.domain, self._on_fine_mesh)
             for name in self.parts:
                 self.equation.partition.part(name, "output.forces" if self.is_flow else "output.fluxes")
-        self.exterior = self.equation.partition.exterior
         with blaming(case, "coarse"):
             space_of = "stokes" if self.is_flow else case.coarse.projector
             self.coarse = coarse_space(self.mesh, space_of, case.coarse.degree)
@@ -100,30 +99,6 @@ class Problem:
             return self.equation.on(
                 scales, case.coarse.projector, petsc_options=case.solver.petsc_options, warn=warn
             )
-
-    def values(self, field: Piecewise, cells: Indices, points: Array) -> Array:
-        """A coefficient at t = 0 at points in coarse cells, shape (points, *its shape).
-
-        It is NaN where it needs the solution or data.
-        """
-        piece_of = self.equation.coefficients[field.key.rpartition(".")[2]].piece_of
-        known = dict.fromkeys(field.variables, np.nan) | {"t": 0.0}
-        shape = field.pieces[0][1].shape
-        result = np.zeros((len(points), int(np.prod(shape))))
-        for index, (_, tensor) in enumerate(field.pieces):
-            chosen = slice(None) if piece_of is None else piece_of[cells] == index
-            for column, entry in enumerate(tensor.entries):
-                result[chosen, column] = entry.evaluate(points[chosen], known)
-        return result.reshape(-1, *shape)
-
-    def facets_with(self, *kinds: str) -> Indices:
-        """The local facets whose condition is "dirichlet", "neumann" or "robin"."""
-        classes = {"dirichlet": Dirichlet, "neumann": Neumann, "robin": Robin}
-        return np.flatnonzero(self.equation.partition.of_kind(*(classes[kind] for kind in kinds)))
-
-    def facet_nodes(self, facets: Indices) -> Array:
-        """The geometry nodes of facets, shape (facets, nodes, dimension)."""
-        return self.equation.partition.nodes(facets)[..., : self.dimension]
 
     def cut_by_grids(self, scales: Scales) -> dict[str, float]:
         """For each grid of data whose lines cut fine cells, the share of those cells."""

@@ -10,10 +10,10 @@ from mpi4py import MPI
 from fevms.adapt.coarse import AdaptedMesh
 from fevms.case.model import Case, Shape
 from fevms.case.running.attempt import Attempt, Stage
-from fevms.case.running.cost import Cost, cells_of
+from fevms.case.running.cost import cells_of, require_affordable
 from fevms.case.running.problem import Problem, blaming
 from fevms.case.running.recording import Recording
-from fevms.case.running.tolerance import meet_tolerances, search_degree
+from fevms.case.running.tolerance import meet_tolerances
 from fevms.scales.scales import Scales
 
 
@@ -39,35 +39,23 @@ def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Resul
     """Solve a case. Whatever the user should know is a UserWarning."""
     fine, follow = case.fine, recording if case.time else None
     if isinstance(case.mesh, Shape):  # a mesh that is too large takes long to build
-        _require_affordable(case, comm, case.mesh.cell_type, len(case.mesh.axes), cells_of(case.mesh))
+        require_affordable(case, comm, case.mesh.cell_type, cells_of(case.mesh))
     with stage("mesh"):
         problem = Problem(case, comm)
-    cell_type = problem.mesh.topology.cell_name()
-    _require_affordable(case, comm, cell_type, problem.dimension, comm.allreduce(problem.owned))
+    require_affordable(case, comm, problem.mesh.topology.cell_name(), comm.allreduce(problem.owned))
     estimate = in_time = coarse = None
     if fine.tolerance is None and case.coarse.tolerance is None:
         with stage("fine space"), blaming(case, "fine"):
             scales = Scales(problem.coarse, refine=fine.refine or 0, degree=fine.degree)
         attempt = Attempt(problem, scales, stage, follow=follow)
     else:
-        chosen = meet_tolerances(problem, stage)
-        attempt, estimate, in_time, coarse = chosen.attempt, chosen.estimate, chosen.in_time, chosen.coarse
+        reached, coarse = meet_tolerances(problem, stage)
+        attempt, estimate, in_time = reached.trial.source, reached.estimate, reached.in_time
         if follow:  # the search has kept nothing of the steps
             attempt = Attempt(attempt.problem, attempt.scales, stage, follow=follow)
     for doubt in (*attempt.doubts, *_doubts(attempt)):
         warnings.warn(doubt, stacklevel=2)
     return Result(attempt, estimate, in_time, coarse, follow)
-
-
-def _require_affordable(case: Case, comm: MPI.Comm, cell_type: str, dimension: int, cells: int) -> None:
-    """Refuse a coarse mesh whose first fine space is too large."""
-    fine = case.fine
-    degree = (
-        search_degree(dimension, case.coarse.degree, fine.tolerance or 1)
-        if fine.degree is None
-        else fine.degree
-    )
-    Cost(case, cell_type, cells * 2.0 ** (dimension * (fine.refine or 0)), degree).require_affordable(comm)
 
 
 def _doubts(attempt: Attempt) -> list[str]:

@@ -11,14 +11,12 @@ import ufl
 from dolfinx import fem
 
 import fevms
-from fevms import backend
-from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
 from fevms.case.running.problem import Problem
-from fevms.closure.step import CoarseStep
 from fevms.equations import Forms
+from fevms.equations.coarse_steps import CoarseSteps
 from fevms.errors import InputError, SolverError
-from fevms.green.solution import Solution, split_solution
+from fevms.green.solution import Solution
 from fevms.output.files import writing
 from fevms.parallel import on_root
 
@@ -121,8 +119,8 @@ class FineStepping:
         return extra
 
 
-class CoarseStepping:
-    """The steps of a closure. Whatever needs the fine scales costs a pass over the patches."""
+class CoarseStepping(CoarseSteps):
+    """The steps of a closure, which have no closure term and no Galerkin run beside them."""
 
     galerkin = closure_term = None
 
@@ -134,36 +132,4 @@ class CoarseStepping:
                 'with method = "local", time steps are of second order and take one pass on the coarse '
                 'space. Remove this, or set method = "direct".',
             )
-        self._forms, self.step, self.steps = forms, 0, schedule["steps"]
-        self._width = schedule["end"] / self.steps
-        closure = fevms.Closure(forms.a, forms.P, layers=solver.layers, petsc_options=solver.petsc_options)
-        known = {"mass": forms.mass, "time": forms.time, "update": forms.update}
-        self._run = closure.evolve(forms.u.copy(), forms.L, end=schedule["end"], steps=self.steps, **known)
-        initial, self._rate = to_column(forms.u), backend.new_function(forms.scales.fine, "rate")
-        self._residual = forms.F + ufl.action(forms.mass, self._rate)
-        self.solution = split_solution(
-            forms.scales.nesting, initial, forms.P.functionals.project(initial), time=0.0
-        )
-
-    def __iter__(self) -> Iterator[None]:
-        with self._forms.explained():
-            for self.solution in self._run:  # noqa: B020
-                self.step += 1
-                yield
-        self._forms.u.x.array[:] = self.solution.total.x.array
-
-    @property
-    def residual(self) -> ufl.Form | None:
-        if not isinstance(self.solution, CoarseStep):
-            return None
-        self._forms.u.x.array[:], self._rate.x.array[:] = (
-            self.solution.total.x.array,
-            self.solution.rate.x.array,
-        )
-        return self._residual
-
-    def green(self, options: Options) -> fevms.FineScaleGreen:
-        """G′ of the last step."""
-        forms = self._forms
-        rate = fem.Constant(forms.terms.mesh, (1.5 if self.steps > 1 else 1.0) / self._width)
-        return fevms.FineScaleGreen(forms.a + rate * forms.mass, forms.P, petsc_options=options)
+        super().__init__(forms, schedule["end"], schedule["steps"], solver.layers, solver.petsc_options)
