@@ -42,7 +42,7 @@ class Layout:
         self._by_owner = np.argsort(self.owners, kind="stable")
         self._asked = _shares(*np.unique(self.owners, return_counts=True))
         wanted = self.ghosts[self._by_owner]
-        requests = _deliver(comm, {rank: wanted[share] for rank, share in self._asked.items()})
+        requests = deliver(comm, {rank: wanted[share] for rank, share in self._asked.items()})
         self._served = _shares(list(requests), [len(indices) for indices in requests.values()])
         self._exported = np.concatenate([np.zeros(0, np.int64), *requests.values()]) - self.start
 
@@ -113,7 +113,7 @@ def _shares(ranks: Iterable[int], counts: Iterable[int]) -> dict[int, slice]:
     return {int(rank): slice(*pair) for rank, pair in zip(ranks, ends, strict=True)}
 
 
-def _deliver[T](comm: MPI.Comm, parcels: dict[int, T]) -> dict[int, T]:
+def deliver[T](comm: MPI.Comm, parcels: dict[int, T]) -> dict[int, T]:
     """Send a parcel to each of some ranks, and return those that arrive, in the order of their senders."""
     if comm.size == 1:
         return parcels

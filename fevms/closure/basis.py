@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks
-from fevms.algebra.layout import Dofs, Layout
+from fevms.algebra.layout import Dofs, Layout, deliver
 from fevms.algebra.matrices import AssembledMatrix, from_blocks
 from fevms.closure.cells import CondensedCells
 from fevms.closure.patches import Patches
@@ -77,10 +77,10 @@ class Basis:
         keys, values = pieces.cells * coarse.size + pieces.dofs, pieces.values
         if comm.size > 1:
             home = np.searchsorted(self._cells.offsets, pieces.cells, side="right") - 1
-            keys, values = (
-                np.concatenate(comm.alltoall([data[home == rank] for rank in range(comm.size)]))
-                for data in (keys, values)
-            )
+            others = (rank for rank in np.unique(home).tolist() if rank != comm.rank)
+            arrived = deliver(comm, {rank: (keys[home == rank], values[home == rank]) for rank in others})
+            parcels = [(keys[home == comm.rank], values[home == comm.rank]), *arrived.values()]
+            keys, values = map(np.concatenate, zip(*parcels, strict=True))
         pairs, pair_of = np.unique(keys, return_inverse=True)
         cell, dofs = np.divmod(pairs - self._cells.start * coarse.size, coarse.size)
         column = np.arange(len(cell)) - np.searchsorted(cell, cell)

@@ -46,6 +46,14 @@ class Blocks:
             result[chosen, : stack.shape[1], : stack.shape[1]] = stack[self.row_of[cells[chosen]]]
         return result
 
+    def stacked(self, cells: Indices, width: int) -> tuple[Indices, Array]:
+        """A stack of this width that holds the matrices of some cells, and each one's place in it."""
+        stack = self.stacks[self.stack_of[cells[0]]]
+        if stack.shape[1] == width and (self.stack_of[cells] == self.stack_of[cells[0]]).all():
+            return self.row_of[cells], stack
+        kinds, first = classify(self.kinds[cells])
+        return kinds, self.take(cells[first], width)
+
     def times(self, x: Array, transpose: bool = False) -> Array:
         """Each cell's matrix times its part of x, of shape (cells, widest, columns)."""
         result = np.zeros(x.shape)

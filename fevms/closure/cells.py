@@ -165,7 +165,9 @@ class CondensedCells:
         orders = np.argsort(np.where(table < 0, len(inner), table), kind="stable")
         kinds, first = classify(old_kinds := kinds, orders)
         stack, width, orders = np.zeros((len(first), size, size)), table.shape[1], orders[first]
-        stack[:, :width, :width] = blocks[old_kinds[first, None, None], orders[:, :, None], orders[:, None]]
+        for part in chunks(len(first), width**2):
+            entries = (orders[part] + width * old_kinds[first[part], None])[:, :, None] * width
+            stack[part, :width, :width] = blocks.ravel()[entries + orders[part, None]]
         return parent[children[gaps == APART]], kinds, stack
 
 

@@ -1,13 +1,12 @@
 """Solves the saddle-point systems of many patches at once, as the separate parts of one elimination."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.factors import factorize
 from fevms.algebra.fronts import Fronts
+from fevms.algebra.matrices import CellMatrix
 from fevms.closure.cells import LARGEST_TRIAL_ERROR
 from fevms.closure.multipliers import pseudo_inverses
 from fevms.errors import SingularError
@@ -16,36 +15,22 @@ _ERROR_TO_REFINE = 1e-12
 _CONDITION_TO_REFINE = 1e4
 
 
-@dataclass(frozen=True)
-class PatchSystem:
-    """Patches side by side, each with unknowns of its own. Arrays over those end in a spare row."""
-
-    table: Indices  # (cells of all patches, ports) the unknowns; -1 where a patch's functions vanish
-    kinds: Indices  # (cells of all patches,)
-    blocks: Array  # (kinds, ports, ports)
-    fine: Mask  # (unknowns + 1,) those that are not multipliers
-    sizes: Array  # (unknowns + 1,) about their pivots
-
-    def apply(self, x: Array, transpose: bool = False) -> Array:
-        """The matrix, or its transpose, times x."""
-        result = np.zeros(x.shape)
-        for cells in batches(self.blocks, len(self.kinds), x.shape[1]):
-            table = self.table[cells]
-            add_at(result, table, multiply(self.blocks, self.kinds[cells], x[table], transpose))
-        result[-1] = 0
-        return result
-
-
 class PatchSolver:
-    """Eliminates the fine unknowns in the order of a hierarchy, and then solves for the multipliers."""
+    """Eliminates the fine unknowns in the order of a hierarchy, and then solves for the multipliers.
 
-    def __init__(self, system: PatchSystem, hierarchy: Hierarchy) -> None:
-        self._system, fine, sizes = system, system.fine, system.sizes
+    Args:
+        system: Patches side by side on this rank, each with unknowns of its own, and a spare unknown last.
+        fine: The unknowns that are not multipliers.
+        sizes: About the pivot of each unknown.
+    """
+
+    def __init__(self, system: CellMatrix, fine: Mask, sizes: Array, hierarchy: Hierarchy) -> None:
+        self._system = system
         trial = np.zeros((len(fine), 1))
         trial[fine, 0] = np.random.default_rng(0).uniform(0, 1, fine.sum()) / np.sqrt(sizes[fine])
         try:
             with np.errstate(all="ignore"):
-                fronts = Fronts(system.table, fine, hierarchy)
+                fronts = Fronts(system.rows.table, fine, hierarchy)
                 self._factors = factorize(fronts, system.kinds, system.blocks, may_delay=True, sizes=sizes)
                 self._last, kinds, schur = self._factors.take_remainder()
                 self._inverses, condition = pseudo_inverses(schur[kinds], sizes[self._last])

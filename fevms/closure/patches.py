@@ -3,14 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from fevms import report
 from fevms.algebra.arrays import Array, Indices, chunks, classify, members
 from fevms.algebra.dissection import Hierarchy
+from fevms.algebra.layout import Dofs, Layout
+from fevms.algebra.matrices import CellMatrix
 from fevms.closure.cells import CondensedCells
 from fevms.closure.neighbourhoods import dissection, neighbourhoods, numbered, require_layers
-from fevms.closure.patch_solver import PatchSolver, PatchSystem
+from fevms.closure.patch_solver import PatchSolver
 from fevms.closure.responses import Responses
 from fevms.parallel import failing_together
 
@@ -74,11 +78,7 @@ class Patches:
         """Factorize the distinct patches a batch at a time, and do all tasks on each batch."""
         with report.timed("patches"), failing_together(self.layout.comm):
             for batch in self._batches():
-                solver, places = self._factorize(batch)
-                for task in tasks:
-                    for responses in self._respond(batch, solver, places, task):
-                        for collect in task.collectors:
-                            collect(responses)
+                self._solve_batch(batch, tasks)
         report.count("patch factorizations", self.layout.comm.allreduce(len(self._distinct)))
 
     def summed(self, responses: Iterable[Responses], weights: Array) -> Array:
@@ -119,6 +119,13 @@ class Patches:
             entries = max(patch.places.size * patch.places.shape[1] for patch in patches)
             yield from (patches[part] for part in chunks(len(patches), entries, _BATCH_ENTRIES))
 
+    def _solve_batch(self, batch: list[_Patch], tasks: Iterable[Task]) -> None:
+        solver, places = self._factorize(batch)
+        for task in tasks:
+            for responses in self._respond(batch, solver, places, task):
+                for collect in task.collectors:
+                    collect(responses)
+
     def _factorize(self, batch: list[_Patch]) -> tuple[PatchSolver, Indices]:
         """The solver of a batch, in which every patch has as many rows, and the patches' padded places."""
         width, rows = batch[0].places.shape[1], max(patch.size for patch in batch) + 1
@@ -132,11 +139,11 @@ class Patches:
         fine, own = np.zeros(rows * len(batch) + 1, bool), self._sizes[cells, :width]
         fine[table], fine[-1] = ~self._is_multiplier[cells, :width], False
         sizes = np.bincount(table.ravel() % len(fine), own.ravel(), len(fine))
-        kinds, first = classify(self._kinds[cells])
         depth = int(np.log2(max(1, min(rows / _LEAF_UNKNOWNS, places.shape[1] / 2))))
         groupings = dissection(patch_of, self._positions[cells], depth)
-        system = PatchSystem(table, kinds, self._blocks.take(cells[first], width), fine, sizes)
-        return PatchSolver(system, Hierarchy.of_labels(*groupings)), places
+        dofs = Dofs(Layout(MPI.COMM_SELF, len(fine)), table)
+        system = CellMatrix(dofs, dofs, *self._blocks.stacked(cells, width))
+        return PatchSolver(system, fine, sizes, Hierarchy.of_labels(*groupings)), places
 
     def _respond(
         self, batch: list[_Patch], solver: PatchSolver, places: Indices, task: Task
