@@ -1,9 +1,8 @@
 """The order in which the fine cells merge in a nested elimination: inside each coarse cell, then across."""
 
 import basix
-import basix.ufl
 import numpy as np
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from fevms import report
 from fevms.algebra.arrays import Indices, classify, ranges
@@ -11,16 +10,23 @@ from fevms.algebra.dissection import Hierarchy, dissect, touching
 from fevms.scales.refinement import Refinement
 
 _INSIDE, _ACROSS = 2**10, 2**20  # the heights of the first cuts
-_UNKNOWNS_IN_LEAF = 36  # summed over its cells; smaller fronts cost more than they save
+_UNKNOWNS_IN_LEAF = 18  # smaller fronts cost more than they save
 _MANY_INTERIOR = 8
+_ENTITIES_PER_CELL = {
+    "interval": (1, 1),
+    "triangle": (1 / 2, 3 / 2, 1),
+    "quadrilateral": (1, 2, 1),
+    "tetrahedron": (1 / 6, 7 / 6, 2, 1),
+    "hexahedron": (1, 3, 3, 1),
+}
 
 
-def cell_hierarchy(refinement: Refinement, element: basix.ufl._ElementBase) -> Hierarchy:
+def cell_hierarchy(refinement: Refinement, space: fem.FunctionSpace) -> Hierarchy:
     """A nested dissection of the owned coarse cells, and of the children of each."""
     if refinement.owned == 0:
         return Hierarchy(np.zeros(0, np.int32), np.zeros(0, np.int32))
-    cells_first = element.num_entity_dofs[-1][0] >= _MANY_INTERIOR
-    leaf = 1 if cells_first else max(1, _UNKNOWNS_IN_LEAF // element.dim)
+    cells_first = space.ufl_element().num_entity_dofs[-1][0] >= _MANY_INTERIOR
+    leaf = 1 if cells_first else max(1, int(_UNKNOWNS_IN_LEAF / _unknowns_per_cell(space)))
     starts = refinement.first_child[: refinement.owned_parents]
     counts = np.diff(starts, append=refinement.owned)
     with report.timed("plan"):
@@ -32,6 +38,12 @@ def cell_hierarchy(refinement: Refinement, element: basix.ufl._ElementBase) -> H
         gaps[np.cumsum(counts) - 1] = across
         order = np.repeat(starts[parents], counts) + children[copied]
     return Hierarchy(order.astype(np.int32), gaps, cells_first, refinement.parent[: refinement.owned])
+
+
+def _unknowns_per_cell(space: fem.FunctionSpace) -> float:
+    """On a large regular mesh, where cells share their vertices, edges and faces."""
+    counts = [entities[0] for entities in space.ufl_element().num_entity_dofs]
+    return float(np.dot(counts, _ENTITIES_PER_CELL[space.mesh.topology.cell_name()]))
 
 
 def _coarse_cells(coarse: mesh.Mesh, counts: Indices, leaf: int) -> tuple[Indices, Indices]:

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from fevms import backend
 from fevms.algebra import assembly
 from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.algebra.merging import Hierarchy
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.scales import elements
@@ -56,7 +56,7 @@ class Nesting:
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
-        return cell_hierarchy(self.refinement, self.fine.ufl_element())
+        return cell_hierarchy(self.refinement, self.fine)
 
     @property
     def mass(self) -> CellMatrix:

@@ -101,7 +101,7 @@ def _converted(ffi: Any, value: Any) -> Any:
 
 def _load() -> ModuleType:
     texts = [Path(__file__).with_name(name).read_text() for name in _FILES]
-    flags = ["-O2", "-g0", "-ftree-vectorize", "-fopenmp-simd", "-fno-wrapv", *vector_flags()]
+    flags = ["-O2", "-g0", "-ftree-vectorize", "-Wno-psabi", "-fopenmp-simd", "-fno-wrapv", *vector_flags()]
 
     def build(folder: Path) -> None:
         import cffi

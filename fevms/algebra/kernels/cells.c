@@ -1,5 +1,7 @@
 /* Loops over cells that each have a small dense matrix. */
 
+enum { NARROW = 10 };
+
 typedef void Kernel(double *, const double *, const double *, const double *, const int *, const uint8_t *, void *);
 
 /* Call a kernel of FFCx on some cells, or on one facet of each, and add its matrices to blocks[targets]. */
@@ -16,10 +18,31 @@ void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells,
     }
 }
 
+/* The same as multiply_cells, for one column. Inlined with a constant width, its loops unroll. */
+static inline __attribute__((always_inline)) int multiply_narrow(
+    int64_t count, const int64_t *kinds, const double *a, int64_t height, int64_t width, const int32_t *sources,
+    const int32_t *targets, const double *restrict x, double *restrict y) {
+    for (int64_t i = 0; i < count; i++, sources += width, targets += height) {
+        const double *row = a + kinds[i] * height * width;
+        double in[NARROW];
+#pragma GCC unroll 10
+        for (int64_t j = 0; j < width; j++) in[j] = sources[j] < 0 ? 0 : x[sources[j]];
+        for (int64_t k = 0; k < height; k++, row += width) {
+            double sum = 0;
+#pragma GCC unroll 10
+            for (int64_t j = 0; j < width; j++) sum += row[j] * in[j];
+            if (targets[k] >= 0) y[targets[k]] += sum;
+        }
+    }
+    return DONE;
+}
+
 /* y[targets[i]] += blocks[kinds[i]] x[sources[i]] for each cell i, or the same with transposed blocks. */
 int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, int64_t height, int64_t width,
                    int transpose, const int32_t *sources, const int32_t *targets, const double *x, double *y,
                    int64_t columns) {
+#define WIDTH(n) case n: return multiply_narrow(count, kinds, blocks, height, n, sources, targets, x, y);
+    switch (columns == 1 && !transpose ? width : 0) { WIDTH(2) WIDTH(3) WIDTH(4) WIDTH(6) WIDTH(8) WIDTH(9) WIDTH(10) }
     int64_t read = transpose ? height : width, written = transpose ? width : height;
     int64_t some = columns_at_once(columns);
     double *in = malloc((read + written + 1) * some * sizeof *in), *out = in + read * some;

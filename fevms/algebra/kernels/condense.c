@@ -2,7 +2,7 @@
 
 /* Both are measured against the sizes of the unknowns, so they hold in any units. */
 static const double MOST_GROWTH = 1e4, LEAST_PIVOT = 1e-9;
-enum { SHORTEST_RUN = 12, CACHE_LINE = 8 };
+enum { SHORTEST_RUN = 12 };
 
 typedef struct {
     int64_t n, m;

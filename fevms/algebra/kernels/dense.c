@@ -5,7 +5,7 @@
 #include <string.h>
 
 enum { DONE, OUT_OF_MEMORY, OUT_OF_ROOM, SINGULAR };
-enum { MOST_SINGLE_COLUMNS = 4 };
+enum { MOST_SINGLE_COLUMNS = 4, CACHE_LINE = 8 };
 
 /* On a little-endian machine, 64-bit arguments suit a BLAS with integers of either width. */
 typedef const int64_t *Size;
@@ -24,21 +24,33 @@ static inline Matrix whole(const double *entries, int64_t height, int64_t width)
     return (Matrix){entries, height, width, width};
 }
 
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#define FOUR(place) (*(Four *)(place))
+
 static inline void rows_times_vector(Matrix matrix, double sign, const double *restrict x, double *restrict y) {
     const double *restrict a = matrix.entries;
     int64_t i = 0, next = matrix.stride;
     for (; i + 4 <= matrix.height; i += 4, a += 4 * next) {
-        double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-#pragma omp simd reduction(+ : s0, s1, s2, s3)
-        for (int64_t j = 0; j < matrix.width; j++)
-            s0 += a[j] * x[j], s1 += a[next + j] * x[j], s2 += a[2 * next + j] * x[j], s3 += a[3 * next + j] * x[j];
-        y[i] += sign * s0, y[i + 1] += sign * s1, y[i + 2] += sign * s2, y[i + 3] += sign * s3;
+        Four s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
+        int64_t j = 0;
+        for (; j + 4 <= matrix.width; j += 4) {
+            Four v = FOUR(x + j);
+            __builtin_prefetch(a + 4 * next + 4 * j), __builtin_prefetch(a + 4 * next + 4 * j + 8);
+            s0 += FOUR(a + j) * v, s1 += FOUR(a + next + j) * v;
+            s2 += FOUR(a + 2 * next + j) * v, s3 += FOUR(a + 3 * next + j) * v;
+        }
+        Four sums = (Four){s0[0], s1[0], s2[0], s3[0]} + (Four){s0[1], s1[1], s2[1], s3[1]} +
+                    ((Four){s0[2], s1[2], s2[2], s3[2]} + (Four){s0[3], s1[3], s2[3], s3[3]});
+        for (; j < matrix.width; j++) sums += (Four){a[j], a[next + j], a[2 * next + j], a[3 * next + j]} * x[j];
+        FOUR(y + i) += sign * sums;
     }
     for (; i < matrix.height; i++, a += next) {
-        double s = 0;
-#pragma omp simd reduction(+ : s)
-        for (int64_t j = 0; j < matrix.width; j++) s += a[j] * x[j];
-        y[i] += sign * s;
+        Four s = {0};
+        int64_t j = 0;
+        for (; j + 4 <= matrix.width; j += 4) s += FOUR(a + j) * FOUR(x + j);
+        double sum = (s[0] + s[1]) + (s[2] + s[3]);
+        for (; j < matrix.width; j++) sum += a[j] * x[j];
+        y[i] += sign * sum;
     }
 }
 
@@ -47,14 +59,19 @@ static inline void vector_times_rows(Matrix matrix, double sign, const double *r
     int64_t i = 0, next = matrix.stride;
     for (; i + 4 <= matrix.height; i += 4, a += 4 * next) {
         double x0 = sign * x[i], x1 = sign * x[i + 1], x2 = sign * x[i + 2], x3 = sign * x[i + 3];
-#pragma omp simd
-        for (int64_t j = 0; j < matrix.width; j++)
-            y[j] += x0 * a[j] + x1 * a[next + j] + x2 * a[2 * next + j] + x3 * a[3 * next + j];
+        int64_t j = 0;
+        for (; j + 4 <= matrix.width; j += 4) {
+            __builtin_prefetch(a + 4 * next + 4 * j), __builtin_prefetch(a + 4 * next + 4 * j + 8);
+            FOUR(y + j) += (x0 * FOUR(a + j) + x1 * FOUR(a + next + j)) +
+                           (x2 * FOUR(a + 2 * next + j) + x3 * FOUR(a + 3 * next + j));
+        }
+        for (; j < matrix.width; j++) y[j] += x0 * a[j] + x1 * a[next + j] + x2 * a[2 * next + j] + x3 * a[3 * next + j];
     }
     for (; i < matrix.height; i++, a += next) {
         double x0 = sign * x[i];
-#pragma omp simd
-        for (int64_t j = 0; j < matrix.width; j++) y[j] += x0 * a[j];
+        int64_t j = 0;
+        for (; j + 4 <= matrix.width; j += 4) FOUR(y + j) += x0 * FOUR(a + j);
+        for (; j < matrix.width; j++) y[j] += x0 * a[j];
     }
 }
 

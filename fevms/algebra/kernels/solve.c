@@ -1,5 +1,7 @@
 /* Forward and backward substitution, in place. */
 
+enum { MOST_FETCHED = 1024 };
+
 static inline const int32_t *unknowns_of(const Factors *factors, const Step *step) {
     return step->start < 0 ? factors->reordered + ~step->start : factors->unknowns + step->start;
 }
@@ -40,12 +42,23 @@ static void step_backward(const Factors *factors, const Step *step, Columns x, i
     scatter(inner, transpose ? unknowns : by_pivot, n, x, 0);
 }
 
+/* Start to load a step's factors: most are too short for the processor to notice that they are being read. */
+static inline void fetch(const Factors *factors, const Step *step, int left, int right) {
+    int64_t n = step->inner, m = step->outer;
+    for (int64_t i = 0; left && i < n * (n + m) && i < MOST_FETCHED; i += CACHE_LINE)
+        __builtin_prefetch(factors->left + step->left + i);
+    for (int64_t i = 0; right && i < n * (m + 1) && i < MOST_FETCHED; i += CACHE_LINE)
+        __builtin_prefetch(factors->right + step->right + i);
+}
+
 int substitute(const Factors *factors, double *x, int64_t columns, int backward, int transpose) {
     int64_t some = columns_at_once(columns);
     double *work = malloc((2 * factors->widest + 1) * some * sizeof *work);
     if (!work) return OUT_OF_MEMORY;
     for (int64_t i = 0; i < factors->count; i++) {
         const Step *step = factors->steps + (backward ? factors->count - 1 - i : i);
+        if (i + 2 < factors->count)
+            fetch(factors, step + (backward ? -2 : 2), backward == transpose, backward || transpose);
         for (int64_t first = 0; first < columns && step->inner; first += some)
             (backward ? step_backward : step_forward)(factors, step, (Columns){x + first, columns, some},
                                                       transpose, work);
