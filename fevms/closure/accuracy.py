@@ -1,6 +1,7 @@
-"""How far a closure's ū and total are from the fine solution's, and what to do about it."""
+"""How far one pass leaves ū and the total from the fine solution's, and what to do about it."""
 
 import warnings
+from functools import cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,51 +11,67 @@ import ufl
 
 from fevms.algebra.arrays import Array
 from fevms.closure.cells import CondensedCells
-from fevms.closure.equation import CoarseEquation
+from fevms.closure.iteration import Iteration
+from fevms.closure.local_green import LocalGreen
+from fevms.errors import InputError
 
 # The estimates hold to a factor of about 2, and an error of 1 % should not pass unnoticed in ū.
 POOR_RESOLVED, POOR_TOTAL = 5e-3, 1e-2
 _HIGH_CONTRAST = 50
-_NEGLIGIBLE_FIELD = 1e-3
+_BLINDING_CONTRAST = 900
+_PLAINLY_WRONG = 0.1
 
 
-class Norms:
-    """Relative errors of fine functions. The fields of a mixed space have their own units, so each counts."""
+class Judge:
+    """Estimates relative L² errors, as the change that one more pass would make.
 
-    def __init__(self, cells: CondensedCells) -> None:
-        self.mass, self._comm = cells.nesting.mass, cells.nesting.comm
-        masks = list(cells.functionals.fine.masks.values())
-        self._field, self._count = np.argmax(masks, axis=0), len(masks)
-        stiffness = cells.fine_stiffness[:, None]
-        self._units = np.sqrt(self._sums(stiffness) / self._sums(np.ones_like(stiffness)))
+    A pass sees the difference between two channels that share coarse cells only as about 4/contrast of what
+    it is. So at a high contrast, an estimate is confirmed by iterating that far.
+    """
 
-    def relative(self, error: Array, reference: Array) -> float:
-        """The largest relative L² error of a field; at most 1."""
-        errors, sizes = (np.sqrt(np.abs(self._sums(x * self.mass.apply(x)))) for x in (error, reference))
-        return float((errors / np.maximum(self._floored(sizes), errors)).max()) if errors.any() else 0.0
+    def __init__(self, iteration: Iteration) -> None:
+        self.iteration, self._norms, self._cells = iteration, iteration.norms, iteration.green.cells
 
-    def weights(self, reference: Array) -> Array:
-        """Factors that give each field of a function the Euclidean norm 1."""
-        sizes = self._floored(np.sqrt(self._sums(reference**2)))
-        return 1 / np.where(sizes > 0, sizes, 1)[self._field, None]
+    def errors(self, load: Array, total: Array, resolved: Array, of_total: bool) -> tuple[float, float]:
+        """Those of ū and of the total. The second needs patch solves, and is 0 unless it is asked for."""
+        cells, equation = self._cells, self.iteration.equation
+        residual, prolong = load - cells.matrix.apply(total), cells.nesting.transfer.prolong
 
-    @property
-    def in_energy(self) -> Array:
-        """Factors that make the fields' units alike, and are 1 for a single field."""
-        return (self._units / self._units.max())[self._field, None]
+        def of_resolved(change: Array) -> float:
+            return self._norms.relative(prolong(change), prolong(resolved))
 
-    def _floored(self, sizes: Array) -> Array:
-        """A field that holds next to none of the energy is measured against the others."""
-        return np.maximum(sizes, _NEGLIGIBLE_FIELD * (sizes * self._units).max() / self._units)
+        coarse = of_resolved(equation.inverse.solve(equation.tested(residual)))
+        if coarse < _PLAINLY_WRONG and self._can_confirm:
+            change = self._near.correction(residual, total, 4 * POOR_RESOLVED / self._contrast)
+            return of_resolved(cells.functionals.project(change)), self._norms.relative(change, total)
+        return coarse, self._norms.relative(self._near.one_pass(residual), total) if of_total else 0.0
 
-    def _sums(self, values: Array) -> Array:
-        return self._comm.allreduce(np.bincount(self._field, values[:, 0], self._count))
+    @cached_property
+    def _near(self) -> Iteration:
+        """The smallest patches that reach across the cells' faces tell an error's size at little cost."""
+        own = self.iteration
+        if own.green.layers == 1:
+            return own
+        return Iteration(LocalGreen(self._cells, 1), own.equation, own.norms)
 
+    @cached_property
+    def _contrast(self) -> float:
+        diagonals = np.abs(self._cells.matrix.blocks.diagonal(axis1=1, axis2=2)).max(axis=1)
+        return _spread(self._cells.nesting.comm, diagonals[diagonals > 0])
 
-def truncation(equation: CoarseEquation, norms: Norms, residual: Array, resolved: Array) -> float:
-    """The relative L² size of the change that the residual of the total would make to ū."""
-    prolong = equation.cells.nesting.transfer.prolong
-    return norms.relative(prolong(equation.inverse.solve(equation.tested(residual))), prolong(resolved))
+    @cached_property
+    def _can_confirm(self) -> bool:
+        if self._contrast < _BLINDING_CONTRAST:
+            return False
+        try:
+            self._near.green.keep()
+        except InputError:
+            warn(
+                f"at a contrast of {self._contrast:.0e} the closure's truncation error can be far larger "
+                "than its estimate, and there is too little memory to confirm that. Use more coarse cells."
+            )
+            return False
+        return True
 
 
 def warn_if_poor(cells: CondensedCells, layers: int, of_resolved: float, of_total: float | None) -> None:
@@ -85,8 +102,12 @@ def _better_projector(cells: CondensedCells) -> str:
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     laplacian = cells.nesting.cell_matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
     traces = [np.abs(m.blocks.trace(axis1=1, axis2=2))[m.kinds] for m in (cells.matrix, laplacian)]
-    diffusion, comm = traces[0] / traces[1], cells.nesting.comm
-    least = comm.allreduce(diffusion.min(initial=np.inf), MPI.MIN)
-    if comm.allreduce(diffusion.max(initial=0), MPI.MAX) > _HIGH_CONTRAST * least:
+    if _spread(cells.nesting.comm, traces[0] / traces[1]) > _HIGH_CONTRAST:
         return ', or use the projector "weighted", which localizes at a high contrast'
     return "" if name == "quasi" else ', or use the projector "quasi"'
+
+
+def _spread(comm: MPI.Comm, values: Array) -> float:
+    """The ratio of the largest value on any rank to the least."""
+    least = comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN)
+    return comm.allreduce(float(values.max(initial=0)), MPI.MAX) / least if least else np.inf

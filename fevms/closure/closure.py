@@ -19,12 +19,13 @@ from fevms.algebra.assembly import require_finite, to_column, to_function, to_fu
 from fevms.algebra.matrices import from_triplets, triplets
 from fevms.algebra.options import Options, Settings
 from fevms.closure import file as closure_file
-from fevms.closure.accuracy import Norms, truncation, warn_if_poor
+from fevms.closure.accuracy import Judge, warn_if_poor
 from fevms.closure.equation import CoarseEquation, Lift, lift_of
 from fevms.closure.iteration import Iteration, require_limits
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.localized import LAYERS, concluded, condensed_cells
 from fevms.closure.neighbourhoods import require_layers
+from fevms.closure.norms import Norms
 from fevms.closure.sources import Load, Source, Sources
 from fevms.closure.stepping import Stepping
 from fevms.errors import InputError
@@ -61,7 +62,8 @@ class Closure:
         load = self._norms.mass.apply(np.ones((self._nesting.dofs.layout.owned, 1)))
         self._equation, resolved, total = self._green.build(load, Lift(), settings, keep=False)
         if not self._cells.floating.modes:  # else that source has no solution, and `solve` warns
-            error = truncation(self._equation, self._norms, load - self._cells.matrix.apply(total), resolved)
+            error = self._judge.errors(load, total, resolved, of_total=False)[0]
+            del self._judge  # and with it the solutions of patches that it may have kept
             warn_if_poor(self._cells, self._layers, error, None)
 
     @classmethod
@@ -153,7 +155,7 @@ class Closure:
                 self._green.keep()
             y, total = self._green.total(load, lift, self._equation)
             first = y + lift.projection, total
-            return concluded(self._iteration, load, first, tolerance, max_iterations, account)
+            return concluded(self._judge, load, first, tolerance, max_iterations, account)
 
     def fine_scales(self, source: Source, resolved: fem.Function) -> fem.Function:
         """u′ ≈ G′(f − Lū) for a `source` and its ū, `resolved`. It takes about as long as building did."""
@@ -167,8 +169,8 @@ class Closure:
             raise InputError("u′ must be a Function in the fine space, such as fine_scales returns")
         coefficients = self._nesting.coefficients(resolved)
         total = self._nesting.transfer.prolong(coefficients) + to_column(unresolved)
-        residual = self._sources.fine(source) - self._cells.matrix.apply(total)
-        return truncation(self._equation, self._norms, residual, coefficients)
+        load = self._cells.floating.balanced(self._sources.fine(source))
+        return self._judge.errors(load, total, coefficients, of_total=False)[0]
 
     def evolve(
         self,
@@ -244,8 +246,8 @@ class Closure:
         return LocalGreen(self._cells, self._layers)
 
     @cached_property
-    def _iteration(self) -> Iteration:
-        return Iteration(self._green, self._equation, self._norms)
+    def _judge(self) -> Judge:
+        return Judge(Iteration(self._green, self._equation, self._norms))
 
     @cached_property
     def _sources(self) -> Sources:

@@ -9,12 +9,12 @@ from fevms import report
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.matrix_free import GmresRun, gmres
-from fevms.closure.accuracy import Norms
 from fevms.closure.equation import CoarseEquation, Lift
 from fevms.closure.local_green import LocalGreen
+from fevms.closure.norms import Norms
 from fevms.errors import InputError, SolverError
 
-_STEPS, _RESTART = 500, 250
+_STEPS, _RESTART, _STEPS_TO_ESTIMATE = 500, 250, 60
 _SAFETY = 3
 _UNSEEN_SHARE = 1e-2  # of what a random function has of each mode
 
@@ -42,6 +42,13 @@ class Iteration:
     def one_pass(self, residual: Array) -> Array:
         """ū + u′ for a load, without Dirichlet data."""
         return self._cells.floating.normalized(self.green.total(residual, Lift(), self.equation)[1])
+
+    def correction(self, residual: Array, total: Array, goal: float) -> Array:
+        """What a total lacks, as far as a few steps find it that aim at this relative residual."""
+        change, weights = self.one_pass(residual), self.norms.weights(total)
+        if (size := self._length(weights * change)) <= goal:
+            return change
+        return self._run(change, weights, goal / size, _STEPS_TO_ESTIMATE).solution / weights
 
     def improve(
         self, load: Array, total: Array, tolerance: float, max_iterations: int | None

@@ -7,12 +7,13 @@ from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.options import Options, Settings
-from fevms.closure.accuracy import Norms, truncation, warn_if_poor
+from fevms.closure.accuracy import Judge, warn_if_poor
 from fevms.closure.cells import CondensedCells
 from fevms.closure.equation import lift_of
 from fevms.closure.iteration import Iteration, require_limits
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.neighbourhoods import require_layers
+from fevms.closure.norms import Norms
 from fevms.errors import InputError
 from fevms.green.operator import functionals_of
 from fevms.green.solution import Solution, split_solution
@@ -40,8 +41,8 @@ def solve_locally(
         green = LocalGreen(cells, layers)
         settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
-        iteration, first = Iteration(green, equation, Norms(cells)), (y + lift.projection, total)
-        return concluded(iteration, load, first, tolerance, max_iterations, account)
+        judge, first = Judge(Iteration(green, equation, Norms(cells))), (y + lift.projection, total)
+        return concluded(judge, load, first, tolerance, max_iterations, account)
 
 
 def condensed_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
@@ -71,7 +72,7 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
 
 
 def concluded(
-    iteration: Iteration,
+    judge: Judge,
     load: Array,
     first: tuple[Array, Array],
     tolerance: float | None,
@@ -79,7 +80,7 @@ def concluded(
     account: report.Report,
 ) -> Solution:
     """The Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
-    green, equation, norms = iteration.green, iteration.equation, iteration.norms
+    green = judge.iteration.green
     cells, (resolved, total) = green.cells, first
     if cells.floating.modes:
         total = cells.floating.normalized(total)
@@ -91,14 +92,11 @@ def concluded(
         if green.layers == 0 and cells.nesting.refinement.dimension > 1:
             raise InputError("a tolerance needs layers of 1 or more: with 0, u′ vanishes between the cells")
         with report.timed("iterate"):
-            total, residuals, estimate = iteration.improve(load, total, tolerance, max_iterations)
+            total, residuals, estimate = judge.iteration.improve(load, total, tolerance, max_iterations)
         resolved, of_resolved = cells.functionals.project(total), estimate
     else:
-        residual = load - cells.matrix.apply(total)
-        of_resolved = truncation(equation, norms, residual, resolved)
-        # The smallest patches that reach across the cells' faces tell the error's size at little cost.
-        near = iteration if green.layers == 1 else Iteration(LocalGreen(cells, 1), equation, norms)
-        estimate = norms.relative(near.one_pass(residual), total)
+        with report.timed("estimate"):
+            of_resolved, estimate = judge.errors(load, total, resolved, of_total=True)
         warn_if_poor(cells, green.layers, of_resolved, estimate)
     facts = {"residuals": residuals, "truncation": of_resolved, "estimate": estimate, "report": account}
     return split_solution(cells.nesting, total, resolved, **facts)

@@ -21,9 +21,10 @@ from fevms import report
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
-from fevms.closure.accuracy import POOR_TOTAL, Norms, warn
+from fevms.closure.accuracy import POOR_TOTAL, warn
 from fevms.closure.equation import CoarseEquation, Lift, boundary_values, lift_of
 from fevms.closure.local_green import LocalGreen
+from fevms.closure.norms import Norms
 from fevms.closure.sources import Load
 from fevms.closure.step import CoarseStep, Recovered
 from fevms.errors import SolverError

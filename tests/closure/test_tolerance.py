@@ -91,6 +91,21 @@ def test_one_pass_estimates_its_error_and_suggests_the_projector_that_helps():
         assert 0.2 < found.estimate / error(found, fevms.solve(*problem)) < 5
 
 
+@pytest.mark.parallel
+def test_two_channels_that_share_coarse_cells_do_not_hide_their_error():
+    scales, _, L, _ = setup(unit_mesh("quadrilateral", 8), "quasi")
+    kappa = fem.Function(fem.functionspace(scales.fine.mesh, ("DG", 0)))
+    kappa.interpolate(lambda x: 1e6 ** (np.isin(np.floor(32 * x[1]), [2, 5]) & (np.abs(x[0] - 0.5) < 0.45)))
+    u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
+    a = kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    P = fevms.Projector(scales, "weighted", weight=kappa)
+    with pytest.warns(UserWarning, match="from Pu"):
+        found = fevms.solve(a, L, P, method="local")
+    assert found.estimate == pytest.approx(error(found, fevms.solve(a, L, P)), rel=0.3)
+    with pytest.warns(UserWarning, match="from Pu"):
+        fevms.Closure(a, P)
+
+
 @pytest.mark.parametrize("name", ["h10", "quasi"])
 def test_a_constant_coefficient_draws_no_warning(name):
     _, a, L, P = setup(unit_mesh("quadrilateral", 8), name, diffusion=1.0, velocity=0.0, reaction=0)
