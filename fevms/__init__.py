@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from fevms.vms.nonlinear import solve_nonlinear
     from fevms.vms.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Closure",
     "ClosureTerm",
