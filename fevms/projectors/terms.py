@@ -41,8 +41,8 @@ def advection(operator: ufl.Form, fields: Fields) -> ufl.Form:
 def roles_stated_by(form: ufl.Form) -> list[str] | None:
     """The roles that the user's own form gives the fields of its space; None if it leaves them open.
 
-    Only a field whose gradient is paired with itself has boundary values. A vector of that kind beside
-    a scalar of the other is a flow; if neither is, a discontinuous second field makes a flux pair.
+    Only a field whose gradient is paired with itself has boundary values. One vector of that kind beside
+    one scalar of the other is a flow; if neither is, a discontinuous second field makes a flux pair.
     """
     space = form.arguments()[0].ufl_function_space()
     shapes, subs = field_shapes(space), space.ufl_element().sub_elements
@@ -53,8 +53,9 @@ def roles_stated_by(form: ufl.Form) -> list[str] | None:
     has_trace = stiff[0] and dimension > 1 and subs[0].sobolev_space == ufl.H1
     if len(shapes) == 2 and subs[1].sobolev_space == ufl.L2 and not has_trace:
         return ["flux", "potential"]
-    if shapes == [(dimension,), ()] and stiff == [True, False]:
-        return ["velocity", "pressure"]
+    kinds = list(zip(shapes, stiff, strict=True))
+    if stiff.count(False) == kinds.count(((), False)) == kinds.count(((dimension,), True)) == 1:
+        return [{((), False): "pressure", ((dimension,), True): "velocity"}.get(k, "value") for k in kinds]
     return ["value"] * len(shapes) if all(stiff) else None
 
 

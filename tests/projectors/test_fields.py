@@ -20,6 +20,7 @@ from support import (
 )
 
 import fevms
+from fevms.projectors.terms import roles_stated_by
 
 
 def pair_scales(pressure):
@@ -141,3 +142,12 @@ def test_a_projector_follows_its_meshes():
     assert (
         distance(fevms.solve(a, L, P).resolved, fevms.solve(a, L, fevms.Projector(scales)).resolved) < 1e-12
     )
+
+
+def test_a_form_says_which_field_is_the_pressure_wherever_it_stands():
+    scalar, vector = basix.ufl.element("P", "triangle", 1), basix.ufl.element("P", "triangle", 2, shape=(2,))
+    space = fem.functionspace(unit_mesh("triangle", 2), basix.ufl.mixed_element([scalar, scalar, vector]))
+    (p, heat, u), (q, test, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    stiff = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.grad(heat), ufl.grad(test))
+    form = (stiff - p * ufl.div(v) - q * ufl.div(u) - heat * v[1]) * ufl.dx
+    assert roles_stated_by(form) == ["pressure", "value", "velocity"]
