@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -12,11 +13,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import require_finite
+from fevms.algebra.assembly import require_finite, to_column
 from fevms.algebra.options import Options
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
+from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.report import Report, recording, route
 from fevms.vms import checkpoint, schemes
@@ -102,6 +105,7 @@ class Evolution:
         )
         self._solver = StageSolver(self._equations, self._rate, tolerance or 1e-10, max_iterations)
         self._closure_term: ClosureTerm | None = None
+        self._shown: list[Array] = backend.kept(u, "last state", list)  # two runs may take turns with one u
         self.step, self.report = 0, Report()
         with self._at(self._start):
             self._states = [self._equations.state()]
@@ -115,12 +119,13 @@ class Evolution:
     def __iter__(self) -> Iterator[Solution]:
         while self.step < self._steps:
             with recording(self.report), recording() as report:
+                self._warn_if_changed()
                 route(f"backward differences of order {self._order}")
                 self._solver.newton.norms = []
                 try:
                     state = self._advance()
                 except BaseException:  # u keeps the last good state
-                    assign(self._equations.u, self._equations.on_fine(self._states[0]))
+                    self._show(self._equations.on_fine(self._states[0]))
                     raise
                 self._states, self.step = [state, *self._states[: self._order]], self.step + 1
                 self._predictor.add(state)
@@ -207,10 +212,22 @@ class Evolution:
     def _settled(self, report: Report) -> Solution:
         """The latest state as a Solution; u takes it too."""
         equations, state = self._equations, self._states[0]
-        assign(equations.u, total := equations.on_fine(state))
+        self._show(total := equations.on_fine(state))
         history = relative_history(self._solver.newton.norms)
         facts = {"time": self._time_at(self.step), "residuals": history, "report": report}
         return split_solution(equations.nesting, total, equations.resolved(state), **facts)
+
+    def _show(self, total: Array) -> None:
+        assign(self._equations.u, total)
+        self._shown[:] = [total]
+
+    def _warn_if_changed(self) -> None:
+        if anywhere(self._equations.nesting.comm, (to_column(self._equations.u) != self._shown[0]).any()):
+            warnings.warn(
+                "u was changed outside its Evolution, which goes on from its own state. To start from "
+                "other values, put them in u and then make a new Evolution.",
+                stacklevel=3,
+            )
 
     def _time_at(self, step: float) -> float:
         return self._end if step == self._steps else self._start + step * self._width

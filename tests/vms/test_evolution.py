@@ -169,3 +169,13 @@ def test_a_failure_names_its_time_and_leaves_the_last_good_state():
     for settings, message in (({"steps": 0}, "steps"), ({"end": 0}, "after start"), ({"order": 1}, "2 or 3")):
         with pytest.raises(fevms.InputError, match=message):
             fevms.Evolution(F, u, P, **{"end": 1, "steps": 1, **settings})
+
+
+def test_a_change_of_u_between_steps_is_ignored_with_a_warning():
+    run, undisturbed = manufactured(2), manufactured(2)
+    u = run.residual.coefficients()[0]
+    u.x.array[:] += 1
+    with pytest.warns(UserWarning, match="changed outside its Evolution"):
+        *_, last = run
+    *_, expected = undisturbed
+    np.testing.assert_allclose(last.total.x.array, expected.total.x.array, atol=1e-13)
