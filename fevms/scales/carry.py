@@ -9,11 +9,10 @@ from ufl.algorithms.analysis import has_type
 from ufl.domain import extract_unique_domain
 
 from fevms import backend
-from fevms.algebra.assembly import to_function
 from fevms.errors import InputError
 from fevms.scales.conditions import carry_condition
 from fevms.scales.conditions import fixed_by as fixed_by
-from fevms.scales.copies import Copier, Follower, refresh
+from fevms.scales.copies import Copier, Follower, copied, refresh
 from fevms.scales.mixed import whole
 from fevms.scales.nesting import Nesting
 from fevms.scales.vertices import cell_entities
@@ -46,8 +45,7 @@ def carry(nesting: Nesting, item: Any, known: dict | None = None) -> Any:
         case fem.DirichletBC():
             return carry_condition(nesting, item)
         case fem.Function() if not _is_fine(nesting, item.function_space):
-            copier = _copier(nesting, function := whole(item))
-            return to_function(copier.target, copier.values(function), item.name)
+            return copied(item, _copier(nesting, whole(item)))
         case fem.Constant() if item.ufl_domain() != nesting.fine.mesh.ufl_domain():
             return fem.Constant(nesting.fine.mesh, item.value.copy())
         case ufl.Form():

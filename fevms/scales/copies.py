@@ -4,8 +4,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_column
+from fevms.algebra.assembly import to_column, to_function
 from fevms.parallel import anywhere
 from fevms.scales import elements
 from fevms.scales.mixed import whole
@@ -44,13 +45,13 @@ class Follower(fem.Function):
 
     def __init__(self, original: fem.Function, copier: Copier) -> None:
         super().__init__(copier.target, name=original.name)
-        self._original, self._copier = original, copier
+        self.original, self._copier = original, copier
         self._seen: Array | None = None
         self.refresh()
 
     def refresh(self) -> None:
         """Copy the original again if it has changed."""
-        original = whole(self._original)
+        original = whole(self.original)
         present = to_column(original)
         if anywhere(
             self.function_space.mesh.comm, self._seen is None or not np.array_equal(present, self._seen)
@@ -58,6 +59,20 @@ class Follower(fem.Function):
             values = self._copier.values(original)
             self.x.array[: len(values)], self._seen = values[:, 0], present
             self.x.scatter_forward()
+
+
+def copied(original: fem.Function, copier: Copier) -> fem.Function:
+    """A fine copy that does not follow its original, but can `stand_in` for it."""
+    copy = to_function(copier.target, copier.values(whole(original)), original.name)
+    backend.kept(copy, "original", lambda: original)
+    return copy
+
+
+def stand_in(form: ufl.Form, copy: fem.Function) -> ufl.Form:
+    """A carried form, with a copy in place of the coarse Function that it was made from."""
+    original = backend.kept(copy, "original", lambda: None)
+    followers = [each for each in form.coefficients() if isinstance(each, Follower)]
+    return ufl.replace(form, {each: copy for each in followers if each.original is original})
 
 
 def refresh(item: ufl.Form | ufl.core.expr.Expr) -> None:

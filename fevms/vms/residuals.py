@@ -20,6 +20,7 @@ from fevms.projectors.functionals import Functionals
 from fevms.projectors.null_space import NullSpace
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.projectors.unknowns import Unknowns
+from fevms.scales.copies import stand_in
 from fevms.scales.elements import degree_of, lagrange
 from fevms.scales.nesting import Nesting
 from fevms.vms.iterative import FixedPoint
@@ -32,7 +33,7 @@ def residual_form(F: ufl.Form, u: fem.Function, nesting: Nesting) -> ufl.Form:
     if isinstance(F, ufl.Form) and len(F.arguments()) == 2:
         F = ufl.replace(F, {F.arguments()[1]: u})
     nesting.require_form(F, 1)
-    return F
+    return F if u in F.coefficients() else stand_in(F, u)
 
 
 def jacobian_form(F: ufl.Form, u: fem.Function) -> ufl.Form:

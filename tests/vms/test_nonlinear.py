@@ -142,3 +142,11 @@ def test_pseudo_time_settles_an_interface_at_which_continuation_stops(sign):
     x = np.array([0.5, 0.9, 0.97])
     np.testing.assert_allclose(fevms.evaluate(solution.total, x), np.tanh((1 - x) / np.sqrt(2e-3)), atol=1e-8)
     assert "pseudo-time" in solution.report.fallbacks[-1]
+
+
+def test_a_coarse_form_is_solved_for_the_copy_of_its_unknown():
+    scales = fevms.Scales(fevms.coarse_space(unit_mesh("interval", 4), "h10", 1), refine=2, degree=6)
+    u, v = fem.Function(scales.coarse), ufl.TestFunction(scales.coarse)
+    F, fine = scales.to_fine([((1 + u) * u.dx(0) * v.dx(0) - v) * ufl.dx, u])
+    solution = fevms.solve_nonlinear(F, fine, fevms.Projector(scales))
+    assert fevms.evaluate(solution.total, [0.5]) == pytest.approx(np.sqrt(1.25) - 1, abs=1e-10)
