@@ -1,14 +1,15 @@
 """A bilinear form on the fine space, with G and G′ as solvers on arrays."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import ufl
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.condensed import Plan
-from fevms.algebra.inverse import Inverse
+from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Options, Settings
+from fevms.green.flow_blocks import FlowInverse, suits_blocks
 from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint
 from fevms.parallel import anywhere
@@ -33,18 +34,27 @@ _SINGULAR_ON_FINE_SCALES = (
 class Operator:
     """A, with the projector's conditions. Each solver is set up when first used, and kept until `update`.
 
+    Args:
+        tolerance: By how much G lowers the residual, where it chooses to iterate.
+
     Attributes:
         matrix: A, as element matrices if the elimination can use them.
     """
 
     def __init__(
-        self, form: ufl.Form, projector: Projector, options: Options | None, prefix: str | None
+        self,
+        form: ufl.Form,
+        projector: Projector,
+        options: Options | None,
+        prefix: str | None,
+        tolerance: float = 1e-12,
     ) -> None:
-        self.form = form
+        self.form, self._tolerance = form, tolerance
         self.functionals = functionals_of(projector)
         self.nesting, self.boundary = self.functionals.nesting, self.functionals.boundary
         self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
         self._plans: dict[str, Plan] = {}
+        self._failures: list[str] = []
         self.update()
 
     def update(self) -> None:
@@ -65,7 +75,7 @@ class Operator:
                 self.matrix.apply(values) if anywhere(self.nesting.comm, values.any()) else values,
             )
         residual = load - self._lifted[1]
-        if once and self.settings.direct and isinstance(self.matrix, CellMatrix):
+        if once and self.settings.direct and isinstance(self.matrix, CellMatrix) and not self._by_blocks():
             x = self.functionals.fine.solve_once(
                 self.matrix, residual, self.settings, _SINGULAR, self._plan("G")
             )
@@ -92,7 +102,15 @@ class Operator:
     @cached_property
     def inverse(self) -> Inverse:
         """G."""
-        return self._invert("G", self.functionals.fine, self.matrix, _SINGULAR)
+        matrix, settings, functionals, plan = self.matrix, self.settings, self.functionals, self._plan("G")
+
+        def by_blocks(system: System) -> Inverse:
+            assert isinstance(matrix, CellMatrix)
+            factorize = partial(system.invert, settings, _SINGULAR, plan)
+            return FlowInverse(system, matrix, functionals, self._tolerance, factorize, self._failures)
+
+        solver = by_blocks if self._by_blocks() else None
+        return functionals.fine.invert(matrix, settings, _SINGULAR, plan, solver=solver)
 
     @cached_property
     def constrained(self) -> SaddlePoint | ProjectedKrylov:
@@ -104,6 +122,10 @@ class Operator:
             self.functionals,
             lambda unknowns, matrix: self._invert("G′", unknowns, matrix, _SINGULAR_ON_FINE_SCALES),
         )
+
+    def _by_blocks(self) -> bool:
+        """Once the block preconditioner has failed, later values of the form are spared the attempt."""
+        return not self._failures and suits_blocks(self.functionals, self.matrix, self.settings)
 
     def _invert(self, name: str, unknowns: Unknowns, matrix: Matrix, singular: str) -> Inverse:
         return unknowns.invert(matrix, self.settings, singular, self._plan(name))

@@ -90,15 +90,21 @@ class Unknowns:
         singular: str,
         plan: Plan | None = None,
         preconditioner: Matrix | None = None,
+        solver: Callable[[System], Inverse] | None = None,
     ) -> Inverse:
-        """The inverse on the free unknowns: a `PseudoInverse` if the matrix has a null space."""
+        """The inverse on the free unknowns: a `PseudoInverse` if the matrix has a null space.
+
+        Args:
+            solver: Inverts the system, once that is turned and pinned, in place of the usual routes.
+        """
         null, frames, fixed = self.null_space(matrix), self.frames, self.fixed
         if null is not None:
             report.route(f"a null space of {', '.join(mode.name for mode in null.modes)}, set to zero mean")
             turned = null.vectors if frames is None else frames.apply(null.vectors, transpose=True)
             pins = self.layout.global_indices[: self.layout.owned, None] == telling_rows(self.layout, turned)
             fixed = fixed | pins.any(axis=1)
-        inverse = self._system(matrix, fixed, preconditioner).invert(settings, singular, plan)
+        system = self._system(matrix, fixed, preconditioner)
+        inverse = solver(system) if solver else system.invert(settings, singular, plan)
         inverse = inverse if frames is None else _Turned(inverse, frames)
         if null is None:
             return inverse

@@ -25,6 +25,8 @@ from fevms.scales.elements import degree_of, lagrange
 from fevms.scales.nesting import Nesting
 from fevms.vms.iterative import FixedPoint
 
+_NEWTON_STEP_TOLERANCE = 1e-3  # a kept Jacobian gains no more than this in a step
+
 
 def residual_form(F: ufl.Form, u: fem.Function, nesting: Nesting) -> ufl.Form:
     """F as a linear form in which u stands for the solution. A trial function, as in a − L, becomes u."""
@@ -123,8 +125,9 @@ class Residual:
         self.__dict__.pop("inverse", None)  # so that two factorizations never coexist
         if self._solver is None:
             projector, method, options, prefix = self._arguments
+            inexact = {} if self.is_linear else {"tolerance": _NEWTON_STEP_TOLERANCE}
             self._solver = (
-                Operator(self.jacobian, projector, options, prefix)
+                Operator(self.jacobian, projector, options, prefix, **inexact)
                 if method == "direct"
                 else FixedPoint(self.jacobian, projector, None, None, options, prefix)
             )

@@ -1,0 +1,124 @@
+"""A block preconditioner for [[F, G], [C, 0]], and GMRES with it.
+
+It solves with the upper triangle [[F, G], [0, −S]], where S = CF⁻¹G. For S⁻¹ it takes the least-squares
+commutator L⁻¹ (CD⁻¹FD⁻¹G) L⁻¹, with D the diagonal of F and L = CD⁻¹G. For F⁻¹ it takes a solve on a smaller
+space, and then one step of ILU(0). Only L and that smaller matrix are factorized. Neither part needs to
+know the viscosity, the time step or the boundary conditions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from fevms import report
+from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.layout import Layout
+from fevms.algebra.matrix_free import gmres
+from fevms.algebra.options import Settings, explained
+from fevms.algebra.solvers import PetscSolver
+from fevms.errors import SolverError
+from fevms.parallel import anywhere
+
+_STEPS_PER_DIGIT, _RESTART = 100, 200
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks of a matrix on its free unknowns.
+
+    Attributes:
+        first, second: The owned slots of the two groups of unknowns, in the order of the blocks' rows.
+        leading: F, or a sparser matrix like it.
+        upper, lower: G and C.
+        interpolation: From the smaller space to F's.
+    """
+
+    first: Indices
+    second: Indices
+    leading: PETSc.Mat
+    upper: PETSc.Mat
+    lower: PETSc.Mat
+    interpolation: PETSc.Mat
+
+
+class BlockSolver:
+    """Raises SolverError if it cannot be set up, or does not converge.
+
+    Args:
+        apply: The whole matrix, on columns of the layout's owned entries.
+    """
+
+    def __init__(
+        self, layout: Layout, apply: Callable[[Array], Array], blocks: Blocks, settings: Settings
+    ) -> None:
+        self._layout, self._apply, self._blocks = layout, apply, blocks
+        diagonal = blocks.leading.getDiagonal()
+        self._diagonal = np.abs(diagonal.array_r)[:, None]
+        if anywhere(layout.comm, not self._diagonal.all()):
+            raise SolverError("the leading block has a zero on its diagonal")
+        with explained(settings):
+            diagonal.array_w[:] = 1 / self._diagonal[:, 0]
+            scaled = blocks.upper.copy()
+            scaled.diagonalScale(diagonal)
+            laplacian = blocks.lower.matMult(scaled)
+            scaled.destroy()
+            self._laplacian = PetscSolver(laplacian, settings)
+            self._smaller = PetscSolver(blocks.leading.ptap(blocks.interpolation), settings)
+            self._smoother = PETSc.PC().create(layout.comm)
+            self._smoother.setOperators(blocks.leading)
+            self._smoother.setType("bjacobi")  # ILU(0) on each rank
+            self._smoother.setUp()
+        # In this scale the rows are alike, whatever the units and the sizes of the cells.
+        self._sizes = np.zeros((layout.owned, 1))
+        self._sizes[blocks.first] = np.sqrt(self._diagonal)
+        self._sizes[blocks.second, 0] = np.sqrt(np.abs(laplacian.getDiagonal().array_r))
+        self._weights = np.divide(1, self._sizes, out=np.zeros_like(self._sizes), where=self._sizes > 0)
+
+    def solve(self, b: Array, tolerance: float) -> Array:
+        """The solution for one column, whose scaled residual has fallen by `tolerance`."""
+
+        def preconditioned(y: Array) -> Array:
+            return self._weights * self._apply(self._precondition(self._sizes * y))
+
+        load, most = self._weights * b, round(-_STEPS_PER_DIGIT * np.log10(tolerance))
+        run = gmres(self._layout, preconditioned, load, tolerance, most, _RESTART)
+        report.count("Krylov steps", steps := max(len(run.residuals) - 1, 0))
+        x = self._precondition(self._sizes * run.solution)
+        left = load - self._weights * self._apply(x)
+        missed, size = np.sqrt(self._layout.comm.allreduce(np.sum([left**2, load**2], axis=(1, 2))))
+        if not (run.converged and missed <= 10 * tolerance * size):
+            raise SolverError(f"{steps} steps of GMRES left a relative residual of {missed / size:.1e}")
+        return x
+
+    def _precondition(self, r: Array) -> Array:
+        blocks, x = self._blocks, np.zeros_like(r)
+        inner = _times(blocks.upper, self._laplacian.solve(r[blocks.second])) / self._diagonal
+        inner = _times(blocks.leading, inner) / self._diagonal
+        x[blocks.second] = second = -self._laplacian.solve(_times(blocks.lower, inner))
+
+        rest = r[blocks.first] - _times(blocks.upper, second)
+        smaller = self._smaller.solve(_times(blocks.interpolation, rest, transpose=True))
+        first = _times(blocks.interpolation, smaller)
+        rest -= _times(blocks.leading, first)
+        x[blocks.first] = first + _through(self._smoother.apply, *blocks.leading.createVecs(), rest)
+        return x
+
+
+def _times(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
+    right, left = matrix.createVecs()
+    if transpose:
+        return _through(matrix.multTranspose, left, right, x)
+    return _through(matrix.mult, right, left, x)
+
+
+def _through(
+    action: Callable[[PETSc.Vec, PETSc.Vec], None], source: PETSc.Vec, target: PETSc.Vec, x: Array
+) -> Array:
+    source.array_w[:] = x[:, 0]
+    action(source, target)
+    result = target.array_r[:, None].copy()
+    source.destroy()
+    target.destroy()
+    return result

@@ -1,0 +1,102 @@
+"""The block preconditioner of large 3D flows, tried on small ones against the factorization."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from support import awkward_mesh, distance, oseen, stirring, unit_mesh, velocity_condition
+
+import fevms
+from fevms.algebra import blocks
+from fevms.green import flow_blocks, operator
+
+pytestmark = pytest.mark.parallel
+ROUTE, FACTORIZE = "GMRES with a block preconditioner", {"pc_type": "lu"}
+
+
+@pytest.fixture(autouse=True)
+def every_flow_is_large(monkeypatch):
+    monkeypatch.setattr(flow_blocks, "BLOCKS_FROM", 0)
+    monkeypatch.setattr(operator, "CONDENSE_FROM", 0)
+
+
+def scales_on(domain, refine=1):
+    return fevms.Scales(fevms.coarse_space(domain, "stokes", 2), refine=refine, degree=2)
+
+
+def iterated(solution):
+    return ROUTE in solution.report.routes and not solution.report.fallbacks
+
+
+def agree(first, second, tolerance=1e-9):
+    pairs = zip(fevms.split(first), fevms.split(second), strict=True)
+    return all(distance(*pair) < tolerance for pair in pairs)
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("walls", ["enclosed", "open", "slanted slip"])
+def test_it_finds_what_the_factorization_finds(cell, walls):
+    domain = awkward_mesh(cell)
+    floor = mesh.locate_entities_boundary(domain, 2, lambda x: np.isclose(x[2], 0))
+    domain.geometry.x[:, 2] += 0.3 * domain.geometry.x[:, 0]
+    scales = scales_on(domain)
+    inlet = [velocity_condition(scales.fine, lambda x: np.isclose(x[0], 0), lambda x: x[::-1] * x[1])]
+    conditions = {"enclosed": {}, "open": {"bcs": inlet}, "slanted slip": {"bcs": inlet, "slip": floor}}
+    problem = (
+        oseen(scales.fine),
+        stirring(scales.fine),
+        fevms.Projector(scales, "stokes", **conditions[walls]),
+    )
+    found, factorized = fevms.solve(*problem), fevms.solve(*problem, petsc_options=FACTORIZE)
+    assert iterated(found) and ROUTE not in factorized.report.routes
+    assert agree(found.total, factorized.total)
+
+
+def test_its_steps_depend_little_on_the_mesh_and_not_on_the_units():
+    def steps(refine, length=1.0, density=1.0):
+        domain = unit_mesh("hexahedron", 2)
+        domain.geometry.x[:] *= length
+        scales = scales_on(domain, refine)
+        a, push = oseen(scales.fine, 0.1 * density * length, density), stirring(scales.fine)
+        if length != 1:  # the same force, as a function of x / length
+            x, v = ufl.SpatialCoordinate(scales.fine.mesh) / length, ufl.TestFunctions(scales.fine)[0]
+            push = (x[1] ** 2 * v[0] + x[0] * v[1]) * ufl.dx(degree=4)
+        solution = fevms.solve(a, push, fevms.Projector(scales, "stokes"))
+        assert iterated(solution)
+        return solution.report.counts["Krylov steps"]
+
+    assert steps(2) < 1.6 * (few := steps(1)) < 100
+    assert steps(1, length=1e-6, density=1e9) == pytest.approx(few, abs=2)
+
+
+def test_it_solves_with_the_transpose():
+    scales = scales_on(awkward_mesh("hexahedron"))
+    projector, load = fevms.Projector(scales, "stokes"), scales.nesting.load(stirring(scales.fine))
+    found = operator.Operator(oseen(scales.fine), projector, None, None).inverse.solve(load, transpose=True)
+    adjoint = operator.Operator(oseen(scales.fine, adjoint=True), projector, FACTORIZE, None)
+    np.testing.assert_allclose(found, adjoint.inverse.solve(load), atol=1e-10)
+
+
+def test_newton_converges_with_inexact_steps():
+    scales = scales_on(awkward_mesh("tetrahedron"))
+    w, projector = fem.Function(scales.fine), fevms.Projector(scales, "stokes")
+    u, v = ufl.split(w)[0], ufl.TestFunctions(scales.fine)[0]
+    F = ufl.action(oseen(scales.fine, 0.01, 0.0), w) + ufl.dot(ufl.grad(u) * u, v) * ufl.dx(degree=4)
+    F -= stirring(scales.fine)
+    found = fevms.solve_nonlinear(F, w, projector)
+    w.x.array[:] = 0
+    assert iterated(found)
+    assert agree(found.total, fevms.solve_nonlinear(F, w, projector, petsc_options=FACTORIZE).total, 1e-8)
+
+
+def test_a_failure_is_reported_and_the_factorization_takes_over(monkeypatch):
+    monkeypatch.setattr(blocks, "_STEPS_PER_DIGIT", 1)
+    scales = scales_on(awkward_mesh("hexahedron"))
+    problem = oseen(scales.fine), stirring(scales.fine), fevms.Projector(scales, "stokes")
+    found = fevms.solve(*problem)
+    assert f"{ROUTE} was given up: 12 steps of GMRES left" in found.report.fallbacks[0]
+    assert agree(found.total, fevms.solve(*problem, petsc_options=FACTORIZE).total)
+
+    monkeypatch.setattr("fevms.memory.usable_memory", lambda comm: 1e3)
+    with pytest.raises(fevms.SolverError, match=r"given up.*A factorization would need"):
+        fevms.solve(*problem)
