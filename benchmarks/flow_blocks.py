@@ -25,7 +25,7 @@ WORLD = MPI.COMM_WORLD
 
 def cavity(cell, cells, reynolds):
     domain = mesh.create_unit_cube(WORLD, cells, cells, cells, mesh.CellType[cell])
-    walls = [Dirichlet([1, 0, 0]), Dirichlet(0, where=lambda x: ~np.isclose(x[2], 1))]
+    walls = [Dirichlet([1, 0, 0]), Dirichlet(0, where=lambda x: x[2] < 1 - 1e-12)]
     scales = fevms.Scales(fevms.coarse_space(domain, "stokes", 2), refine=1, degree=2)
     return Flow(domain, viscosity=1 / reynolds, conditions=walls).on(scales, warn=False).solve()
 

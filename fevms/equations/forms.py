@@ -21,6 +21,7 @@ from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Facets
 from fevms.equations.fluxes import Fluxes
 from fevms.equations.formula import Expr
+from fevms.equations.integrals import Integrals
 from fevms.equations.jumps import Cuts
 from fevms.equations.terms import Terms
 from fevms.errors import InputError, SolverError
@@ -166,6 +167,15 @@ class Forms(ABC):
         vectors = self.terms.of(self.u).ufl_shape
         return {name: each if vectors else float(each[0]) for name, each in zip(named, found, strict=True)}
 
+    def energies(self, solution: Solution) -> dict[str, float]:
+        """½∫|u|², for a flow the kinetic energy: "resolved" of ū, "unresolved" of u′, and "total".
+
+        The two scales are not orthogonal in L² for most projectors, so theirs need not add up to the total.
+        """
+        if not self.scales.nesting.nested:
+            raise InputError("the energies of the scales need a continuous ū")
+        return {name: float(value) for name, value in self._integrals.energies(solution).items()}
+
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
@@ -197,6 +207,10 @@ class Forms(ABC):
             except NamedError as cause:
                 raise self.terms.at_time(cause) from error
             raise
+
+    @cached_property
+    def _integrals(self) -> Integrals:
+        return Integrals(self.terms)
 
     def _untouched(self) -> bool:
         """Whether u and t are still as they were written, so that no guess has been given."""

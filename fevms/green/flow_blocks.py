@@ -23,7 +23,7 @@ from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.slip import Frames
 
-BLOCKS_FROM = 60_000  # unknowns; below that, a factorization is about as fast
+BLOCKS_FROM = 50_000  # unknowns; at 30,000 a factorization is as fast, and its solves are far cheaper
 _ROUTE = "GMRES with a block preconditioner"
 
 

@@ -13,6 +13,7 @@ from fevms.case import limits
 from fevms.case.model import Case, Flow, Shape
 from fevms.equations import primal
 from fevms.errors import InputError
+from fevms.green.flow_blocks import BLOCKS_FROM
 from fevms.memory import require_memory
 
 
@@ -55,8 +56,10 @@ def cells_of(shape: Shape) -> int:
 
 def _is_iterated(case: Case, size: Size) -> bool:
     equation, options = case.equation, case.solver.petsc_options
-    if {"ksp_type", "pc_type"} & set(options) or isinstance(equation, Flow):
+    if {"ksp_type", "pc_type"} & set(options):
         return options.get("pc_type", "lu") not in FACTORIZATIONS
+    if isinstance(equation, Flow):  # kernels need the factorization of G′
+        return size.dimension == 3 and size.unknowns >= BLOCKS_FROM and not (options or case.output.kernels)
     moving = equation.velocity is not None and any(
         entry.constant != 0 for _, tensor in equation.velocity.pieces for entry in tensor.entries
     )
