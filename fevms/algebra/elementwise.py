@@ -1,5 +1,7 @@
 """The element matrices of a form, from the kernels that FFCx has compiled for it."""
 
+from __future__ import annotations
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -8,11 +10,13 @@ from dolfinx import fem
 from fevms import backend, report
 from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, members
+from fevms.algebra.contraction import Contraction, contraction_for
 from fevms.algebra.identical import identical_cells
 from fevms.algebra.layout import Layout
 from fevms.parallel import anywhere
 
 _SAMPLES = 128
+_CONTRACTED_SAMPLES = 16
 _DISAGREEMENT = 1e-8
 
 
@@ -25,13 +29,24 @@ def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array
         # Lists of entities may name ghost cells, whose owners then take their matrices.
         layout = Layout.of(comm, cells)
         return each, layout.accumulate(elements.of(np.arange(layout.local)))
-    if (sharing := identical_cells(form, elements.integrals)) is not None:
-        kinds, models = sharing
-        blocks, sample = elements.of(models), _sample(kinds)
-        if _agree(elements.of(sample), blocks[kinds[sample]]):
-            return kinds, blocks
-        report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
+    kinds, models = identical_cells(form, elements.integrals) or (each, each)
+    blocks = _matrices(elements, models, contraction_for(form, len(models)))
+    if len(models) == len(each) or _agree(elements.of(sample := _sample(kinds)), blocks[kinds[sample]]):
+        return kinds, blocks
+    report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
     return each, elements.of(each)
+
+
+def _matrices(elements: _Elements, cells: Indices, contraction: Contraction | None) -> Array:
+    """The cells' matrices: by the contraction, if FFCx's kernels give the same for a sample."""
+    if contraction is not None and len(cells):
+        report.count("contractions")
+        blocks = elements.of(cells, contraction)
+        sample = np.unique(np.random.default_rng(0).integers(len(cells), size=_CONTRACTED_SAMPLES))
+        if _agree(elements.of(cells[sample]), blocks[sample]):
+            return blocks
+        report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
+    return elements.of(cells)
 
 
 def _sample(kinds: Indices) -> Indices:
@@ -77,14 +92,18 @@ class _Elements:
             space.mesh.topology.create_entity_permutations()
         self._constants, self._coefficients = fem.pack_constants(compiled), fem.pack_coefficients(compiled)
 
-    def of(self, cells: Indices) -> Array:
-        """The matrices of some distinct cells."""
+    def of(self, cells: Indices, contraction: Contraction | None = None) -> Array:
+        """The matrices of some distinct cells. A contraction takes the place of the cell integrals."""
         element, topology = self._space.element, self._space.mesh.topology
         size = element.space_dimension
         blocks = np.zeros((len(cells), size, size))
         position = np.full(len(self._space.dofmap.list), -1)
         position[cells] = np.arange(len(cells))
+        if contraction is not None:
+            contraction.add(cells, blocks)
         for integral in self.integrals:
+            if contraction is not None and integral.type == fem.IntegralType.cell:
+                continue
             rows = np.flatnonzero(position[integral.cells] >= 0)
             if len(rows):
                 self._add(integral, rows, position[integral.cells[rows]], blocks)
