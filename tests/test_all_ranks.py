@@ -6,7 +6,12 @@ import pytest
 from support import run_python
 
 # More ranks than cores are slow, so most files run on only one of the two counts.
-ON_BOTH = ["green/test_green.py", "case/test_reference_cases.py"]
+ON_BOTH = [
+    "algebra/test_kernels.py",
+    "algebra/test_assembly.py",
+    "green/test_green.py",
+    "case/test_reference_cases.py",
+]
 ON_THREE = ["closure", "meshes", "scales"]
 
 

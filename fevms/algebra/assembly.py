@@ -8,15 +8,13 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fevms import backend, report
-from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, chunks
-from fevms.algebra.compiling import compile_expression as compile_expression
-from fevms.algebra.compiling import compile_form as compile_form
+from fevms.algebra.compiling import compile_form
 from fevms.algebra.elementwise import element_matrices
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, moved
 from fevms.errors import InputError
-from fevms.parallel import anywhere, on_root
+from fevms.parallel import anywhere
 
 _CELLWISE_TYPES = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)
 
@@ -66,7 +64,6 @@ def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
 def assemble_cells(form: ufl.Form, dofs: Dofs) -> CellMatrix:
     """A cellwise bilinear form's element matrices, each distinct one computed once."""
     compiled, comm = compile_form(form), dofs.layout.comm
-    on_root(comm, lambda: bool(kernels.compiled()))  # one rank compiles them for all
     with report.timed("assemble"):
         kinds, blocks = element_matrices(form, compiled)
     require_finite(blocks, comm)

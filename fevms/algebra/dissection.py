@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,6 @@ class Hierarchy:
     order: Indices
     gaps: Indices
     cells_first: bool = False
-    cells: Indices = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
     def of_labels(cls, *groupings: Indices) -> Hierarchy:
@@ -37,11 +36,6 @@ class Hierarchy:
         for height, labels in enumerate(groupings, 1):
             gaps[np.flatnonzero(np.diff(labels[order]))] = height
         return cls(order, gaps).split(groupings[-1])
-
-    @property
-    def within(self) -> list[Indices]:
-        gaps, place = self.split(self.cells).gaps, np.argsort(self.order)
-        return [(np.cumsum(gaps > top) - (gaps > top))[place] for top in np.unique(gaps)[:-2:2]]
 
     def split(self, labels: Indices) -> Hierarchy:
         """The same, but cells with different labels stay apart. Those with one label must be in a row."""

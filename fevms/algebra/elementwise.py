@@ -131,5 +131,5 @@ class _Elements:
             return
         ffi = self._compiled.module.ffi
         for i, (cell, row, target) in enumerate(zip(cells, rows, targets, strict=True)):
-            arrays = blocks[target], data[row], self._constants, x[nodes[cell]], facets[i:], reflections[i:]
+            arrays = blocks[target], data[row:], self._constants, x[nodes[cell]], facets[i:], reflections[i:]
             integral.kernel(*(ffi.cast("void *", array.ctypes.data) for array in arrays), ffi.NULL)

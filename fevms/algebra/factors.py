@@ -9,8 +9,7 @@ from fevms.algebra.arrays import Array, Indices, members
 from fevms.algebra.fronts import Fronts
 from fevms.algebra.plain import PlainFactors
 
-_ROOM_FOR_DELAYS = 3  # against the planned entries; only what is written takes memory
-_SPARE_ENTRIES = 2**22
+_LEAST_SPARE, _MOST_SPARE = 2**22, 2**28  # entries, for unknowns that wait
 _LARGEST_AT_ONCE = 6  # remainders that wait for their merge, in units of the largest
 
 
@@ -52,9 +51,9 @@ class Factors:
             "left": left[kept].sum() + left.max(),
             "right": right[own].sum(),
             "remainders": (m[np.unique(twins[self._roots])] ** 2).sum(),
-            "scratch": _LARGEST_AT_ONCE * m.max() ** 2,
         }
         storage = {name: np.empty(_room(count, may_delay)) for name, count in entries.items()}
+        storage["scratch"] = np.empty(_LARGEST_AT_ONCE * m.max() ** 2)
         storage["reordered"] = np.empty(_room(fronts.tree.unknowns_used, True) * may_delay, np.int32)
         rooms = {f"{name}_room": len(array) for name, array in storage.items()}
         self._storage, self._steps = storage, kernels.records("Step", len(twins))
@@ -129,7 +128,8 @@ def factorize(
 
 
 def _room(planned: int, may_delay: bool) -> int:
-    return int(planned * _ROOM_FOR_DELAYS + _SPARE_ENTRIES if may_delay else planned)
+    """Only what is written takes memory, but Linux refuses an array that is larger than all of it."""
+    return int(planned + may_delay * (planned // 2 + min(2 * planned + _LEAST_SPARE, _MOST_SPARE)))
 
 
 def _sizes(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:

@@ -1,7 +1,5 @@
 """The plan of a nested elimination: which unknowns drop out as cells merge into ever larger groups."""
 
-from functools import cached_property
-
 import numpy as np
 
 from fevms.algebra import kernels
@@ -40,12 +38,6 @@ class Fronts:
         )
         self.records = records[: self.tree.count]
         return status
-
-    @cached_property
-    def flops(self) -> float:
-        """The arithmetic of a factorization in which no two fronts are alike."""
-        n, m = (self.records[name].astype(float) for name in ("inner", "outer"))
-        return float((2 * n * (n * n / 3 + n * m + m * m)).sum())
 
     def twins(self, kinds: Indices) -> Indices:
         """For each front, the first one with the same matrix if cells of one kind have the same."""

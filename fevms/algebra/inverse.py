@@ -14,9 +14,7 @@ import numpy as np
 from fevms import report
 from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Mask
-from fevms.algebra.condensed import CondensedSolver
-from fevms.algebra.condensed import Plan as Plan
-from fevms.algebra.dissection import Hierarchy
+from fevms.algebra.condensed import CondensedSolver, Plan
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.options import Settings
 from fevms.algebra.solvers import Analysis, PetscSolver
@@ -56,7 +54,7 @@ class System:
     fields: Mapping[str, Mask] | None = None
     preconditioner: Matrix | None = None
 
-    def invert(self, settings: Settings, singular: str, plan: Plan | Hierarchy | None = None) -> Inverse:
+    def invert(self, settings: Settings, singular: str, plan: Plan | None = None) -> Inverse:
         """Set up a solver; a factorization is returned only once it has solved a trial problem.
 
         Args:
@@ -67,7 +65,7 @@ class System:
             report.count("preconditioners")
             report.route(settings.method)
             return _Sparse(self, settings)
-        for name, route in self._routes(settings, Plan(plan) if isinstance(plan, Hierarchy) else plan):
+        for name, route in self._routes(settings, plan):
             report.count("factorizations")
             try:
                 with np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -14,7 +14,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import common, fem
 
-from fevms.algebra.arrays import Indices
+from fevms.algebra.arrays import Indices, members
 from fevms.parallel import lasting
 
 _ASKING, _EXCHANGING = 1, 2  # tags of messages
@@ -140,21 +140,42 @@ def fetch(comm: MPI.Comm, owned: npt.NDArray, wanted: Indices) -> npt.NDArray:
 
 def look_up(comm: MPI.Comm, keys: Indices, values: Indices, wanted: Indices) -> Indices:
     """The values of the `wanted` keys in a table that is spread over the ranks; -1 for a missing key."""
+    low = comm.allreduce(float(np.min(keys * 1.0, initial=np.inf)), MPI.MIN)
+    high = comm.allreduce(float(np.max(keys * 1.0, initial=-np.inf)), MPI.MAX)
+    if low > high:
+        return np.full(len(wanted), -1)
 
-    def sent_home(names: Indices, data: Indices) -> list[Indices]:
-        return comm.alltoall([data[names % comm.size == rank] for rank in range(comm.size)])
+    def home(names: Indices) -> Indices:
+        """Each rank keeps a range of keys, so a rank whose keys lie together asks few others."""
+        return ((names - low) / (high - low + 1) * comm.size).clip(0, comm.size - 1).astype(int)
 
-    known, entries = np.concatenate(sent_home(keys, keys)), np.concatenate(sent_home(keys, values))
+    known, entries = (
+        np.concatenate([own[:0], *_sent(comm, home(keys), own).values()]) for own in (keys, values)
+    )
     order = np.argsort(known)
     known, entries = np.append(known[order], np.iinfo(np.int64).max), np.append(entries[order], -1)
-    questions = sent_home(wanted, wanted)
-    places = [np.searchsorted(known, asked) for asked in questions]
-    answers = comm.alltoall(
-        [np.where(known[i] == asked, entries[i], -1) for i, asked in zip(places, questions, strict=True)]
-    )
-    result = np.empty(len(wanted), np.int64)
-    result[np.argsort(wanted % comm.size, kind="stable")] = np.concatenate(answers)
+
+    def answer(asked: Indices) -> Indices:
+        places = np.searchsorted(known, asked)
+        return np.where(known[places] == asked, entries[places], -1)
+
+    return ask(comm, home(wanted), wanted, answer)
+
+
+def ask(comm: MPI.Comm, homes: Indices, rows: Indices, answer: Callable[[Indices], Indices]) -> Indices:
+    """Send each row to its home rank, which answers all that it gets at once, with a number for each."""
+    asked = _sent(comm, homes, rows)
+    answers = answer(np.concatenate([rows[:0], *asked.values()]))
+    shares = _shares(asked, map(len, asked.values()))
+    replies = deliver(comm, {rank: answers[share] for rank, share in shares.items()})
+    result = np.empty(len(rows), np.int64)
+    result[np.argsort(homes, kind="stable")] = np.concatenate([result[:0], *replies.values()])
     return result
+
+
+def _sent(comm: MPI.Comm, homes: Indices, rows: Indices) -> dict[int, Indices]:
+    """The rows whose home is this rank, by their senders."""
+    return deliver(comm, {rank: rows[own] for rank, own in enumerate(members(homes)) if len(own)})
 
 
 @dataclass(frozen=True)

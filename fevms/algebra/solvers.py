@@ -10,8 +10,6 @@ from petsc4py import PETSc
 
 from fevms import report
 from fevms.algebra.arrays import Array, Mask
-from fevms.algebra.matrix_free import gmres as gmres
-from fevms.algebra.matrix_free import matrix_free as matrix_free
 from fevms.algebra.options import FACTORIZATIONS, Settings, explained, in_database
 from fevms.algebra.residuals import Residuals
 from fevms.errors import SingularError, SolverError

@@ -25,7 +25,7 @@ def interpolate(function: fem.Function, f: Callable[[Array], ArrayLike] | Expr) 
     """
     import ufl
 
-    from fevms.algebra.assembly import compile_expression
+    from fevms.algebra.compiling import compile_expression
     from fevms.bases.custom import UnsignedL2Piola
 
     space, mesh = function.function_space, function.function_space.mesh

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fevms import backend
-from fevms.algebra.assembly import compile_expression
+from fevms.algebra.compiling import compile_expression
 from fevms.errors import InputError
 from fevms.output import sampling
 

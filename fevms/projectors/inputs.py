@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import compile_expression, require_finite
+from fevms.algebra.assembly import require_finite
+from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import cell_slots
 from fevms.errors import InputError
 from fevms.parallel import failing_together

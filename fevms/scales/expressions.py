@@ -21,7 +21,7 @@ from ufl.classes import ReferenceGrad, ReferenceValue
 
 from fevms import backend
 from fevms.algebra.arrays import Array, Indices
-from fevms.algebra.assembly import compile_expression
+from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import cell_slots
 from fevms.errors import InputError
 from fevms.parallel import failing_together

@@ -37,7 +37,7 @@ def cell_hierarchy(refinement: Refinement, space: fem.FunctionSpace) -> Hierarch
         gaps = inside[copied]
         gaps[np.cumsum(counts) - 1] = across
         order = np.repeat(starts[parents], counts) + children[copied]
-    return Hierarchy(order.astype(np.int32), gaps, cells_first, refinement.parent[: refinement.owned])
+    return Hierarchy(order.astype(np.int32), gaps, cells_first)
 
 
 def _unknowns_per_cell(space: fem.FunctionSpace) -> float:

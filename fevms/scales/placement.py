@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, chunks, ranges
-from fevms.algebra.layout import Layout, offset
+from fevms.algebra.layout import Layout, ask, offset
 from fevms.parallel import anywhere
 from fevms.scales import subdivision
 
@@ -53,15 +53,20 @@ class Placement:
         """Numbers for the fine cells that follow the input order of the coarse ones, on any ranks."""
         comm, counts = parents.comm, np.diff(self.first_child)
         original = cell_names(self.coarse)
-        home = original * comm.size // (comm.allreduce(int(original.max(initial=0)), MPI.MAX) + 1)
-        rows = np.column_stack([original, counts[: parents.owned]])
-        asked = comm.alltoall([rows[home == rank] for rank in range(comm.size)])
-        numbers, sizes = np.concatenate(asked).T
-        order, starts = np.argsort(numbers, kind="stable"), np.empty(len(numbers), np.int64)
-        starts[order] = offset(comm, int(sizes.sum())) + np.cumsum(sizes[order]) - sizes[order]
-        answers = comm.alltoall(np.split(starts, np.cumsum([len(part) for part in asked])[:-1]))
-        first = np.empty(parents.owned, np.int64)
-        first[np.argsort(home, kind="stable")] = np.concatenate(answers)
+        span = comm.allreduce(int(original.max(initial=0)), MPI.MAX) + 1
+        usual = comm.allreduce(int(counts.max(initial=0)), MPI.MAX)
+
+        def starts(rows: Indices) -> Indices:
+            (numbers, sizes), found = rows.T, np.empty(len(rows), np.int64)
+            order = np.argsort(numbers, kind="stable")
+            found[order] = offset(comm, int(sizes.sum())) + np.cumsum(sizes[order]) - sizes[order]
+            return found
+
+        if span == parents.size and not anywhere(comm, (counts != usual).any()):
+            first = original * usual
+        else:
+            rows = np.column_stack([original, counts[: parents.owned]])
+            first = ask(comm, original * comm.size // span, rows, starts)
         return ranges(parents.with_ghosts(first)[:-1], counts)
 
     def coordinates_in(self, cells: Indices, points: Array) -> Array:

@@ -9,10 +9,11 @@ import ufl
 from dolfinx import common, fem, mesh
 
 from fevms import backend
+from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, chunks, members, ranges
 from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
-from fevms.parallel import anywhere
+from fevms.parallel import anywhere, on_root
 from fevms.scales import subdivision
 from fevms.scales.grading import Grading, graded_subdivisions
 from fevms.scales.placement import Placement
@@ -39,6 +40,7 @@ class Refinement:
 
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
         self.halvings, self.grading = halvings, grading
+        on_root(coarse.comm, lambda: bool(kernels.compiled()))  # one rank compiles them for all
         cell, dimension = coarse.basix_cell(), coarse.topology.dim
         pattern_of = np.zeros(len(coarse.geometry.dofmaps[0]), int)
         bases = [basix.geometry(cell)[None]]

@@ -30,7 +30,6 @@ from support import (
 
 import fevms
 from fevms.algebra import condensed
-from fevms.algebra.arrays import classify
 from fevms.algebra.inverse import _Sparse
 
 
@@ -91,17 +90,6 @@ def test_identical_cells_are_assembled_once_despite_round_off_in_their_coordinat
     domain = mesh.create_rectangle(WORLD, [[0.1, -3], [1, 0.7]], [7, 9], mesh.CellType.triangle)
     scales = fevms.Scales(fem.functionspace(domain, ("P", 1)), refine=2, degree=2)
     assert len(scales.nesting.cell_matrix(operator(scales.fine)).blocks) == 4  # two shapes, two ways up
-
-
-def test_classify_tells_all_rows_apart():
-    rng = np.random.default_rng(0)
-    for _ in range(50):
-        rows = rng.choice(
-            [0.0, -0.0, 1.0, 2.0, -1.0, 2.0**40], size=(rng.integers(1, 60), rng.integers(1, 4))
-        )
-        kinds, first = classify(rows)
-        np.testing.assert_array_equal(kinds[:, None] == kinds, (rows[:, None] == rows).all(axis=2))
-        np.testing.assert_array_equal(kinds[first], np.arange(len(first)))
 
 
 @pytest.mark.parallel

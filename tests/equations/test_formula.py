@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from support import awkward_mesh
 
-from fevms.algebra.assembly import compile_expression
+from fevms.algebra.compiling import compile_expression
 from fevms.equations.formula import Formula
 from fevms.equations.samples import Samples
 
