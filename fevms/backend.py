@@ -94,7 +94,7 @@ def alias_constant(domain: mesh.Mesh, constant: fem.Constant) -> fem.Constant:
 
 
 def kept[T](owner: Any, name: str, make: Callable[[], T]) -> T:
-    """What `make` returns, made once and freed with a UFL form, UFL domain, space or Function."""
+    """What `make` returns, made once and freed with its owner: a form, or any object with attributes."""
     store = owner._cache if isinstance(owner, ufl.Form) else vars(owner)
     if (key := f"fevms {name}") not in store:
         store[key] = make()

@@ -16,7 +16,7 @@ from fevms.equations.conditions import Dirichlet, Neumann, Robin
 from fevms.equations.formula import Expr
 from fevms.equations.scalar import ScalarForms
 from fevms.projectors.projector import interpolated
-from fevms.scales.carry import fixed_by
+from fevms.scales.conditions import fixed_by
 from fevms.scales.mixed import collapsed
 
 

@@ -15,7 +15,7 @@ from fevms.projectors.slip import Frames, SlipWalls
 from fevms.projectors.traces import interpolation
 from fevms.projectors.unknowns import field_mask
 from fevms.scales.carry import carry
-from fevms.scales.conditions import fixed_by
+from fevms.scales.conditions import fixed_by, refresh_condition
 from fevms.scales.nesting import Nesting, boundary_dofs
 
 
@@ -51,11 +51,6 @@ class Dirichlet:
         if conditions is None and slip is not None:
             raise InputError("with slip, give bcs too: the conditions on the other facets, or [] for none")
         self.conditions = None if conditions is None else carry(nesting, conditions)
-        self._carried = [
-            _Carried(given, fine, nesting)
-            for given, fine in zip(conditions or (), self.conditions or (), strict=True)
-            if given is not fine
-        ]
         self.fine = fixed_by(self.conditions or [], self._layout)
         if conditions is None:
             fields.require_settled("state bcs")
@@ -88,10 +83,9 @@ class Dirichlet:
 
     def values(self) -> Array:
         """The present Dirichlet data, and zero at the free unknowns."""
-        for carried in self._carried:
-            carried.refresh()
         local = np.zeros(self._layout.local)
         for condition in self.conditions or ():
+            refresh_condition(condition)
             condition.set(local)
         values = local[: self._layout.owned, None]
         if anywhere(self._layout.comm, not np.isfinite(values[self.slots]).all()):
@@ -135,23 +129,3 @@ def _wall_tags(domain: mesh.Mesh, slip: npt.ArrayLike) -> mesh.MeshTags:
     return mesh.meshtags(
         domain, topology.dim - 1, np.flatnonzero(layout.with_ghosts(owned)).astype(np.int32), 1
     )
-
-
-class _Carried:
-    """Keeps the fine copy of a coarse condition up to date with its values."""
-
-    def __init__(self, coarse: fem.DirichletBC, fine: fem.DirichletBC, nesting: Nesting) -> None:
-        self._coarse, self._fine, self._transfer = coarse, fine, nesting.transfer
-        self._values = self._read()
-
-    def refresh(self) -> None:
-        values, layout = self._read(), self._transfer.fine.layout
-        if anywhere(layout.comm, (values != self._values).any()):
-            self._values = values
-            self._fine.g.x.array[:] = layout.with_ghosts(self._transfer.prolong(values))[:-1, 0]
-
-    def _read(self) -> Array:
-        layout = self._transfer.coarse.layout
-        local = np.zeros(layout.local)
-        self._coarse.set(local)
-        return local[: layout.owned, None]

@@ -11,7 +11,6 @@ from ufl.domain import extract_unique_domain
 from fevms import backend
 from fevms.errors import InputError
 from fevms.scales.conditions import carry_condition
-from fevms.scales.conditions import fixed_by as fixed_by
 from fevms.scales.copies import Copier, Follower, copied, refresh
 from fevms.scales.mixed import whole
 from fevms.scales.nesting import Nesting

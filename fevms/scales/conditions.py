@@ -19,6 +19,7 @@ from fevms.parallel import anywhere
 from fevms.scales.elements import parts
 from fevms.scales.geometry import facet_normals
 from fevms.scales.nesting import Nesting, boundary_dofs
+from fevms.scales.transfer import Transfer
 from fevms.scales.vertices import cell_entities
 
 _REMEDY = "Carry its facet tags over with to_fine, and state it on scales.fine."
@@ -32,10 +33,37 @@ def carry_condition(nesting: Nesting, condition: fem.DirichletBC) -> fem.Dirichl
         raise InputError("a Dirichlet condition must be on scales.fine, or on a continuous coarse space")
     coarse, layout = nesting.transfer.coarse.layout, nesting.dofs.layout
     slots = np.flatnonzero(layout.with_ghosts(_extent(nesting, fixed_by([condition], coarse))))
-    values = np.zeros(coarse.local)
-    condition.set(values)
-    data = to_function(nesting.fine, nesting.transfer.prolong(values[: coarse.owned, None]))
-    return fem.dirichletbc(data, 2 * [slots.astype(np.int32)], nesting.fine)
+    source = _Source(condition, nesting.transfer)
+    data = to_function(nesting.fine, nesting.transfer.prolong(source.seen))
+    carried = fem.dirichletbc(data, 2 * [slots.astype(np.int32)], nesting.fine)
+    backend.kept(carried, "source", lambda: source)
+    return carried
+
+
+def refresh_condition(condition: fem.DirichletBC) -> None:
+    """If a condition was carried, bring it up to date with the values of the coarse one."""
+    if (source := backend.kept(condition, "source", lambda: None)) is not None:
+        source.pass_on(condition)
+
+
+class _Source:
+    """A coarse condition, and its values as they were last `seen`."""
+
+    def __init__(self, coarse: fem.DirichletBC, transfer: Transfer) -> None:
+        self._coarse, self._transfer = coarse, transfer
+        self.seen = self._read()
+
+    def pass_on(self, fine: fem.DirichletBC) -> None:
+        values, layout = self._read(), self._transfer.fine.layout
+        if anywhere(layout.comm, (values != self.seen).any()):
+            self.seen = values
+            fine.g.x.array[:] = layout.with_ghosts(self._transfer.prolong(values))[:-1, 0]
+
+    def _read(self) -> Array:
+        layout = self._transfer.coarse.layout
+        local = np.zeros(layout.local)
+        self._coarse.set(local)
+        return local[: layout.owned, None]
 
 
 def fixed_by(conditions: list[fem.DirichletBC], layout: Layout) -> Mask:

@@ -103,8 +103,8 @@ class Scales:
     def to_fine(self, item: Any) -> Any:
         """Carry something from the coarse mesh to the fine one, exactly.
 
-        A lone Function or Constant gives a copy. Inside a form or expression they stay live: a Constant
-        shares its value, and a Function is read again whenever fevms assembles or evaluates the result.
+        A lone Function or Constant gives a copy. Inside a form, an expression or a condition they stay
+        live: they are read again whenever fevms assembles or evaluates the result.
 
         Args:
             item: MeshTags, a Function, a Constant, a DirichletBC, a UFL expression or form, or a list

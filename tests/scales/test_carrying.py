@@ -153,6 +153,18 @@ def test_coefficients_of_a_carried_form_stay_live_and_lone_ones_are_copies():
     assert lone_scale.value == 1 and largest(lone_f) == 0
 
 
+@pytest.mark.parallel
+def test_the_data_of_a_carried_condition_stay_live():
+    scales = fevms.Scales(fem.functionspace(unit_mesh("interval", 4), ("P", 1)), refine=1, degree=2)
+    value = fem.Constant(scales.coarse.mesh, 0.0)
+    left = fem.locate_dofs_geometrical(scales.coarse, lambda x: x[0] == 0)
+    projector = fevms.Projector(scales, bcs=[scales.to_fine(fem.dirichletbc(value, left, scales.coarse))])
+    green = fevms.FineScaleGreen(operator(scales.fine, 1.0, 0.0, 0.0), projector)
+    for value.value in (0.0, 2.0):
+        total = green.solve(source(scales.fine, 1.0)).total
+        assert fevms.evaluate(total, [1.0]) == pytest.approx(value.value + 0.5)
+
+
 def test_mixed_arities_and_blocked_forms_are_refused_by_name():
     scales = fevms.Scales(fem.functionspace(unit_mesh("interval", 4), ("P", 1)), refine=1)
     with pytest.raises(fevms.InputError, match="lhs"):
