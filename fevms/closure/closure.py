@@ -30,6 +30,7 @@ from fevms.closure.sources import Load, Source, Sources
 from fevms.closure.stepping import Stepping
 from fevms.errors import InputError
 from fevms.green.solution import Solution
+from fevms.parallel import failing_together
 from fevms.projectors.projector import Projector
 
 
@@ -226,7 +227,8 @@ class Closure:
             if time is not None:
                 time.value = now
             if update is not None:
-                update(now)
+                with failing_together(nesting.comm):
+                    update(now)
             return present()
 
         run = Stepping(self._green, self._equation, self._norms, matrix, np.linspace(start, end, steps + 1))

@@ -19,7 +19,7 @@ from fevms.algebra.assembly import require_finite, to_column
 from fevms.algebra.options import Options
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
-from fevms.parallel import anywhere
+from fevms.parallel import anywhere, failing_together
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.report import Report, recording, route
 from fevms.vms import checkpoint, schemes
@@ -202,7 +202,8 @@ class Evolution:
             if self._time is not None:
                 self._time.value = time
             if self._update is not None:
-                self._update(time)
+                with failing_together(self._equations.nesting.comm):
+                    self._update(time)
             yield
         except (InputError, SolverError) as error:
             if "t = " not in str(error):

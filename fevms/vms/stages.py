@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from fevms import report
 from fevms.algebra.arrays import Array
+from fevms.errors import SingularError, SolverError
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.vms.continuation import solve_from
@@ -55,7 +56,15 @@ class StageSolver:
             return newton.solve(guess, self._tolerance)
         except Stalled:
             report.fallback("from the extrapolated state to the last one, where Newton's method stalled")
+        try:
             return solve_from(newton, last, self._tolerance)
+        except SingularError:
+            raise
+        except SolverError as error:
+            raise SolverError(
+                "Newton's method found no solution for this step. Take shorter steps, or refine the fine "
+                "space; or the solution blows up about here."
+            ) from error
 
     def _changed(self) -> bool:
         present = [item.x.array if isinstance(item, fem.Function) else item.value for item in self._watched]

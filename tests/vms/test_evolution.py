@@ -179,3 +179,17 @@ def test_a_change_of_u_between_steps_is_ignored_with_a_warning():
         *_, last = run
     *_, expected = undisturbed
     np.testing.assert_allclose(last.total.x.array, expected.total.x.array, atol=1e-13)
+
+
+@pytest.mark.parallel
+def test_an_error_in_the_update_of_one_rank_reaches_all():
+    def update(t):
+        if t > 0.4 and WORLD.rank == WORLD.size - 1:
+            raise KeyError("no data")
+
+    scales = fevms.Scales(fevms.coarse_space(unit_mesh("interval", 3), "h10", 1), refine=1, degree=2)
+    u = fem.Function(scales.fine)
+    run = fevms.Evolution(operator(scales.fine), u, fevms.Projector(scales), end=1, steps=4, update=update)
+    with pytest.raises(KeyError, match="no data"):
+        list(run)
+    assert run.step == 1
