@@ -17,6 +17,11 @@ from fevms.scales.points import evaluate
 ERROR_PER_CUT = 0.1  # quadrature misplaces a jump by about this part of its cell
 
 
+def floor_of(cut_fractions: dict[str, float]) -> float:
+    """The error that no comparison of two spaces shows, from the share of cells that each jump cuts."""
+    return ERROR_PER_CUT * max(cut_fractions.values(), default=0)
+
+
 def error_in_time(trial: Trial, rerun: Callable[[int], Trial], steps: int, measure: Measure) -> float:
     """The relative error that the time step leaves at the end, from a run with half or twice the steps."""
     other = steps // 2 if steps >= 8 else 2 * steps

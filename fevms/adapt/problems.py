@@ -9,7 +9,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fevms.adapt.doubts import ERROR_PER_CUT
+from fevms.adapt.doubts import ERROR_PER_CUT, floor_of
 from fevms.adapt.reading import cut_fraction, walls_of
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -26,10 +26,14 @@ from fevms.vms.solve import solve
 
 @dataclass(frozen=True)
 class Written:
-    """What the user's function returned on one space, and the warnings from that and from its solve."""
+    """What the user's function returned on one space, and the warnings from that and from its solve.
+
+    An equation of fevms.equations also tells its `cuts`: where its values jump inside fine cells.
+    """
 
     forms: tuple
     warnings: list[warnings.WarningMessage]
+    cuts: Any
 
     @property
     def operator(self) -> ufl.Form:
@@ -69,11 +73,12 @@ class Problem:
             raise InputError(
                 "for an unsteady problem, pass steps, and let forms(scales, steps) return (Evolution, u, P)"
             )
+        cuts = getattr(forms, "cuts", None)
         if not isinstance(forms[1], fem.Function):
             scales.nesting.require_form(forms[0], 2)
         elif self.steps is None:
             forms = residual_form(forms[0], forms[1], scales.nesting), *forms[1:]
-        return Written(tuple(forms), caught)
+        return Written(tuple(forms), caught, cuts)
 
     def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
         written = self._write(scales, steps or self.steps)
@@ -89,7 +94,10 @@ class Problem:
                 solution = solve_nonlinear(first, second, projector, **self.settings)
             else:
                 solution = solve(first, second, projector, **self.settings)
-        return Trial(solution, projector, replace(written, warnings=written.warnings + caught))
+        written = replace(written, warnings=written.warnings + caught)
+        if written.cuts is None:
+            return Trial(solution, projector, written)
+        return Trial(solution, projector, written, floor_of(written.cuts.fractions), written.cuts.cells)
 
 
 def pass_on_warnings(trial: Trial, tolerance: float) -> None:
@@ -97,6 +105,8 @@ def pass_on_warnings(trial: Trial, tolerance: float) -> None:
     written = trial.source
     for each in {str(each.message): each for each in written.warnings}.values():
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if written.cuts is not None:
+        return
     forms = [each.residual if isinstance(each, Evolution) else each for each in written.forms]
     cut = cut_fraction(
         [form for form in forms if isinstance(form, ufl.Form)], trial.scales.nesting, trial.volumes

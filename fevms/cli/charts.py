@@ -24,7 +24,7 @@ def draw(result: Result, folder: Path | None) -> None:
     problem = result.attempt.problem
     if result.recording is not None:
         panels = _history_panels(problem, result.recording.history, _negligible_integral(result.attempt))
-        on_root(problem.comm, lambda: plot_lines(panels, xlabel="t", **target(folder, "history")))
+        _plot_once(problem.comm, panels, xlabel="t", **target(folder, "history"))
     if result.coarse is not None:
         _draw_adaptation(problem, result.coarse.history, folder)
 
@@ -32,6 +32,13 @@ def draw(result: Result, folder: Path | None) -> None:
 def target(folder: Path | None, name: str) -> dict[str, Any]:
     """The arguments that save a picture, or show it."""
     return {"show": True} if folder is None else {"path": folder / f"{name}.png"}
+
+
+def _plot_once(comm: MPI.Comm, panels: dict[str, dict], **options: Any) -> None:
+    def plot() -> None:  # its figure is not for sending to other ranks
+        plot_lines(panels, **options)
+
+    on_root(comm, plot)
 
 
 def _negligible_integral(attempt: Attempt) -> float:
@@ -86,15 +93,8 @@ def _draw_adaptation(problem: Problem, history: list[dict], folder: Path | None)
         "share of u′": (cells, shares),
         "tolerance": (cells, [problem.case.coarse.tolerance] * len(cells)),
     }
-    style: dict[str, Any] = {
-        "xlabel": "coarse cells",
-        "log": "xy" if min(shares) > 0 else "x",
-        "markers": True,
-    }
-    on_root(
-        problem.comm,
-        lambda: plot_lines({"adapting the coarse mesh": curves}, **style, **target(folder, "convergence")),
-    )
+    style = {"xlabel": "coarse cells", "log": "xy" if min(shares) > 0 else "x", "markers": True}
+    _plot_once(problem.comm, {"adapting the coarse mesh": curves}, **style, **target(folder, "convergence"))
     mesh = {f"adapted mesh, {cells[-1]:,} cells": problem.mesh}
     if problem.dimension == 1:
         plot_lines(mesh, ylabel="cell size", log="y", **target(folder, "mesh"))

@@ -31,6 +31,17 @@ from fevms.projectors.projector import Projector
 from fevms.vms.solve import solve
 
 
+class _Posed(tuple):
+    """Three forms, with the jumps that a search for a tolerance must refine along."""
+
+    cuts: Cuts
+
+    def __new__(cls, forms: tuple, cuts: Cuts) -> _Posed:
+        posed = super().__new__(cls, forms)
+        posed.cuts = cuts
+        return posed
+
+
 class Forms(ABC):
     """What `Transport.on` and `Flow.on` return.
 
@@ -85,11 +96,11 @@ class Forms(ABC):
     def problem(self) -> tuple:
         """(a, L, P) if the equation is linear, else (F, u, P)."""
         if self.linear:
-            return self.a, self.L, self.P
+            return _Posed((self.a, self.L, self.P), self.cuts)
         if self._untouched() and "initial" not in self.terms.values:
             self._fill_guess()
             self._start = self.u.x.array.copy()
-        return self.F, self.u, self.P
+        return _Posed((self.F, self.u, self.P), self.cuts)
 
     @property
     @abstractmethod
@@ -181,7 +192,7 @@ class Forms(ABC):
         self._check((self.u,))
         if self.terms.moving:
             self.cuts = Cuts(self.terms)
-        for doubt in self._doubts() * self._warn + self.cuts.doubts():
+        for doubt in self._doubts() * self._warn + self.cuts.doubts(self._warn):
             warnings.warn(doubt, stacklevel=3)
 
     def prepare(self, warn: bool) -> None:
@@ -191,7 +202,9 @@ class Forms(ABC):
             self.terms.refresh(fixed=False, moving=True)
         self._warn, self.cuts = warn, Cuts(self.terms)
         self._start = None if self.linear else self.u.x.array.copy()
-        for doubt in self._doubts() * (warn and self.linear and not self.terms.moving) + self.cuts.doubts():
+        for doubt in self._doubts() * (warn and self.linear and not self.terms.moving) + self.cuts.doubts(
+            warn
+        ):
             warnings.warn(doubt, stacklevel=3)
 
     @contextmanager

@@ -16,6 +16,7 @@ from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.equations.formula import Expr, Formula
 from fevms.equations.samples import Samples
 from fevms.equations.terms import Terms
+from fevms.parallel import anywhere
 
 _BISECTIONS, _CONTINUOUS = 40, 1e-6
 # A front counts as a jump if, over 2⁻⁶ of the way, it makes this share of the whole change.
@@ -37,6 +38,7 @@ class Cuts:
         self._terms, domain = terms, terms.mesh
         top, corners = domain.topology.dim, basix.geometry(domain.basix_cell())
         self.fractions: dict[str, float] = {}
+        self._only_steep: set[str] = set()
         self.cells = np.zeros(domain.topology.index_map(top).size_local)
         for name, formula in terms.values.items():
             if name != "exact":
@@ -45,11 +47,13 @@ class Cuts:
             for formula in data.values():
                 self._search(formula, lambda i=index: [Samples.of_facets(domain, terms.facets(i))], top - 1)
 
-    def doubts(self) -> list[str]:
+    def doubts(self, of_fronts: bool) -> list[str]:
+        """A front is no cause for doubt in a search, which refines until it hardly counts."""
         return [
             f"{name} jumps inside fine cells, so the error falls only like their width. "
             "Put the jump on a line of the coarse mesh."
             for name in self.fractions
+            if of_fronts or name not in self._only_steep
         ]
 
     def _search(self, formula: Formula, vertices: Callable[..., Iterable[Samples]], dimension: int) -> None:
@@ -70,6 +74,8 @@ class Cuts:
         rows = np.hstack(found)
         cells, sizes, jumps, fronts = rows[:, rows[0] < len(self.cells)]
         fronts = np.minimum(fronts / (comm.allreduce(peak, MPI.MAX) or 1), 1)
+        if not anywhere(comm, jumps.any()):
+            self._only_steep.add(formula.name)
         jumps = np.maximum(jumps, fronts * (fronts > _NOTICEABLE))
         np.maximum.at(self.cells, cells.astype(int), jumps)
         cut, whole = comm.allreduce(np.array([jumps @ sizes, sizes.sum()]))

@@ -13,6 +13,7 @@ from support import WORLD, distance, integral, largest, operator, source, unit_m
 import fevms
 from fevms.adapt import ToleranceError, adapt_mesh, solve_to_tolerance
 from fevms.adapt.reading import walls_of
+from fevms.equations import Transport
 from fevms.meshes import Domain, box_domain
 
 CORNER = Known(l_shape, corner, harmonic=True)
@@ -167,3 +168,13 @@ def test_bad_arguments_are_refused():
         adapt_mesh(poisson, coarse, tolerance=0.1, domain=Domain(unit_mesh("interval", 2)))
     with pytest.raises(ToleranceError, match="round-off"):
         solve_to_tolerance(poisson, coarse, tolerance=1e-16)
+
+
+@pytest.mark.parallel
+def test_an_equation_is_refined_along_a_jump_that_two_spaces_would_misplace_alike():
+    """With f = 1 below b, u(b) is b²(1 − b)/2."""
+    rod, b = box_domain("interval", [[0, 0.5, 1]], WORLD), 0.50002
+    heat = Transport(rod, diffusion=1, source=lambda x: ufl.conditional(x[0] < b, 1.0, 0.0))
+    with warnings.catch_warnings(action="ignore"):
+        solution = solve_to_tolerance(heat.problem, fevms.coarse_space(rod.mesh, "h10", 1), tolerance=1e-6)
+    assert fevms.evaluate(solution.total, [b]) == pytest.approx(b**2 * (1 - b) / 2, rel=3e-6)

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from fevms.adapt.coarse import AdaptedMesh, ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
-from fevms.adapt.doubts import ERROR_PER_CUT, change_at
+from fevms.adapt.doubts import change_at, floor_of
 from fevms.adapt.search import NotMet
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -65,7 +65,7 @@ class _Solvable:
 
     def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
         attempt = Attempt(self.problem, scales, self.stage, guess, steps=steps)
-        floor = ERROR_PER_CUT * max(attempt.cut_fractions.values(), default=0)
+        floor = floor_of(attempt.cut_fractions)
         return Trial(attempt.solution, attempt.projector, attempt, floor, attempt.forms.cuts.cells)
 
 

@@ -1,6 +1,7 @@
 """A case's equation as the library takes it, with each value under the name of its key."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ class _Writer:
         self._data, self._dimension = data, dimension
 
     def piecewise(self, coefficient: Piecewise) -> Named:
-        pieces = {region: self._tensor(tensor) for region, tensor in coefficient.pieces}
+        inside = not coefficient.key.endswith((".initial", ".exact"))
+        pieces = {region: self._tensor(tensor, inside) for region, tensor in coefficient.pieces}
         return Named(pieces.get(None, pieces), coefficient.key)
 
     def scalar(self, expression: Expression, key: str) -> Named:
@@ -59,7 +61,8 @@ class _Writer:
         kind = equations.Dirichlet if entry.kind in ("dirichlet", "velocity") else equations.Neumann
         return kind(value, **place)
 
-    def _tensor(self, tensor: Tensor) -> Value:
+    def _tensor(self, tensor: Tensor, inside: bool = False) -> Value:
+        """`inside` says that it is needed inside cells, and not at their nodes."""
         numbers = [entry.constant for entry in tensor.entries]
         if None not in numbers:
             return np.reshape(np.array(numbers, float), tensor.shape) if tensor.shape else numbers[0]
@@ -67,7 +70,10 @@ class _Writer:
 
         def written(scales: Scales, **known: Any) -> ufl.core.expr.Expr:
             values = {name: known[name] if name in known else self._data(scales, name) for name in names}
-            entries = [entry.to_ufl(scales.fine.mesh, values) for entry in tensor.entries]
+            # The allowance for round-off would move a jump into the smallest cells at a singularity.
+            sharp = inside and scales.nesting.refinement.is_local
+            formulas = [replace(e, round_off=(0.0,) * 3) if sharp else e for e in tensor.entries]
+            entries = [formula.to_ufl(scales.fine.mesh, values) for formula in formulas]
             if len(tensor.shape) < 2:
                 return ufl.as_vector(entries) if tensor.shape else entries[0]
             size = tensor.shape[0]
