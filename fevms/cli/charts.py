@@ -66,9 +66,10 @@ def _history_panels(problem: Problem, history: History, negligible: float) -> di
     if "closure" in table:
         series["energy drained by u′ per time, m(ū)"] = {"drain": table["closure"]["drain"]}
     if "fluxes" in table:
-        series["∫ diffusion ∂u/∂n"] = table["fluxes"]
+        series[f"∫ diffusion ∂u/∂n{_over_one(table['fluxes'])}"] = table["fluxes"]
     for i, axis in enumerate(axes if "forces" in table else ""):
-        series[f"force along {axis}"] = {name: force[:, i] for name, force in table["forces"].items()}
+        forces = {name: force[:, i] for name, force in table["forces"].items()}
+        series[f"force along {axis}{_over_one(forces)}"] = forces
     for i, point in enumerate(problem.case.output.probes[: 1 if problem.is_flow else _MOST_PROBES]):
         place = f"at ({', '.join(f'{x:g}' for x in point)})"
         if problem.is_flow:
@@ -85,6 +86,11 @@ def _history_panels(problem: Problem, history: History, negligible: float) -> di
         for title, curves in series.items()
     }
     return {title: curves for title, curves in panels.items() if curves}
+
+
+def _over_one(parts: dict[str, Array]) -> str:
+    """A lone curve gets no legend, so the title names its part."""
+    return f" on {next(iter(parts))}" if len(parts) == 1 else ""
 
 
 def _draw_adaptation(problem: Problem, history: list[dict], folder: Path | None) -> None:

@@ -8,17 +8,17 @@ from fevms import report
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
-from fevms.vms.levels import Problem, guess_from_coarser
+from fevms.vms.levels import Problem, Retry, guess_from_coarser
 from fevms.vms.nonlinear import solve_nonlinear
 
 
-def solve_from_coarser(own: tuple, problem: Problem, **settings: Any) -> Solution:
+def solve_from_coarser(own: tuple, problem: Problem, retry: Retry | None, **settings: Any) -> Solution:
     """Solve (F, u, P) from the solution on a coarser fine space or, if that misleads, from what u holds."""
     F, u, projector = own
     given, scales = u.x.array.copy(), projector.scales
     with report.recording() as account:
         with suppress(InputError):  # other cells sample the coefficients at other points
-            guess_from_coarser(problem, scales, u)
+            guess_from_coarser(problem, scales, u, retry)
         try:
             solution = solve_nonlinear(F, u, projector, **settings)
         except (InputError, SolverError):

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
@@ -29,6 +29,9 @@ from fevms.green.solution import Solution, split_solution
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.vms.solve import solve
+
+if TYPE_CHECKING:
+    from fevms.vms.levels import Retry
 
 
 class _Posed(tuple):
@@ -202,9 +205,8 @@ class Forms(ABC):
             self.terms.refresh(fixed=False, moving=True)
         self._warn, self.cuts = warn, Cuts(self.terms)
         self._start = None if self.linear else self.u.x.array.copy()
-        for doubt in self._doubts() * (warn and self.linear and not self.terms.moving) + self.cuts.doubts(
-            warn
-        ):
+        settled = self.linear and not self.terms.moving
+        for doubt in self._doubts() * (warn and settled) + self.cuts.doubts(warn):
             warnings.warn(doubt, stacklevel=3)
 
     @contextmanager
@@ -229,13 +231,13 @@ class Forms(ABC):
         """Whether u and t are still as they were written, so that no guess has been given."""
         return not anywhere(self.terms.comm, self.time.value or (self.u.x.array != self._start).any())
 
-    def _newton(self, **settings: Any) -> Solution:
+    def _newton(self, retry: Retry | None = None, **settings: Any) -> Solution:
         from fevms.equations.first_guess import solve_from_coarser  # a linear run need not load Newton
 
         if not self._untouched():
             return fevms.solve_nonlinear(*self.problem, **settings)
         coarser = partial(self.terms.equation.problem, projector=self._projector)
-        return solve_from_coarser(self.problem, coarser, **settings)
+        return solve_from_coarser(self.problem, coarser, retry, **settings)
 
     def _about_solution(self, solution: Solution) -> Solution:
         """A projector that is made of the coefficients takes them at the solution, not at the first guess."""

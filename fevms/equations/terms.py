@@ -115,6 +115,22 @@ class Terms:
                         for samples in places:
                             require_finite(formula.name, formula.at(samples), samples)
 
+    def check_exact(self, t: float) -> None:
+        """Refuse an exact solution that is not finite at a later time, before the steps to it are taken."""
+        if (exact := self.values.get("exact")) is None or not (exact.known and exact.uses(self.time)):
+            return
+        now, self.time.value = float(self.time.value), t
+        try:
+            with failing_together(self.comm):
+                for samples in Samples.of_cells(
+                    self.mesh, basix.make_quadrature(self.mesh.basix_cell(), 2)[0]
+                ):
+                    require_finite(exact.name, exact.at(samples), samples)
+        except NamedError as error:
+            raise self.at_time(error) from None
+        finally:
+            self.time.value = now
+
     def boundary_mean(self) -> float:
         """The mean of the values that the boundary holds a scalar u to."""
         if self.equation.homogeneous:

@@ -17,9 +17,11 @@ LEVELS_FROM = 6000  # unknowns; below that, setting up a level costs more than i
 _TOLERANCE = 1e-3
 
 type Problem = Callable[[Scales], tuple[ufl.Form, fem.Function, Projector]]
+# A harder try on a space where Newton's method failed. It may end all tries with a SolverError.
+type Retry = Callable[[Scales], fem.Function | None]
 
 
-def guess_from_coarser(problem: Problem, scales: Scales, u: fem.Function) -> None:
+def guess_from_coarser(problem: Problem, scales: Scales, u: fem.Function, retry: Retry | None = None) -> None:
     """Put into u the solution with one halving less, found in the same way. If there is none, u stays."""
     refinement = scales.nesting.refinement
     if refinement.halvings == 0 or scales.nesting.dofs.layout.size < LEVELS_FROM:
@@ -33,10 +35,12 @@ def guess_from_coarser(problem: Problem, scales: Scales, u: fem.Function) -> Non
     try:
         with warnings.catch_warnings(action="ignore"):  # the space that counts gives its own
             F, guess, projector = problem(coarser)
-            guess_from_coarser(problem, coarser, guess)
+            guess_from_coarser(problem, coarser, guess, retry)
             newton_solution(Residual(F, guess, projector, "direct", None, None), _TOLERANCE, None)
     except SolverError:
-        report.fallback("from a first guess on a coarser fine space, where no solution was found")
-        return
+        if (found := None if retry is None else retry(coarser)) is None:
+            report.fallback("from a first guess on a coarser fine space, where no solution was found")
+            return
+        guess = found
     report.route("a first guess from coarser fine spaces")
     u.x.array[:] = scales.interpolate(guess).x.array

@@ -1,5 +1,7 @@
 """Cases with u in their expressions, against closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 from running import status_of, summary_of, write
@@ -30,9 +32,12 @@ def test_bratu_has_its_closed_form(folder, method):
 
 
 @pytest.mark.parallel
-def test_past_the_fold_the_status_is_3(folder, capfd):
-    assert status_of(write(folder, bratu(4)), folder / "out") == 3
-    assert len(capfd.readouterr().err.splitlines()) == (WORLD.rank == 0) and not (folder / "out").exists()
+def test_past_the_fold_the_status_is_3_and_the_message_says_where_it_is(folder, capfd):
+    """The fold is at a strength of 3.513830719."""
+    assert status_of(write(folder, bratu(4)), folder / "out") == 3 and not (folder / "out").exists()
+    if WORLD.rank == 0:
+        (message,) = capfd.readouterr().err.splitlines()
+        assert float(re.search(r"([\d.]+)%", message)[1]) == pytest.approx(100 * 3.513830719 / 4, abs=0.3)
 
 
 def test_kernels_are_those_about_the_resolved_state(folder):

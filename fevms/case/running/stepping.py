@@ -27,6 +27,7 @@ def stepping(problem: Problem, forms: Forms, steps: int | None) -> FineStepping 
     """A run at its start. Iterating over it takes the steps; its attributes follow."""
     time = problem.case.time
     assert time is not None
+    forms.terms.check_exact(time.end)
     kind = CoarseStepping if problem.case.solver.method == "local" else FineStepping
     return kind(problem, forms, {"end": time.end, "steps": steps or time.steps, "order": time.order})
 

@@ -1,0 +1,90 @@
+"""How strong a source that depends on u can be before the steady solutions end.
+
+The general continuation knows no sources, so its share of the way is not the strength of one.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+
+from fevms.equations.forms import Forms
+from fevms.errors import IncompatibleError, InputError, SingularError, SolverError
+from fevms.scales.scales import Scales
+from fevms.vms.continuation import solve_from
+from fevms.vms.newton import Newton, Stalled
+from fevms.vms.nonlinear import solve_nonlinear
+from fevms.vms.residuals import Residual, assign
+
+_TOLERANCE, _MOST_STEPS, _MOST_ATTEMPTS = 1e-6, 12, 60
+_LEAST_ADVANCE, _LEAST_START = 1e-3, 1e-7
+
+
+class Fold:
+    """Follows the failures of one steady problem, which `write` puts on any fine space."""
+
+    def __init__(self, write: Callable[[Scales], Forms]) -> None:
+        self._write = write
+        self._shares: list[float] = []
+        self._verdict: SolverError | None = None
+
+    def retry(self, scales: Scales) -> fem.Function | None:
+        """The solution on a coarser space, if any. Two that end at one strength speak for the finer ones."""
+        if self._verdict is None:
+            with warnings.catch_warnings(action="ignore"):
+                forms = self._write(scales)
+            try:
+                return solve_nonlinear(*forms.problem, tolerance=_TOLERANCE).total
+            except SolverError:
+                self._shares.append(share := _greatest_share(forms))
+            if share == 1:
+                return forms.u
+            moved = abs(share - self._shares[-2]) if len(self._shares) > 1 else 1.0
+            if not share or moved > 0.02 * share or 1 - share < 10 * max(moved, _LEAST_ADVANCE):
+                return None
+            self._verdict = _ended(forms, share, " on two coarser fine spaces alike")
+        raise self._verdict
+
+    def raise_source(self, forms: Forms, error: SolverError) -> None:
+        """After a failure, put the solution roughly into `forms.u`, or say how far the source got."""
+        if error is self._verdict or isinstance(error, SingularError | IncompatibleError):
+            raise error
+        if (share := _greatest_share(forms)) < 1:
+            raise (_ended(forms, share, "") if share else error) from None
+
+
+def _ended(forms: Forms, share: float, where: str) -> SolverError:
+    return SolverError(
+        f"no solution was found. Continuation raised {forms.terms.values['source'].name} from zero, and got "
+        f"{100 * share:.3g}% of the way to its full strength{where}. The problem may have no solution beyond "
+        "that, as past a fold; or it needs a better first guess or a finer fine space."
+    )
+
+
+def _greatest_share(forms: Forms) -> float:
+    """Raise the source from zero while a solution follows. If it reaches 1, u holds that; else u stays."""
+    (F, u, projector), source = forms.problem, ufl.Form(forms.L.integrals_by_type("cell"))
+    lacking, given = fem.Constant(u.function_space.mesh, 1.0), u.x.array.copy()
+    reached, advance, slope = 0.0, 0.25, 0.0
+    try:
+        residual = Residual(F + lacking * source, u, projector, "direct", None, None)
+        newton = Newton(residual, _MOST_STEPS)
+        x = solve_from(newton, residual.state(), _TOLERANCE)
+        for _ in range(_MOST_ATTEMPTS):
+            target = min(reached + advance, 1.0)
+            lacking.value, newton.stale, newton.weighed = 1 - target, True, False
+            try:
+                found = newton.solve(x + (target - reached) * slope, _TOLERANCE)
+            except Stalled:
+                if (advance := (target - reached) / 3) < max(_LEAST_ADVANCE * reached, _LEAST_START):
+                    break
+                continue
+            x, slope, reached = found, (found - x) / (target - reached), target
+            if reached == 1:
+                assign(u, residual.on_fine(x))
+                return reached
+    except (InputError, SolverError):  # without its source, the problem has no solution to start from
+        reached = 0.0
+    u.x.array[:] = given
+    return reached
