@@ -3,6 +3,7 @@
 import warnings
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -17,13 +18,22 @@ from fevms.errors import InputError
 
 # The estimates hold to a factor of about 2, and an error of 1 % should not pass unnoticed in ū.
 POOR_RESOLVED, POOR_TOTAL = 5e-3, 1e-2
+_POOR_ENERGY = 0.1
 _HIGH_CONTRAST = 50
 _BLINDING_CONTRAST = 900
 _PLAINLY_WRONG = 0.1
 
 
+class Errors(NamedTuple):
+    """Relative ones: in L² for ū and for the total, and the total's in energy."""
+
+    resolved: float
+    total: float | None = None
+    energy: float = 0.0
+
+
 class Judge:
-    """Estimates relative L² errors, as the change that one more pass would make.
+    """Estimates errors, as the change that one more pass would make.
 
     A pass sees the difference between two channels that share coarse cells only as about 4/contrast of what
     it is. So at a high contrast, an estimate is confirmed by iterating that far.
@@ -32,8 +42,8 @@ class Judge:
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self._norms, self._cells = iteration, iteration.norms, iteration.green.cells
 
-    def errors(self, load: Array, total: Array, resolved: Array, of_total: bool) -> tuple[float, float]:
-        """Those of ū and of the total. The second needs patch solves, and is 0 unless it is asked for."""
+    def errors(self, load: Array, total: Array, resolved: Array, of_total: bool) -> Errors:
+        """The errors of a pass. Those of the total need patch solves, so they must be asked for."""
         cells, equation = self._cells, self.iteration.equation
         residual, prolong = load - cells.matrix.apply(total), cells.nesting.transfer.prolong
 
@@ -43,8 +53,12 @@ class Judge:
         coarse = of_resolved(equation.inverse.solve(equation.tested(residual)))
         if coarse < _PLAINLY_WRONG and self._can_confirm:
             change = self._near.correction(residual, total, 4 * POOR_RESOLVED / self._contrast)
-            return of_resolved(cells.functionals.project(change)), self._norms.relative(change, total)
-        return coarse, self._norms.relative(self._near.one_pass(residual), total) if of_total else 0.0
+            coarse = of_resolved(cells.functionals.project(change))
+        elif of_total:
+            change = self._near.one_pass(residual)
+        if not of_total:
+            return Errors(coarse)
+        return Errors(coarse, self._norms.relative(change, total), self._norms.in_energy(change, total))
 
     @cached_property
     def _near(self) -> Iteration:
@@ -74,14 +88,16 @@ class Judge:
         return True
 
 
-def warn_if_poor(cells: CondensedCells, layers: int, of_resolved: float, of_total: float | None) -> None:
+def warn_if_poor(cells: CondensedCells, layers: int, errors: Errors) -> None:
     """Warn of large estimated errors. Without that of the total, ū's is that of a trial source."""
-    findings = []
+    findings, (of_resolved, of_total, in_energy) = [], errors
     if of_resolved > POOR_RESOLVED:
         source = ", for a uniform source" if of_total is None else ""
         findings.append(f"ū is about {of_resolved:.1e} from Pu{source}")
     if of_total is not None and of_total > POOR_TOTAL:
         findings.append(f"the total ū + u′ is about {of_total:.1e} from the fine solution")
+    elif in_energy > _POOR_ENERGY:
+        findings.append(f"the gradient of the total, which gives the fluxes, is about {in_energy:.1e} off")
     if findings:
         warn(
             f"the closure's truncation error is large: {', and '.join(findings)}, relative. "

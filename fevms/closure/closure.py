@@ -63,9 +63,9 @@ class Closure:
         load = self._norms.mass.apply(np.ones((self._nesting.dofs.layout.owned, 1)))
         self._equation, resolved, total = self._green.build(load, Lift(), settings, keep=False)
         if not self._cells.floating.modes:  # else that source has no solution, and `solve` warns
-            error = self._judge.errors(load, total, resolved, of_total=False)[0]
+            errors = self._judge.errors(load, total, resolved, of_total=False)
             del self._judge  # and with it the solutions of patches that it may have kept
-            warn_if_poor(self._cells, self._layers, error, None)
+            warn_if_poor(self._cells, self._layers, errors)
 
     @classmethod
     def load(
@@ -171,7 +171,7 @@ class Closure:
         coefficients = self._nesting.coefficients(resolved)
         total = self._nesting.transfer.prolong(coefficients) + to_column(unresolved)
         load = self._cells.floating.balanced(self._sources.fine(source))
-        return self._judge.errors(load, total, coefficients, of_total=False)[0]
+        return self._judge.errors(load, total, coefficients, of_total=False).resolved
 
     def evolve(
         self,

@@ -86,7 +86,7 @@ class Iteration:
         A random error holds some of every mode, so GMRES cannot remove it without finding them all.
         """
         cells, layout, steps = self._cells, self._matrix.rows.layout, 0
-        weights = self.norms.in_energy
+        weights = self.norms.balancing
         error = np.random.default_rng(layout.comm.rank).standard_normal(weights.shape) / weights
         error, factor = cells.floating.normalized(cells.functionals.fine.free_part(error)), 1.0
         while (size := self._length(weights * error)) > _UNSEEN_SHARE:

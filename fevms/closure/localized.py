@@ -7,7 +7,7 @@ from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.options import Options, Settings
-from fevms.closure.accuracy import Judge, warn_if_poor
+from fevms.closure.accuracy import Errors, Judge, warn_if_poor
 from fevms.closure.cells import CondensedCells
 from fevms.closure.equation import lift_of
 from fevms.closure.iteration import Iteration, require_limits
@@ -93,10 +93,10 @@ def concluded(
             raise InputError("a tolerance needs layers of 1 or more: with 0, u′ vanishes between the cells")
         with report.timed("iterate"):
             total, residuals, estimate = judge.iteration.improve(load, total, tolerance, max_iterations)
-        resolved, of_resolved = cells.functionals.project(total), estimate
+        resolved, errors = cells.functionals.project(total), Errors(estimate, estimate)
     else:
         with report.timed("estimate"):
-            of_resolved, estimate = judge.errors(load, total, resolved, of_total=True)
-        warn_if_poor(cells, green.layers, of_resolved, estimate)
-    facts = {"residuals": residuals, "truncation": of_resolved, "estimate": estimate, "report": account}
-    return split_solution(cells.nesting, total, resolved, **facts)
+            errors = judge.errors(load, total, resolved, of_total=True)
+        warn_if_poor(cells, green.layers, errors)
+    facts = {"residuals": residuals, "truncation": errors.resolved, "estimate": errors.total}
+    return split_solution(cells.nesting, total, resolved, report=account, **facts)

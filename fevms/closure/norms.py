@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, chunks
 from fevms.closure.cells import CondensedCells
 
 _NEGLIGIBLE_FIELD = 1e-3
@@ -13,6 +13,7 @@ class Norms:
 
     def __init__(self, cells: CondensedCells) -> None:
         self.mass, self._comm = cells.nesting.mass, cells.nesting.comm
+        self._matrix, self._stiffness = cells.matrix, cells.fine_stiffness
         masks = list(cells.functionals.fine.masks.values())
         self._field, self._count = np.argmax(masks, axis=0), len(masks)
         stiffness = cells.fine_stiffness[:, None]
@@ -23,13 +24,24 @@ class Norms:
         errors, sizes = (np.sqrt(np.abs(self._sums(x * self.mass.apply(x)))) for x in (error, reference))
         return float((errors / np.maximum(self._floored(sizes), errors)).max()) if errors.any() else 0.0
 
+    def in_energy(self, error: Array, reference: Array) -> float:
+        """The relative error in the operator's energy; at most 1. Summed by cells, it cannot cancel."""
+        matrix, energies = self._matrix, np.zeros(2)
+        local = matrix.rows.layout.with_ghosts(np.hstack([error, reference]))
+        for part in chunks(len(matrix.kinds), matrix.blocks[:1].size):
+            x = local[matrix.rows.table[part]]
+            energies += np.abs((x * (matrix.blocks[matrix.kinds[part]] @ x)).sum(axis=1)).sum(axis=0)
+        energies[1] += 1e-14 * self._stiffness @ reference[:, 0] ** 2  # a constant has round-off alone
+        energies = self._comm.allreduce(energies)
+        return float(np.sqrt(energies[0] / energies.max())) if energies[0] else 0.0
+
     def weights(self, reference: Array) -> Array:
         """Factors that give each field of a function the Euclidean norm 1."""
         sizes = self._floored(np.sqrt(self._sums(reference**2)))
         return 1 / np.where(sizes > 0, sizes, 1)[self._field, None]
 
     @property
-    def in_energy(self) -> Array:
+    def balancing(self) -> Array:
         """Factors that make the fields' units alike, and are 1 for a single field."""
         return (self._units / self._units.max())[self._field, None]
 

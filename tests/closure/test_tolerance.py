@@ -11,7 +11,7 @@ from support import WORLD, awkward_mesh, dirichlet, distance, integral, norm, se
 import fevms
 
 
-def channels(name, contrast=1e7, length=1.0, unit=1.0):
+def channels(name, contrast=1e7, length=1.0, unit=1.0, inlet=1.0):
     """Flow from left to right through thin winding channels: the operator, a zero source and P."""
     domain = mesh.create_rectangle(WORLD, [[0, 0], [length, length]], [8, 8], mesh.CellType.quadrilateral)
     scales = fevms.Scales(fevms.coarse_space(domain, name, 1), refine=2)
@@ -22,7 +22,9 @@ def channels(name, contrast=1e7, length=1.0, unit=1.0):
         )
     )
     u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
-    ends = dirichlet(scales.fine, lambda x: np.abs(x[0] / length - 0.5) > 0.499, lambda x: 1 - x[0] / length)
+    ends = dirichlet(
+        scales.fine, lambda x: np.abs(x[0] / length - 0.5) > 0.499, lambda x: inlet - x[0] / length
+    )
     P = fevms.Projector(scales, name, bcs=[ends], **({"weight": kappa} if name == "weighted" else {}))
     zero = fem.Constant(scales.fine.mesh, 0.0)
     return kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, zero * v * ufl.dx, P
@@ -104,6 +106,12 @@ def test_two_channels_that_share_coarse_cells_do_not_hide_their_error():
     assert found.estimate == pytest.approx(error(found, fevms.solve(a, L, P)), rel=0.3)
     with pytest.warns(UserWarning, match="from Pu"):
         fevms.Closure(a, P)
+
+
+def test_poor_fluxes_draw_a_warning_where_a_large_mean_hides_the_error():
+    a, L, P = channels("quasi", 1e4, inlet=1e4)
+    with pytest.warns(UserWarning, match="gives the fluxes"):
+        assert fevms.solve(a, L, P, method="local", layers=1).estimate < 1e-3
 
 
 @pytest.mark.parametrize("name", ["h10", "quasi"])
