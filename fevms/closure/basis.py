@@ -25,6 +25,9 @@ class Pieces:
     cells: Indices  # (pieces,) the global coarse cell
     values: Array  # (pieces, ports)
 
+    def __add__(self, other: Pieces) -> Pieces:
+        return Pieces(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
 
 class Correctors:
     """Subtracts from the basis functions of every owned cell T their correctors q_T.

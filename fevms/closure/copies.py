@@ -1,9 +1,11 @@
 """Gives every coarse cell its own copy of its unknowns, so that the cells can be eliminated apart."""
 
+from mpi4py import MPI
+
 import numpy as np
 
-from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify
-from fevms.algebra.layout import Dofs
+from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify
+from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
 from fevms.scales.nesting import Nesting
 
@@ -63,11 +65,9 @@ class Copies:
 
     def product(self, matrix: CellMatrix, copies: Array, rows: Indices | None = None) -> Array:
         """Each coarse cell's own part of a matrix times functions; `rows` are the fine ones by default."""
-        rows, result = self.fine if rows is None else rows, np.zeros(copies.shape)
-        for cells in chunks(len(rows), self.table.shape[1] * max(self.table.shape[1], copies.shape[1])):
-            add_at(result, rows[cells], matrix.blocks[matrix.kinds[cells]] @ copies[self.fine[cells]])
-        result[-1] = 0
-        return result
+        own = Layout(MPI.COMM_SELF, len(copies))
+        targets, sources = Dofs(own, self.fine if rows is None else rows), Dofs(own, self.fine)
+        return CellMatrix(targets, sources, matrix.kinds, matrix.blocks).apply(copies)
 
     def by_cell(self, chosen: Mask) -> Indices:
         """The chosen copies of each owned coarse cell, in order, padded with -1 to one width on all ranks."""

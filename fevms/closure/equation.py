@@ -30,6 +30,7 @@ class Lift:
 
     data: Array | float = 0.0
     interpolant: Array | float = 0.0
+    missed: Array | float = 0.0  # z
     projection: Array | float = 0.0  # Pz
     values: Array | float = 0.0  # of z, at the ports
     images: Array | float = 0.0  # of z
@@ -55,7 +56,9 @@ def boundary_values(cells: CondensedCells, u: Array) -> Lift:
     if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(u).max(initial=0)):
         return Lift(data, interpolant)
     z = cells.copies.of(missed)
-    return Lift(data, interpolant, cells.functionals.project(missed), cells.values(z), cells.images(z))
+    return Lift(
+        data, interpolant, missed, cells.functionals.project(missed), cells.values(z), cells.images(z)
+    )
 
 
 class CoarseEquation:

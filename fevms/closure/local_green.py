@@ -64,11 +64,16 @@ class LocalGreen:
         unresolved = self._respond(at_ports - lift.images - cells.basis_images @ local)
         return y, self._joined(condensed, cells.basis_values @ local + lift.values + unresolved)
 
-    def trial_basis(self) -> Basis:
-        """The coarse basis functions with their fine scales, R − G′AR, those of fixed unknowns included."""
-        trials = Correctors(self._patches, np.zeros_like(self.cells.functionals.boundary.coarse))
-        self._patches.solve(Task(self.cells.basis_images, [trials.collect]))
-        return Basis(trials.pieces, self.cells)
+    def trial_basis(self, tests: Basis) -> Basis:
+        """R − G′AR. The test functions of a symmetric operator lack only those of the fixed unknowns."""
+        cells, coarse = self.cells, self.cells.nesting.transfer.coarse
+        lacking = cells.functionals.boundary.coarse | (not cells.symmetric)
+        found, touching = (
+            Correctors(self._patches, ~lacking),
+            coarse.layout.with_ghosts(lacking)[coarse.table],
+        )
+        self._patches.solve(Task(cells.basis_images, [found.collect]), among=touching.any(axis=1))
+        return Basis(tests.pieces + found.pieces if cells.symmetric else found.pieces, cells)
 
     def _solve(self, tasks: list[Task], keep: bool) -> None:
         if not keep:

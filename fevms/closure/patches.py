@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms import report
-from fevms.algebra.arrays import Array, Indices, chunks, classify, members
+from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify, members
 from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
@@ -74,12 +74,17 @@ class Patches:
         quorum = np.where(self._is_multiplier, 1, sharing).ravel()[first]
         self._distinct = self._find_distinct(table, quorum)
 
-    def solve(self, *tasks: Task) -> None:
-        """Factorize the distinct patches a batch at a time, and do all tasks on each batch."""
+    def solve(self, *tasks: Task, among: Mask | None = None) -> None:
+        """Factorize the distinct patches a batch at a time, and do all tasks on each batch.
+
+        Args:
+            among: The owned cells whose patches are needed; all by default.
+        """
+        needed = [patch for patch in self._distinct if among is None or among[patch.centres].any()]
         with report.timed("patches"), failing_together(self.layout.comm):
-            for batch in self._batches():
+            for batch in _batches(needed):
                 self._solve_batch(batch, tasks)
-        report.count("patch factorizations", self.layout.comm.allreduce(len(self._distinct)))
+        report.count("patch factorizations", self.layout.comm.allreduce(len(needed)))
 
     def summed(self, responses: Iterable[Responses], weights: Array) -> Array:
         """The sum of all responses on the owned cells' ports, with each patch's columns weighted."""
@@ -110,14 +115,6 @@ class Patches:
                         found[key] = _Patch([], own, int(own.max()) + 1)
                     found[key].centres.append(centre)
         return list(found.values())
-
-    def _batches(self) -> Iterator[list[_Patch]]:
-        """Patches of one width, with about as many centres each, since those are the columns of a solve."""
-        sorts = np.array([(p.places.shape[1], (len(p.centres) - 1).bit_length()) for p in self._distinct])
-        for alike in members(classify(sorts)[0]):
-            patches = [self._distinct[index] for index in alike]
-            entries = max(patch.places.size * patch.places.shape[1] for patch in patches)
-            yield from (patches[part] for part in chunks(len(patches), entries, _BATCH_ENTRIES))
 
     def _solve_batch(self, batch: list[_Patch], tasks: Iterable[Task]) -> None:
         solver, places = self._factorize(batch)
@@ -167,3 +164,12 @@ class Patches:
             values = solver.solve(x, task.transpose)[:-1].reshape(by_patch.shape)[patch, :, turn]
             served = now[problem_of]
             yield Responses(centres[served], (np.cumsum(now) - 1)[problem_of[served]], values, places[patch])
+
+
+def _batches(distinct: list[_Patch]) -> Iterator[list[_Patch]]:
+    """Patches of one width, with about as many centres each, since those are the columns of a solve."""
+    sorts = np.array([(p.places.shape[1], (len(p.centres) - 1).bit_length()) for p in distinct])
+    for alike in members(classify(sorts)[0]):
+        patches = [distinct[index] for index in alike]
+        entries = max(patch.places.size * patch.places.shape[1] for patch in patches)
+        yield from (patches[part] for part in chunks(len(patches), entries, _BATCH_ENTRIES))

@@ -1,10 +1,6 @@
 """Time steps of M ∂u/∂t + Au = f on the coarse space alone.
 
-The fine scales are taken to follow ū at once, u ≈ Φy with Φ = R − G′AR. Tested with the closure's T,
-
-    d/dt TᵀMΦ y + TᵀAR y = Tᵀf.
-
-With R in place of Φ the mass matrix would be cheaper, but need not be positive at a high contrast.
+With u ≈ Φy and the closure's test functions T, they solve d/dt TᵀMΦ y + TᵀAΦ y = Tᵀf.
 """
 
 from __future__ import annotations
@@ -17,35 +13,53 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fevms import report
-from fevms.algebra.arrays import Array, chunks
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
 from fevms.closure.accuracy import POOR_TOTAL, warn
 from fevms.closure.equation import CoarseEquation, Lift, boundary_values, lift_of
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.norms import Norms
+from fevms.closure.reduction import Reduction
 from fevms.closure.sources import Load
 from fevms.closure.step import CoarseStep, Recovered
 from fevms.errors import SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 
-_COLUMN_ENTRIES = 2**23
+_GROWTH = 100  # of a square norm, which is more than passing growth reaches
 _REMEDY = "Use more coarse cells or layers, or step on the fine space with fevms.Evolution."
 
 
 @dataclass(frozen=True)
 class _Boundary:
-    """Dirichlet data, and ζ = z − G′Az, which extends the part z of them that the coarse space misses."""
+    """Dirichlet data, and ζ, which extends the part z of them that the coarse space misses."""
 
     lift: Lift
     extension: Array | float = 0.0  # ζ
     held: Array | float = 0.0  # TᵀMζ
-    pushed: Array | float = 0.0  # TᵀAz
+    pushed: Array | float = 0.0  # TᵀAζ
 
 
 type _State = tuple[Array, _Boundary]  # u ≈ Φy + ζ
+
+
+class _Probe:
+    """Takes a random state through the same steps, without a source or Dirichlet data."""
+
+    def __init__(self, mass: AssembledMatrix, fixed: Mask) -> None:
+        self._mass, self._comm, self._growth = mass, mass.layouts[0].comm, 0.0
+        y = np.random.default_rng(self._comm.rank).standard_normal((len(fixed), 1)) * ~fixed[:, None]
+        self._masses = np.dstack([mass.apply(y)] * 2)
+
+    def step(self, inverse: Inverse, weights: Array) -> Array | None:
+        """The state, once it has grown far above the least size that it had."""
+        y = inverse.solve(-self._masses @ weights[1:])
+        mass = self._mass.apply(y)
+        size = self._comm.allreduce(np.abs(y * mass).sum()) or 1.0
+        self._masses = np.dstack([mass, self._masses[..., 0]]) / size**0.5
+        self._growth = max(1.0, self._growth * size)
+        return y if self._growth > _GROWTH else None
 
 
 class Stepping:
@@ -61,9 +75,8 @@ class Stepping:
         self._cells, self._green, self._equation, self._norms = green.cells, green, equation, norms
         self._mass, self._times, self._warned = mass, times, False
         self._warn_of_slow_fine_scales()
-        self._trials = green.trial_basis()
-        with report.timed("coarse matrix"):
-            self._coarse_mass = self._tested_mass()
+        self._reduction = Reduction(green, equation, mass)
+        self._coarse_mass = self._reduction.mass
 
     def run(self, initial: Array, load_at: Callable[[float], Load]) -> Iterator[Solution]:
         """The steps from a fine function."""
@@ -75,6 +88,7 @@ class Stepping:
         y = cells.functionals.project(initial) - boundary.lift.projection
         y += inverse.solve(masses[0] - boundary.held - self._coarse_mass.apply(y)) / step
         states, self._start = [(y, boundary)], (y, boundary, initial)
+        probe = None if cells.symmetric else _Probe(self._coarse_mass, cells.functionals.boundary.coarse)
         for index, time in enumerate(self._times[1:].tolist()):
             load, lift = load_at(time), lift_of(cells, boundary.lift)
             weights = np.array([1.5, -2, 0.5] if index else [1, -1]) / step
@@ -88,6 +102,9 @@ class Stepping:
             y = fixed + inverse.solve(load.coarse - known - earlier)
             if anywhere(cells.nesting.comm, not np.isfinite(y).all()):
                 raise SolverError(f"the solution stops being finite at t = {time:g}")
+            if probe is not None and index and (grown := probe.step(inverse, weights)) is not None:
+                self._require_true_growth(grown, time)
+                probe = None
             masses, states = (
                 [self._coarse_mass.apply(y) + boundary.held, masses[0]],
                 [(y, boundary), *states[:2]],
@@ -98,13 +115,13 @@ class Stepping:
     def _recover(self, time: float, load: Load, states: list[_State], weights: Array) -> Recovered:
         self._green.keep()
         (y, boundary), (first_y, first_boundary, initial) = states[0], self._start
-        rate = self._with_fine_scales(np.dstack([each for each, _ in states]) @ weights)
+        rate = self._reduction.function(np.dstack([each for each, _ in states]) @ weights)
         rate += sum(w * each.extension for w, (_, each) in zip(weights, states, strict=True))
         pushing = load.fine() - self._mass.apply(rate)
         total = self._green.total(pushing, boundary.lift, y)[1]
 
         # Left out is the rate of the part of u′ that does not follow ū. It changes about as fast as u does.
-        followed = self._with_fine_scales(y - first_y) + boundary.extension - first_boundary.extension
+        followed = self._reduction.function(y - first_y) + boundary.extension - first_boundary.extension
         frequency = max(
             1 / (time - self._times[0]), self._norms.relative(rate / weights[0], total) * weights[0]
         )
@@ -119,34 +136,29 @@ class Stepping:
             )
         return Recovered(total, rate, estimate)
 
+    def _require_true_growth(self, y: Array, time: float) -> None:
+        """A solution without a source grows only where the operator feeds it."""
+        u = self._green.total(np.zeros((self._mass.rows.layout.owned, 1)), Lift(), y)[1]
+        if self._cells.nesting.comm.allreduce(np.vdot(u, self._cells.matrix.apply(u))) > 0:
+            raise SolverError(
+                f"the closure's time steps are unstable, as it shows by t = {time:g}. {_REMEDY}"
+            )
+
     def _factorize(self, weight: float) -> tuple[AssembledMatrix, Inverse]:
         matrix = self._coarse_mass.matrix.copy()
         matrix.scale(weight)
-        matrix.axpy(1, self._equation.matrix.matrix)
+        matrix.axpy(1, self._reduction.stiffness.matrix)
         system = AssembledMatrix(matrix, self._coarse_mass.layouts)
         cancels = self._cells.functionals.fine.cancels
         massless = [mode for mode in self._cells.floating.modes if cancels(self._mass.apply, mode)]
         return system, self._equation.invert(system, massless)
 
-    def _with_fine_scales(self, y: Array) -> Array:
-        return self._cells.copies.joined(self._cells.extend(self._trials.combined(y)))
-
-    def _tested_mass(self) -> AssembledMatrix:
-        cells, at_ports = self._cells, self._trials.values.swapaxes(1, 2)
-        loads = np.empty(at_ports.shape)
-        for part in chunks(at_ports.shape[2], len(cells.copies.sharing), _COLUMN_ENTRIES):
-            functions = cells.extend(at_ports[..., part])
-            loads[..., part] = cells.condense(cells.copies.product(self._mass, functions))
-        return self._equation.tests.matrix(loads, self._trials.dofs)
-
     def _extended(self, lift: Lift) -> _Boundary:
-        if not isinstance(lift.images, np.ndarray):
+        if not isinstance(lift.missed, np.ndarray):
             return _Boundary(lift)
-        self._green.keep()
-        no_load = np.zeros((self._mass.rows.layout.owned, 1))
-        extension = self._green.total(no_load, lift, 0 * np.asarray(lift.interpolant))[1]
-        held = self._equation.tested(self._mass.apply(extension))
-        return _Boundary(lift, extension, held, self._equation.tests.tested(lift.images))
+        extension = self._reduction.extension(lift)
+        held, pushed = (self._equation.tested(m.apply(extension)) for m in (self._mass, self._cells.matrix))
+        return _Boundary(lift, extension, held, pushed)
 
     def _warn_of_slow_fine_scales(self) -> None:
         """A unit rate of change builds up inside a cell a u′ as large as the time that u′ needs."""

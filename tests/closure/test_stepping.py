@@ -59,6 +59,51 @@ def test_changing_sources_and_boundary_data_follow_the_fine_run(coarse_source):
     assert norm(step.rate - (weight * fine.total - past)) < 2e-2 * norm(step.rate)
 
 
+def fine_run(a, L, P, **schedule):
+    u = fem.Function(P.scales.fine)
+    *_, last = fevms.Evolution(ufl.action(a, u) - L, u, P, **schedule)
+    return last
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:the closure")
+def test_steps_are_stable_with_strong_advection_or_say_that_they_are_not(monkeypatch):
+    scales, a, L, P = setup(unit_mesh("quadrilateral", 8), "quasi", 1, 3, diffusion=2e-3, reaction=0)
+    closure, zero, schedule = (
+        fevms.Closure(a, P, layers=1),
+        fem.Function(scales.fine),
+        {"end": 1, "steps": 60},
+    )
+    *_, last = closure.evolve(zero, L, **schedule)
+    fine = fine_run(a, L, P, **schedule)
+    assert norm(last.resolved - fine.resolved) < 0.02 * norm(fine.resolved)
+    monkeypatch.setattr("fevms.closure.reduction._WEAK_ADVECTION", np.inf)
+    with pytest.raises(fevms.SolverError, match="unstable"):
+        list(closure.evolve(zero, L, **schedule))
+
+
+def test_true_growth_is_no_instability():
+    scales, a, L, P = setup(unit_mesh("quadrilateral", 8), "quasi", 1, 3, diffusion=0.2, reaction=-12)
+    *_, last = fevms.Closure(a, P).evolve(fem.Function(scales.fine), L, end=1, steps=60)
+    fine = fine_run(a, L, P, end=1, steps=60)
+    assert norm(fine.resolved) > 50 and distance(last.resolved, fine.resolved) < 0.01
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:the closure")
+def test_at_any_contrast_the_energy_of_a_symmetric_problem_decays():
+    scales = fevms.Scales(fevms.coarse_space(unit_mesh("quadrilateral", 8), "quasi", 1), refine=2)
+    kappa, initial = fem.Function(fem.functionspace(scales.fine.mesh, ("DG", 0))), fem.Function(scales.fine)
+    pixels = 10 ** np.random.default_rng(4).uniform(-4, 4, (32, 32))
+    kappa.interpolate(lambda x: pixels[tuple((32 * x[:2]).astype(int))])
+    initial.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
+    a = kappa * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    closure = fevms.Closure(a, fevms.Projector(scales, "weighted", weight=kappa), layers=1)
+    sizes = [norm(step.resolved) for step in closure.evolve(initial, end=0.02, steps=40)]
+    assert (np.diff(sizes) < 0).all()
+
+
 def test_an_insulated_body_keeps_the_heat_that_it_is_given():
     scales, _, L, _ = setup(awkward_mesh("triangle", 4), "quasi")
     closure = fevms.Closure(poisson(scales.fine), fevms.Projector(scales, "l2-nodal", bcs=[]), layers=9)
