@@ -40,6 +40,7 @@ demos: install ## Run every demo into results/demos, the long ones too; DEMOS=".
 bench: install ## Print the performance tables
 	$(IN_VENV) $(ONE_THREAD) python benchmarks/command_line.py
 	$(IN_VENV) $(ONE_THREAD) python benchmarks/green.py
+	$(IN_VENV) $(ONE_THREAD) python benchmarks/messages.py
 	$(IN_VENV) $(ONE_THREAD) python benchmarks/closure.py
 
 check-package: install ## Install a built wheel and a git URL elsewhere, and run a case with each

@@ -1,6 +1,12 @@
-"""Whole runs of `fevms run`, beside the plain DOLFINx script and beside each other."""
+"""Whole runs of `fevms run`, beside the plain DOLFINx scripts and beside each other.
+
+    python command_line.py [CASE ...] [growth] [small] [multigrid]
+
+Without arguments it prints all tables.
+"""
 
 import json
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -9,6 +15,9 @@ from measuring import in_turn, print_table, run_once, under_mpi
 
 HERE = Path(__file__).parent
 FEVMS = [sys.executable, "-m", "fevms"]
+FLOWS = "cavity", "stirred"
+CASES = "constant", "variable", "triangles", "hexahedra", "tetrahedra", "rough", *FLOWS
+MESHES = {"triangles": (2, 23), "tetrahedra": (3, 7)}  # their dimensions, and points along each axis
 
 
 def fevms_run(case, out, ranks=1):
@@ -27,22 +36,21 @@ def both(run):
     return f"{run.seconds:.2f} s, {run.megabytes:,.0f} MB"
 
 
-def against_plain(folder):
-    rows = []
-    for name in ("constant", "variable", "rough"):
-        case = HERE / "cases" / f"{name}.toml"
-        commands = [sys.executable, HERE / "plain_dolfinx.py", name], fevms_run(case, folder / "one")
-        in_turn(*commands, repeats=1)  # compiles the forms
-        plain, one, two = in_turn(*commands, fevms_run(case, folder / "two", ranks=2))
-        integral = json.loads((folder / "one" / "summary.json").read_text())["integral"]["total"]
-        difference = abs(integral - float(plain.output.split()[1].rstrip(",")))
-        ratios = one.seconds / plain.seconds, one.megabytes / plain.megabytes
-        on_two = f"{both(two)}: {one.seconds / two.seconds:.2f}× faster"
-        rows.append(
-            [name, both(plain), both(one), *(f"{r:.2f}" for r in ratios), f"{difference:.0e}", on_two]
-        )
-    header = ["case", "plain script", "fevms", "time ratio", "memory ratio", "integrals differ by", "2 ranks"]
-    print_table("Against a plain script", header, rows)
+def against_plain(name, folder):
+    case = shutil.copy(HERE / "cases" / f"{name}.toml", folder)
+    script = [sys.executable, HERE / ("plain_flow.py" if name in FLOWS else "plain_dolfinx.py"), name]
+    if name in MESHES:
+        script.append(folder / f"{name}.xdmf")
+        run_once([sys.executable, HERE / "problems.py", *MESHES[name], script[-1]])
+    commands = script, fevms_run(case, folder / "one")
+    in_turn(*commands, repeats=1)  # compiles the forms
+    plain, one, two = in_turn(*commands, fevms_run(case, folder / "two", ranks=2))
+    summary = json.loads((folder / "one" / "summary.json").read_text())
+    answer = summary["kinetic_energy" if name in FLOWS else "integral"]["total"]
+    difference = abs(answer / float(plain.output.split()[1]) - 1)
+    ratios = f"{one.seconds / plain.seconds:.2f}", f"{one.megabytes / plain.megabytes:.2f}"
+    size, gain = f"{summary['dofs']['fine']:,}", f"{one.seconds / two.seconds:.2f}"
+    return [name, size, both(plain), both(one), *ratios, f"{difference:.0e}", gain]
 
 
 def growth(folder):
@@ -57,22 +65,31 @@ def growth(folder):
     print_table("Ten times the unknowns", header, rows)
 
 
-def extremes(folder):
-    small = folder / "layer-1d.toml"
-    small.write_text(run_once([*FEVMS, "example", "layer-1d"]).output)
-    commands = fevms_run(small, folder / "one"), fevms_run(small, folder / "two")[:-1]
+def small(folder):
+    case = folder / "layer-1d.toml"
+    case.write_text(run_once([*FEVMS, "example", "layer-1d"]).output)
+    commands = fevms_run(case, folder / "one"), fevms_run(case, folder / "two")[:-1]
     in_turn(*commands, repeats=1)
+    runs = zip(["summary only", "with fields and a picture"], in_turn(*commands, repeats=7), strict=True)
+    print_table("The example layer-1d", ["run", "cost"], [[name, both(run)] for name, run in runs])
+
+
+def multigrid(folder):
     run_once(fevms_run(resized("multigrid", 2, folder), folder / "one"))
-    large = [fevms_run(HERE / "cases" / "multigrid.toml", folder / "one", ranks) for ranks in (1, 2)]
-    runs = in_turn(*commands, repeats=7) + in_turn(*large, repeats=1)
-    names = ["layer-1d, summary only", "layer-1d, with fields and a picture"]
-    names += [f"multigrid, 2,146,689 unknowns in 3D, {ranks}" for ranks in ("1 rank", "2 ranks")]
-    print_table(
-        "Small and large", ["run", "cost"], [[n, both(run)] for n, run in zip(names, runs, strict=True)]
-    )
+    case = HERE / "cases" / "multigrid.toml"
+    rows = ([str(ranks), both(run_once(fevms_run(case, folder / "one", ranks)))] for ranks in (1, 2))
+    print_table("Multigrid on 2,146,689 unknowns in 3D", ["ranks", "cost"], rows)
 
 
 if __name__ == "__main__":
+    tables = {table.__name__: table for table in (growth, small, multigrid)}
+    chosen = sys.argv[1:] or [*CASES, *tables]
     with tempfile.TemporaryDirectory() as scratch:
-        for table in (against_plain, growth, extremes):
-            table(Path(scratch))
+        if names := [name for name in chosen if name not in tables]:
+            header = (
+                "case, fine unknowns, plain script, fevms, time, memory, answers differ by, gain on 2 ranks"
+            )
+            rows = (against_plain(name, Path(scratch)) for name in names)
+            print_table("Against a plain script", header.split(", "), rows)
+        for name in filter(tables.get, chosen):
+            tables[name](Path(scratch))

@@ -1,8 +1,10 @@
-"""The baseline: ū and u′ from DOLFINx alone, by one tuned fine solve and a sparse H¹₀ projection.
+"""The baseline: one tuned fine solve by DOLFINx alone, on one rank.
 
-    python plain_dolfinx.py constant|variable|rough
+    python plain_dolfinx.py constant|variable|rough|hexahedra
+    python plain_dolfinx.py triangles|tetrahedra MESH.xdmf
 
-It solves the problem of the case with that name, on one rank, and prints the integral of u.
+It solves the problem of the case with that name, and prints the integral of u. On quadrilaterals it also
+finds ū and u′, by a sparse H¹₀ projection. Elsewhere it is spared that work.
 """
 
 import sys
@@ -11,49 +13,69 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import LinearProblem
-from problems import TUNED_LU, operator
-from scipy import interpolate, sparse
-from scipy.sparse.linalg import spsolve
+from problems import MUMPS, TUNED_LU, operator
 
 SPLIT = 8
 
 
-def coarse_basis_1d(cells, degree):
-    """The interior coarse basis functions at the equispaced fine nodes of the unit interval."""
-    shapes = interpolate.BarycentricInterpolator(np.linspace(0, 1, degree + 1), np.eye(degree + 1))
-    local = shapes(np.linspace(0, 1, SPLIT * degree + 1))
-    basis = np.zeros((cells * SPLIT * degree + 1, cells * degree + 1))
-    for start in range(0, cells * degree, degree):
-        basis[SPLIT * start : SPLIT * (start + degree) + 1, start : start + degree + 1] = local
-    return sparse.csr_array(basis[:, 1:-1])
-
-
-def main(name):
-    cells, degree = (32, 1) if name == "rough" else (64, 2)
-    domain = mesh.create_unit_square(MPI.COMM_SELF, SPLIT * cells, SPLIT * cells, mesh.CellType.quadrilateral)
-    space = fem.functionspace(domain, ("Lagrange", degree))
-    domain.topology.create_connectivity(1, 2)
-    boundary = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(domain.topology))
-    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-    u = LinearProblem(
+def fine_solution(name, domain, degree):
+    space, facet = fem.functionspace(domain, ("Lagrange", degree)), domain.topology.dim - 1
+    domain.topology.create_connectivity(facet, facet + 1)
+    boundary = fem.locate_dofs_topological(space, facet, mesh.exterior_facet_indices(domain.topology))
+    return LinearProblem(
         operator(name, space),
-        test * ufl.dx,
+        ufl.TestFunction(space) * ufl.dx,
         bcs=[fem.dirichletbc(0.0, boundary, space)],
-        petsc_options=TUNED_LU,
+        petsc_options=TUNED_LU if facet == 1 else MUMPS,
         petsc_options_prefix="plain_",
     ).solve()
 
-    line = coarse_basis_1d(cells, degree)
+
+def coarse_basis_1d(cells, degree):
+    """The interior coarse basis functions at the equispaced fine nodes of the unit interval."""
+    nodes, points = (np.vander(np.linspace(0, 1, n + 1), degree + 1) for n in (degree, SPLIT * degree))
+    local = points @ np.linalg.inv(nodes)
+    basis = np.zeros((cells * SPLIT * degree + 1, cells * degree + 1))
+    for start in range(0, cells * degree, degree):
+        basis[SPLIT * start : SPLIT * (start + degree) + 1, start : start + degree + 1] = local
+    return np.where(np.abs(basis) < 1e-14, 0, basis)[:, 1:-1]
+
+
+def fine_scales(u, cells, degree):
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    space, line = u.function_space, sparse.csr_array(coarse_basis_1d(cells, degree))
+    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     i, j, _ = np.rint(space.tabulate_dof_coordinates() * (line.shape[0] - 1)).astype(int).T
     transfer = sparse.kron(line, line, format="csr")[i * line.shape[0] + j]
     laplacian = fem.assemble_matrix(fem.form(ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx)).to_scipy()
     moments = (laplacian @ transfer).T
     resolved = spsolve((moments @ transfer).tocsc(), moments @ u.x.array, permc_spec="MMD_AT_PLUS_A")
-    largest = np.abs(u.x.array - transfer @ resolved).max()
-    print(f"integral {fem.assemble_scalar(fem.form(u * ufl.dx)):.14g}, largest u′ {largest:.6g}")
+    return u.x.array - transfer @ resolved
+
+
+def main(name, path=None):
+    comm, more = MPI.COMM_SELF, ""
+    if path is not None:
+        with io.XDMFFile(comm, path, "r") as file:
+            domain = file.read_mesh()
+        for _ in range(4 if name == "triangles" else 2):
+            for dimension in range(1, domain.topology.dim):
+                domain.topology.create_entities(dimension)
+            domain = mesh.uniform_refine(domain)
+        u = fine_solution(name, domain, 2)
+    elif name == "hexahedra":
+        u = fine_solution(name, mesh.create_unit_cube(comm, *3 * [3 * SPLIT], mesh.CellType.hexahedron), 2)
+    else:
+        cells, degree = (32, 1) if name == "rough" else (64, 2)
+        domain = mesh.create_unit_square(comm, SPLIT * cells, SPLIT * cells, mesh.CellType.quadrilateral)
+        u = fine_solution(name, domain, degree)
+        more = f" and largest u′ {np.abs(fine_scales(u, cells, degree)).max():.6g}"
+    print(f"integral {fem.assemble_scalar(fem.form(u * ufl.dx)):.14g}{more}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

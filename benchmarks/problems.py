@@ -1,21 +1,48 @@
-"""The operators of the cases in cases/, as UFL forms, and the best LU options found for them."""
+"""The meshes and operators of the cases in cases/, and the best LU options found for them.
 
+    python problems.py DIMENSION COUNT MESH.xdmf
+
+writes an unstructured mesh.
+"""
+
+import sys
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
 import ufl
+from dolfinx import io, mesh
 
-TUNED_LU = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_7": 2,
-}
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+TUNED_LU = MUMPS | {"mat_mumps_icntl_7": 2}  # in 3D, the default ordering is better
 
 
 def operator(name, space):
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    x, y = ufl.SpatialCoordinate(space.mesh)
+    x, y, *depth = ufl.SpatialCoordinate(space.mesh)
     diffusion = ufl.inner(ufl.grad(u), ufl.grad(v))
     if name == "rough":
         return (1.05 + ufl.sin(50 * ufl.pi * x) * ufl.sin(46 * ufl.pi * y)) * diffusion * ufl.dx
-    if name == "variable":
-        return (0.01 * (1 + x * y) * diffusion + ((1 + y) * u.dx(0) + (0.5 - x) * u.dx(1)) * v) * ufl.dx
-    return (0.01 * diffusion + (u.dx(0) + 0.5 * u.dx(1)) * v) * ufl.dx
+    if name == "constant":
+        return (0.01 * diffusion + (u.dx(0) + 0.5 * u.dx(1)) * v) * ufl.dx
+    if depth:
+        return (0.1 * (1 + x * depth[0]) * diffusion + (y * u.dx(0) - x * u.dx(1) + u.dx(2)) * v) * ufl.dx
+    return (0.01 * (1 + x * y) * diffusion + ((1 + y) * u.dx(0) + (0.5 - x) * u.dx(1)) * v) * ufl.dx
+
+
+def unstructured(comm, dimension, count):
+    """A Delaunay mesh of the unit square or cube, on `count` jittered points along each axis."""
+    from scipy.spatial import Delaunay  # the plain scripts must not wait for it
+
+    x = np.stack(np.meshgrid(*dimension * [np.linspace(0, 1, count)]), axis=-1).reshape(-1, dimension)
+    x += np.random.default_rng(0).uniform(-0.35, 0.35, x.shape) / (count - 1) * ((x > 0) & (x < 1))
+    cells = Delaunay(x).simplices.astype(np.int64)
+    cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-12]  # flat ones, on the walls
+    element = basix.ufl.element("P", ["triangle", "tetrahedron"][dimension - 2], 1, shape=(dimension,))
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
+
+
+if __name__ == "__main__":
+    with io.XDMFFile(MPI.COMM_SELF, sys.argv[3], "w") as file:
+        file.write_mesh(unstructured(MPI.COMM_SELF, *map(int, sys.argv[1:3])))

@@ -5,13 +5,17 @@ from mpi4py import MPI
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from problems import TUNED_LU
+from problems import TUNED_LU, unstructured
 
 import fevms
 
 
-def square(cells, degree):
-    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
+def scales_for(name, cells, degree):
+    """The scales of a case in 2D, with this many coarse cells along each axis."""
+    if name == "triangles":
+        domain = unstructured(MPI.COMM_WORLD, 2, cells + 1)
+    else:
+        domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
     return fevms.Scales(fem.functionspace(domain, ("Lagrange", degree)), refine=3)
 
 
@@ -27,9 +31,9 @@ def assembled(a):
     return matrix
 
 
-def tuned_lu(matrix):
+def tuned_lu(matrix, **changes):
     options = PETSc.Options("tuned_")
-    for name, value in TUNED_LU.items():
+    for name, value in (TUNED_LU | changes).items():
         options[name] = value
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix("tuned_")

@@ -18,6 +18,7 @@ from fevms.parallel import anywhere
 _SAMPLES = 128
 _CONTRACTED_SAMPLES = 16
 _DISAGREEMENT = 1e-8
+_ROUND_OFF = 1e-11  # of a whole matrix: where a row cancels, sums in another order leave other residues
 
 
 def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array]:
@@ -43,7 +44,7 @@ def _matrices(elements: _Elements, cells: Indices, contraction: Contraction | No
         report.count("contractions")
         blocks = elements.of(cells, contraction)
         sample = np.unique(np.random.default_rng(0).integers(len(cells), size=_CONTRACTED_SAMPLES))
-        if _agree(elements.of(cells[sample]), blocks[sample]):
+        if _agree(elements.of(cells[sample]), blocks[sample], _ROUND_OFF):
             return blocks
         report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
     return elements.of(cells)
@@ -56,11 +57,12 @@ def _sample(kinds: Indices) -> Indices:
     return np.union1d(rng.integers(len(kinds), size=_SAMPLES), rng.permutation(last)[:_SAMPLES])
 
 
-def _agree(fresh: Array, shared: Array) -> bool:
+def _agree(fresh: Array, shared: Array, noise: float = 0) -> bool:
     """Compare entries with the others of their row and column, since fields differ in their units."""
     sizes = np.abs(fresh)
     scale = np.minimum(sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True))
-    return bool((np.abs(fresh - shared) <= _DISAGREEMENT * scale).all())
+    allowed = _DISAGREEMENT * scale + noise * sizes.max(axis=(1, 2), keepdims=True)
+    return bool((np.abs(fresh - shared) <= allowed).all())
 
 
 def _orient(blocks: Array, element: basix.ufl._ElementBase, orientations: Indices, start: int = 0) -> None:

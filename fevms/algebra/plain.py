@@ -46,7 +46,7 @@ class PlainFactors:
 
     def _group(self, cells: Indices, gaps: Indices) -> _Group:
         if len(cells) > 1:
-            return self._merged([self._group(*run) for run in _runs(cells, gaps, gaps.max())])
+            return self._merged([self._group(*run) for run in _runs(cells, gaps, int(gaps.max()))])
         unknowns = self._fronts.table[cells[0]]
         return unknowns[unknowns >= 0], self._blocks[self._kinds[cells[0]]][np.ix_(*2 * [unknowns >= 0])]
 
