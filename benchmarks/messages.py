@@ -2,8 +2,8 @@
 
     python messages.py [RANKS ...]
 
-Nothing is timed, so the ranks may outnumber the cores. Reductions are not counted, nor is what DOLFINx, PETSc and
-MUMPS send.
+Nothing is timed, so the ranks may outnumber the cores. Reductions are not counted, nor is what DOLFINx,
+PETSc and MUMPS send.
 """
 
 import os

@@ -18,7 +18,7 @@ from fevms.parallel import anywhere
 _SAMPLES = 128
 _CONTRACTED_SAMPLES = 16
 _DISAGREEMENT = 1e-8
-_ROUND_OFF = 1e-11  # of a whole matrix: where a row cancels, sums in another order leave other residues
+_ROUND_OFF = 1e-11  # of a whole matrix: where a row cancels, another order of sums leaves other residues
 
 
 def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array]:
@@ -31,23 +31,26 @@ def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array
         layout = Layout.of(comm, cells)
         return each, layout.accumulate(elements.of(np.arange(layout.local)))
     kinds, models = identical_cells(form, elements.integrals) or (each, each)
-    blocks = _matrices(elements, models, contraction_for(form, len(models)))
-    if len(models) == len(each) or _agree(elements.of(sample := _sample(kinds)), blocks[kinds[sample]]):
+    contraction = _checked(contraction_for(form, len(models)), elements, models)
+    blocks = elements.of(models, contraction)
+    if len(models) == len(each):
+        return kinds, blocks
+    if _agree(elements.of(sample := _sample(kinds), contraction), blocks[kinds[sample]]):
         return kinds, blocks
     report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
-    return each, elements.of(each)
+    return each, elements.of(each, contraction)
 
 
-def _matrices(elements: _Elements, cells: Indices, contraction: Contraction | None) -> Array:
-    """The cells' matrices: by the contraction, if FFCx's kernels give the same for a sample."""
-    if contraction is not None and len(cells):
+def _checked(contraction: Contraction | None, elements: _Elements, cells: Indices) -> Contraction | None:
+    """The contraction, if FFCx's kernels give the same on a sample of the cells."""
+    if contraction is None or not len(cells):
+        return None
+    sample = np.unique(np.random.default_rng(0).choice(cells, _CONTRACTED_SAMPLES))
+    if _agree(elements.of(sample), elements.of(sample, contraction), _ROUND_OFF):
         report.count("contractions")
-        blocks = elements.of(cells, contraction)
-        sample = np.unique(np.random.default_rng(0).integers(len(cells), size=_CONTRACTED_SAMPLES))
-        if _agree(elements.of(cells[sample]), blocks[sample], _ROUND_OFF):
-            return blocks
-        report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
-    return elements.of(cells)
+        return contraction
+    report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
+    return None
 
 
 def _sample(kinds: Indices) -> Indices:
