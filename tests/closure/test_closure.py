@@ -106,7 +106,8 @@ def test_truncated_closure_does_not_depend_on_the_ranks_or_the_route(name):
         closure, points = fevms.Closure(a, P, layers=1), points_in(scales.fine.mesh)
         resolved, at_once = closure.solve(L), fevms.solve(a, L, P, method="local", layers=1)
         unresolved = closure.fine_scales(L, resolved)
-        assert distance(at_once.unresolved, unresolved) < 1e-10
+        # With "energy", some patches' functionals are nearly dependent, with a condition number of 2e6.
+        assert distance(at_once.unresolved, unresolved) < (2e6 * 2**-52 if name == "energy" else 1e-10)
         assert closure.truncation(L, resolved, unresolved) == pytest.approx(at_once.truncation)
         results.append([fevms.evaluate(u, points) for u in (resolved, unresolved)])
     np.testing.assert_allclose(*results, atol=1e-10)
