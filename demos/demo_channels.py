@@ -1,15 +1,15 @@
 """Flow through winding channels of contrast 1e6, where a closure needs a weighted projector.
 
 −div(κ∇u) = 0, with u = 1 on the left, u = 0 on the right and no flow through the other sides. The
-channels are far thinner than the coarse cells, and some have gaps, which hold most of the pressure drop.
+channels are far thinner than the coarse cells, and each has a gap, which holds most of the pressure drop.
 
 The projector "quasi" averages over whole cells. A fine scale can then run along a channel at little
 cost in energy, so that cutting it off at a patch does harm, however large the patch. "weighted" averages
 with the weight κ, which pins the fine scales in the channels too.
 
-One pass gives a good ū, but its u′ is cut off at the patches, and the flow through the medium suffers.
-With a tolerance the closure preconditions GMRES, and the flow comes out right without a factorization of
-the fine operator.
+ū then nears Pu as the patches grow. But one pass cuts u′ off at the patches, and a small error in a
+channel is a large one in the flow. With a tolerance the closure preconditions GMRES, and the flow comes
+out right without a factorization of the fine operator.
 """
 
 import warnings
@@ -25,7 +25,7 @@ from reporting import Report, distance, integral
 import fevms
 from fevms import meshes
 
-PIXELS, CHANNELS, CONTRAST, SEED = 96, 9, 1e6, 3
+PIXELS, CHANNELS, CONTRAST, SEED = 96, 5, 1e6, 3
 REFINE, LAYERS, TOLERANCE = 3, (1, 2, 3), 1e-8
 
 data = {"type": Path, "metavar": "FILE", "help": "κ on a 2D grid of square pixels, as text or .npy"}
@@ -39,7 +39,7 @@ def winding_channels():
     kappa = 10 ** random.uniform(0, 1, (PIXELS // 4, PIXELS // 4)).repeat(4, axis=0).repeat(4, axis=1)
     for height in (np.arange(CHANNELS) + 0.5) / CHANNELS:
         waves, phase, gap = random.uniform([1, 0, 0.1], [2.5, 2 * np.pi, 0.9])
-        middle = height + 0.035 * np.sin(2 * np.pi * waves * x + phase)
+        middle = height + 0.06 * np.sin(2 * np.pi * waves * x + phase)
         kappa[(np.abs(x[:, None] - middle) < 1.1 / PIXELS) & (np.abs(x - gap) > 0.03)] = CONTRAST
     return kappa
 
@@ -77,7 +77,7 @@ projectors = {
     "quasi": fevms.Projector(scales, "quasi", bcs=bcs),
     "weighted": fevms.Projector(scales, "weighted", weight=kappa, bcs=bcs),
 }
-errors, histories, resolved = {}, {}, {}
+errors, histories = {}, {}
 warnings.filterwarnings("ignore", "the closure's truncation")  # measuring it is the point here
 for name, projector in projectors.items():
     reference = fevms.solve(a, L, projector)
@@ -85,23 +85,29 @@ for name, projector in projectors.items():
     errors[name] = [distance(scales, each.resolved, reference.resolved) for each in passes]
     for layers, error in zip(LAYERS, errors[name], strict=True):
         report.value(f"{name}, layers {layers}: relative L2 distance from Pu", error)
-    iterated = fevms.solve(a, L, projector, method="local", layers=1, tolerance=TOLERANCE)
-    histories[name] = iterated.residuals
-    report.value(f"{name}: GMRES steps with 1 layer", iterated.iterations)
+
+for layers in LAYERS[:2]:
+    iterated = fevms.solve(a, L, projector, method="local", layers=layers, tolerance=TOLERANCE)
+    histories[layers] = iterated.residuals
+    report.value(f"weighted, layers {layers}: GMRES steps", iterated.iterations)
 
 report.value("one pass: relative L2 distance from fine u", distance(scales, passes[0].total, reference.total))
 report.value("one pass: its own estimate of that", passes[0].estimate)
+report.value("one pass: flow / fine flow", flow(passes[0].total) / flow(reference.total))
 report.value("iterated: relative L2 distance from fine u", distance(scales, iterated.total, reference.total))
 report.error("iterated: flow / fine flow - 1", flow(iterated.total) / flow(reference.total), 1)
 plain = scales.to_fine(fevms.galerkin(a, L, projector))
 report.value("plain Galerkin: flow / fine flow", flow(plain) / flow(reference.total))
 
-fields = {"κ": kappa, "plain Galerkin": plain, "ū": passes[1].resolved, "ū + u′, iterated": iterated.total}
+fields = {"κ": kappa, "plain Galerkin": plain, "ū, 2 layers": passes[1].resolved, "ū + u′, iterated": iterated.total}
 report.fields("medium", fields, coarse_mesh=domain, log=["κ"])
 with report.figure("convergence", 1, 2) as (left, right):
     for name, style in (("quasi", "C1s-"), ("weighted", "C0o-")):
         left.semilogy(list(map(str, LAYERS)), errors[name], style, label=name)
-        right.semilogy(histories[name], style, label=name, markersize=3)
+    for layers, style in zip(histories, ("C0o-", "C9^-"), strict=True):
+        right.semilogy(histories[layers], style, label=f"{layers} layer{'s' * (layers > 1)}", markersize=4)
     left.set(title="one pass", xlabel="layers", ylabel="‖ū − Pu‖ / ‖Pu‖")
-    right.set(title="GMRES, with 1 layer", xlabel="step", ylabel="relative residual")
+    right.set(title="GMRES, with weighted", xlabel="step", ylabel="relative residual")
+    right.xaxis.get_major_locator().set_params(integer=True)
     left.legend(frameon=False)
+    right.legend(frameon=False)

@@ -25,6 +25,8 @@ GALLERY = {
     "decay.jpg": ("localization/kernels", 1000),
     "medium.jpg": ("many_sources/medium", 760),
     "many-sources.jpg": ("many_sources/comparison", 1000),
+    "channels.jpg": ("channels/medium", 860),
+    "channels-convergence.png": ("channels/convergence", 800),
 }
 
 

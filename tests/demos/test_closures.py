@@ -57,3 +57,25 @@ def test_many_sources(demo):
     numbers.below(r", closure|resolved \+ u'", 2e-3, 5)
     # Galerkin sees the arithmetic mean of κ, 99/ln 100, where the medium acts as the geometric one, 10.
     assert numbers.all("Galerkin") == pytest.approx(1 - 10 * log(100) / 99, rel=0.2)
+
+
+def test_channels(demo):
+    numbers = demo("channels", "medium convergence")
+    assert numbers.all("quasi").min() > 0.1
+    weighted = numbers.all("weighted.*from Pu")
+    assert (weighted[1:] < weighted[:-1] / 4).all()
+    numbers.below("GMRES steps", 30, 2)
+    numbers.below("iterated: relative", 1e-8)
+    numbers.below("iterated: flow", 1e-6)
+    assert 0.5 < numbers["own estimate"] / numbers["one pass: relative"] < 2
+    # Galerkin's cells bridge the gaps, so it sees channels that run through.
+    assert numbers["Galerkin"] > numbers["one pass: flow"] > 10
+
+
+@pytest.mark.slow
+def test_channels_from_a_file(demo, tmp_path):
+    (tmp_path / "layers.csv").write_text("\n".join(",".join([f"{k}"] * 16) for k in [1, 1e3, 5, 1e-2] * 4))
+    numbers = demo("channels", "medium convergence", arguments=["--data", "layers.csv"])
+    # Along its layers the medium has the solution 1 − x, which the coarse space holds.
+    numbers.below("from|estimate|flow - 1", 1e-9, 10)
+    assert numbers.all("flow$") == pytest.approx(1) and numbers.all("steps").max() <= 2
