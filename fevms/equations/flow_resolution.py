@@ -13,7 +13,9 @@ from fevms.equations.terms import Terms
 from fevms.parallel import failing_together
 from fevms.scales.elements import parts
 
-_UNRESOLVED = 0.005  # driven cavities are off by 1 % or more from about here on
+# Roughness times degree. At this value, driven cavities of degree 2 and 4 are off by about 1 % in L²: by
+# less with a smooth lid, and by up to 3 % with one that jumps at the corners.
+_UNRESOLVED = 0.01
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,16 @@ class Resolution:
         peclet: The largest |u|h/(2νp) of a fine cell.
         roughness: The share of the velocity that lies in the cells' highest degree, where that number is
             above 1. A flow that is smooth on the scale of the cells has little there, however fast it is.
+        degree: The velocity's.
     """
 
     peclet: float
     roughness: float
+    degree: int
 
     def doubts(self, refine: int) -> list[str]:
         """Why the fine space may be too coarse, after `refine` halvings."""
-        if self.roughness <= _UNRESOLVED:
+        if self.roughness * self.degree <= _UNRESOLVED:
             return []
         return [
             "the fine space is too coarse for this flow: the cell Péclet number |u|h/(2νp) reaches "
@@ -64,7 +68,8 @@ def resolution(terms: Terms, excused: tuple[Expr, ...]) -> Resolution:
             peclet = max(peclet, numbers.max())
             sums += np.array([wiggle * (numbers > 1), speed]) @ extents.prod(axis=0)
     rough, whole = terms.comm.allreduce(sums)
-    return Resolution(float(terms.comm.allreduce(peclet, MPI.MAX)), float(rough / whole) if whole else 0.0)
+    peclet = float(terms.comm.allreduce(peclet, MPI.MAX))
+    return Resolution(peclet, float(rough / whole) if whole else 0.0, element.degree)
 
 
 def _highest_degree(element: basix.finite_element.FiniteElement) -> np.ndarray:

@@ -75,3 +75,11 @@ def test_galerkin_with_the_closure_term_has_the_projection_for_its_solution(stir
     m = ufl.inner(forms.scales.to_fine(term.field), ufl.TestFunction(forms.scales.fine)) * ufl.dx
     assert distance(forms.galerkin(), solution.resolved) > 1e-3
     assert distance(fevms.galerkin(forms.F + m, forms.u, forms.P), solution.resolved) < 1e-8
+
+
+def test_the_residual_is_that_of_the_strong_equations(stirred):
+    forms, _, term = stirred
+    (u, p), x = ufl.split(term.resolved), ufl.SpatialCoordinate(forms.scales.fine.mesh)
+    momentum = push(x) - ufl.grad(u) * u + VISCOSITY * ufl.div(ufl.grad(u)) - ufl.grad(p)
+    miss = term.residual - ufl.as_vector([*momentum, ufl.div(u)])
+    assert integral(miss**2 * ufl.dx) < ROUND_OFF**2
