@@ -21,7 +21,7 @@ from scipy.special import erfinv
 import fevms
 from fevms.adapt import solve_to_tolerance
 
-DIFFUSION, TOLERANCES = 1e-4, (1e-1, 1e-2)
+DIFFUSION, TOLERANCES = 1e-4, (3e-2, 1e-2)
 STATION = 4.0  # where the wake is measured
 SIDE, RINGS = 6, 3  # cells along a side of the square around the cylinder, and from there to the cylinder
 

@@ -15,3 +15,7 @@ class SingularError(SolverError):
 
 class IncompatibleError(SingularError):
     """An operator has a null space, and the load has no solution."""
+
+
+class NoSolution(SolverError):
+    """A nonlinear problem fails alike on two fine spaces, so a finer one will not help."""

@@ -20,6 +20,7 @@ GALLERY = {
     "burgers-closure.png": ("burgers/closure_term", 1100),
     "skew-advection.jpg": ("skew_advection/comparison", 820),
     "obstacle.jpg": ("obstacle/comparison", 1000),
+    "hemker.jpg": ("hemker/wake", 1000),
     "elasticity.png": ("elasticity/deflection", 480),
     "localization.png": ("localization/decay", 800),
     "decay.jpg": ("localization/kernels", 1000),

@@ -16,7 +16,7 @@ from dolfinx import fem
 from fevms.adapt.marking import cut_halvings, halvings, unresolved_across, whereabouts
 from fevms.adapt.spaces import Obstacle, Space
 from fevms.adapt.trial import Change, Measure, Trial
-from fevms.errors import SolverError
+from fevms.errors import NoSolution, SolverError
 from fevms.report import logger
 from fevms.scales.local import can_bisect
 from fevms.scales.scales import Scales
@@ -74,6 +74,8 @@ class Search:
         for _ in range(2 * self.nonlinear):
             try:
                 return space, self.solve(space.scales(), None)
+            except NoSolution:
+                raise
             except SolverError:
                 if (space := space.halved()).unknowns > _SMALL or self.obstacle(space):
                     raise

@@ -63,6 +63,8 @@ class Film:
             fields = {
                 name: main_field(attempt.problem, f) for name, f in _scales(attempt, plain=False).items()
             }
+            if attempt.problem.dimension == 1:  # each curve gets the style that it has in solution.png
+                fields = {_TOTAL: fields[_TOTAL]} | fields
             self._animation.add(fields, attempt.solution.time or 0.0)
 
     def save(self) -> None:

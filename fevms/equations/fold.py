@@ -5,12 +5,14 @@ The general continuation knows no sources, so its share of the way is not the st
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import ufl
 from dolfinx import fem
 
+from fevms.equations.first_guess import one_halving_less
 from fevms.equations.forms import Forms
-from fevms.errors import IncompatibleError, InputError, SingularError, SolverError
+from fevms.errors import IncompatibleError, InputError, NoSolution, SingularError, SolverError
 from fevms.scales.scales import Scales
 from fevms.vms.continuation import solve_from
 from fevms.vms.newton import Newton, Stalled
@@ -31,34 +33,49 @@ class Fold:
 
     def retry(self, scales: Scales) -> fem.Function | None:
         """The solution on a coarser space, if any. Two that end at one strength speak for the finer ones."""
-        if self._verdict is None:
-            with warnings.catch_warnings(action="ignore"):
-                forms = self._write(scales)
-            try:
-                return solve_nonlinear(*forms.problem, tolerance=_TOLERANCE).total
-            except SolverError:
-                self._shares.append(share := _greatest_share(forms))
-            if share == 1:
-                return forms.u
-            moved = abs(share - self._shares[-2]) if len(self._shares) > 1 else 1.0
-            if not share or moved > 0.02 * share or 1 - share < 10 * max(moved, _LEAST_ADVANCE):
-                return None
-            self._verdict = _ended(forms, share, " on two coarser fine spaces alike")
-        raise self._verdict
+        if self._verdict is not None:
+            raise self._verdict
+        forms = self._quietly(scales)
+        try:
+            return solve_nonlinear(*forms.problem, tolerance=_TOLERANCE).total
+        except SolverError:
+            return forms.u if self._follow(forms) == 1 else None
 
     def raise_source(self, forms: Forms, error: SolverError) -> None:
         """After a failure, put the solution roughly into `forms.u`, or say how far the source got."""
-        if error is self._verdict or isinstance(error, SingularError | IncompatibleError):
+        if isinstance(error, NoSolution | SingularError | IncompatibleError):
             raise error
-        if (share := _greatest_share(forms)) < 1:
-            raise (_ended(forms, share, "") if share else error) from None
+        if not self._shares and (coarser := one_halving_less(forms.scales)) is not None:
+            with suppress(InputError):
+                self._follow(self._quietly(coarser))
+        if (share := self._follow(forms)) < 1:
+            doubt = SolverError(
+                f"{_ended(forms, share)}. The problem may have none beyond that, as past a fold; or it needs "
+                "a better first guess or a finer fine space."
+            )
+            raise (doubt if share else error) from None
+
+    def _quietly(self, scales: Scales) -> Forms:
+        with warnings.catch_warnings(action="ignore"):
+            return self._write(scales)
+
+    def _follow(self, forms: Forms) -> float:
+        """The greatest share. Raises NoSolution if it is that of the space before, and clearly below 1."""
+        self._shares.append(share := _greatest_share(forms))
+        moved = abs(share - self._shares[-2]) if len(self._shares) > 1 else 1.0
+        if moved < 0.02 * share and 1 - share > 5 * max(moved, _LEAST_ADVANCE):
+            self._verdict = NoSolution(
+                f"{_ended(forms, share)}, on two fine spaces alike. The problem seems to have none beyond "
+                "that, as past a fold. Weaken the source, or give a first guess on another branch."
+            )
+            raise self._verdict
+        return share
 
 
-def _ended(forms: Forms, share: float, where: str) -> SolverError:
-    return SolverError(
+def _ended(forms: Forms, share: float) -> str:
+    return (
         f"no solution was found. Continuation raised {forms.terms.values['source'].name} from zero, and got "
-        f"{100 * share:.3g}% of the way to its full strength{where}. The problem may have no solution beyond "
-        "that, as past a fold; or it needs a better first guess or a finer fine space."
+        f"{100 * share:.3g}% of the way to its full strength"
     )
 
 

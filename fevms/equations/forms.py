@@ -31,7 +31,7 @@ from fevms.projectors.projector import Projector
 from fevms.vms.solve import solve
 
 if TYPE_CHECKING:
-    from fevms.vms.levels import Retry
+    from fevms.equations.first_guess import Retry
 
 
 class _Posed(tuple):

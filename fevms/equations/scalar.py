@@ -30,7 +30,7 @@ from fevms.scales.elements import degree_of
 from fevms.scales.scales import Scales
 
 if TYPE_CHECKING:
-    from fevms.vms.levels import Retry
+    from fevms.equations.first_guess import Retry
 
 
 class ScalarForms(Forms):

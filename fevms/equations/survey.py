@@ -82,10 +82,13 @@ def survey(terms: Terms, degree: int, excused: tuple[Expr, ...]) -> Survey:
             least = _least_eigenvalues(nu)
             if strict:
                 _require_positive(diffusion, least, samples)
+            weakest = (
+                least if strict else np.append(least, _least_eigenvalues(diffusion.at(_corners(samples))))
+            )
             width = np.ptp(samples.nodes, axis=1).max(axis=0)[:, None] if rate.any() else 0
             decay, waves = (np.sqrt(np.maximum(sign * rate, 0) / least) for sign in (np.sign(rate), -1))
             skew = nu.ndim > 2 and (nu != nu.swapaxes(0, 1)).any()
-            found = [_peclet(velocity, nu, samples), width * decay, waves, width * waves, -rate, -least]
+            found = [_peclet(velocity, nu, samples), width * decay, waves, width * waves, -rate, -weakest]
             found.append(np.array(float(skew or velocity.any())))
             largest = np.maximum(largest, [each[np.isfinite(each)].max(initial=0) for each in found])
             mean = nu if nu.ndim == 2 else np.einsum("ii...", nu) / len(nu)
@@ -119,10 +122,15 @@ def _require_positive(diffusion: Formula, least: Array, samples: Samples) -> Non
     definite = " definite" * bool(diffusion.expression.ufl_shape)
     complaint = f"this is not positive{definite}", "Make it so in the whole domain."
     require(diffusion.name, least > 0, samples, *complaint)
-    if not diffusion.uniform:  # just inside each vertex, where a sign change that the others miss would show
-        vertices = basix.geometry(samples.domain.basix_cell())[None]
-        corners = Samples(samples.domain, samples.cells, vertices).toward_middle(1e-6)
+    if not diffusion.uniform:
+        corners = _corners(samples)
         require(diffusion.name, ~(_least_eigenvalues(diffusion.at(corners)) < 0), corners, *complaint)
+
+
+def _corners(samples: Samples) -> Samples:
+    """Just inside each vertex, where a change of sign that the other samples miss would show."""
+    vertices = basix.geometry(samples.domain.basix_cell())[None]
+    return Samples(samples.domain, samples.cells, vertices).toward_middle(1e-6)
 
 
 def _peclet(velocity: Array, diffusion: Array, samples: Samples) -> Array:

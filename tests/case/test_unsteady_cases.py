@@ -60,6 +60,7 @@ def test_data_that_move_are_followed_to_second_order(folder, projector):
             "boundary[1].dirichlet: at t = 0.5, this is not finite",
         ),
         ('source = "', 'source = "log(0.65 - t) + ', "equation.source: at t = 0.7, this is not finite"),
+        ('exact = "w"', 'exact = "log(0.5 - t)"', "equation.exact: at t = 1, this is not finite"),
         ('"1 + t"', '"0.35 - t"', "equation.diffusion: at t = 0.4, this is not positive"),
     ],
 )

@@ -6,7 +6,7 @@ import pytest
 @pytest.mark.slow
 def test_hemker(demo):
     numbers = demo("hemker", "wake profile")
-    for tolerance in (0.1, 0.01):
+    for tolerance in (0.03, 0.01):
         numbers.below(f"tolerance {tolerance}: (estimated error|overshoot)", tolerance, count=2)
     numbers.below("fine unknowns", 400_000, count=2)
     rough, fine = numbers.all("width of the layer")

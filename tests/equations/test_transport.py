@@ -175,7 +175,7 @@ def test_constants_and_functions_of_the_coarse_mesh_stay_live():
 
 @pytest.mark.parallel
 def test_newton_takes_most_steps_on_coarser_spaces_and_survives_a_bad_guess(monkeypatch):
-    monkeypatch.setattr("fevms.vms.levels.LEVELS_FROM", 40)
+    monkeypatch.setattr("fevms.equations.first_guess.LEVELS_FROM", 40)
     domain = line()
     bratu = Transport(domain, diffusion=1, source=lambda u: 3.4 * ufl.exp(u))
     solution = bratu.on(scales_on(domain, refine=4)).solve()
