@@ -62,7 +62,9 @@ def random_form(rng, space):
     tags = mesh.meshtags(domain, top, np.arange(cells), (listed.random(cells) < 0.2).astype(np.int32))
     measure = one_of(rng, ufl.dx, ufl.dx, ufl.dx(degree=2), ufl.dx(1, subdomain_data=tags))
     first, last = (w[i] if w.ufl_shape else w for w, i in ((u, 0), (v, sum(v.ufl_shape) - 1)))
-    terms = ufl.inner(u, v), ufl.inner(ufl.grad(u), ufl.grad(v)), first.dx(0) * last, first * last.dx(top - 1)
+    wind = ufl.as_vector([1, 0.37, -0.21][:top])
+    drift, adjoint = (ufl.dot(wind, ufl.grad(w)) * z for w, z in ((first, last), (last, first)))
+    terms = ufl.inner(u, v), ufl.inner(ufl.grad(u), ufl.grad(v)), drift, adjoint
     whole = ufl.dx(subdomain_data=measure.subdomain_data())
     form = sum(random_coefficient(rng, domain) * one_of(rng, *terms) * dx for dx in (whole, measure))
     return form + random_coefficient(rng, domain) * terms[0] * ufl.ds if rng.random() < 0.5 else form
