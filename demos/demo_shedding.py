@@ -3,7 +3,7 @@
 In Schäfer and Turek's case 2D-3 the inflow rises to Reynolds number 100 and falls again, over 8 seconds. The
 run takes minutes. Its drag, lift and pressure drop are compared with V. John's values (2004).
 
-The usual model puts u′ ≈ τr, with the residual r = −∂ū/∂t − ū·∇ū + νΔū − ∇p̄, and keeps of m only the stresses:
+The usual model puts u′ ≈ τr, with the residual r = −∂ū/∂t − ū·∇ū + νΔū − ∇p̄, and keeps the stresses of m:
 
     m(v̄) ≈ −(ū⊗u′ + u′⊗ū + u′⊗u′, ∇v̄).
 
@@ -52,20 +52,18 @@ def peak(times, values):
     return parabola(time), time
 
 
-def draw(solution):
+def draw():
     across = {f"{name}: its part along y": u[1] for name, (u, _) in models.items()}
     report.fields("model", across, signed=list(across), shared_scale=True)
 
     x, y = np.meshgrid(np.linspace(0.1, 1.0, 540), np.linspace(0, HEIGHT, 246))
-    fluid, space = np.hypot(x - 0.2, y - 0.2) > 0.0501, fem.functionspace(fine.mesh, ("DG", 4))
-    panels = {"ū, resolved": (term.resolved, 1), "u′, unresolved (colours × 4)": (term.unresolved, 4)}
-    panels["ū + u′"] = solution.total, 1
+    fluid, curls = np.hypot(x - 0.2, y - 0.2) > 0.0501, np.full((2, *x.shape), np.nan)
+    both = ufl.as_vector([ufl.curl(ufl.split(pair)[0]) for pair in (term.resolved, term.unresolved)])
+    curls[:, fluid] = fevms.evaluate(both, np.column_stack([x[fluid], y[fluid]])).T
+    panels = {"ū, resolved": curls[0], "u′, unresolved, × 4": 4 * curls[1], "ū + u′": curls.sum(axis=0)}
     with report.figure("vorticity", 1, 3) as axes:
         axes[0].figure.set_size_inches(12, 2.15)
-        for ax, (title, (pair, gain)) in zip(axes, panels.items(), strict=True):
-            curl, values = fem.Function(space), np.full(x.shape, np.nan)
-            curl.interpolate(fem.Expression(ufl.curl(ufl.split(pair)[0]), space.element.interpolation_points))
-            values[fluid] = gain * fevms.evaluate(curl, np.column_stack([x[fluid], y[fluid]]))
+        for ax, (title, values) in zip(axes, panels.items(), strict=True):
             ax.imshow(values, "RdBu_r", vmin=-40, vmax=40, origin="lower")
             ax.set(title=title, xticks=[], yticks=[], facecolor="0.6")
 
@@ -87,7 +85,7 @@ for solution in run:
             drain = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(drains[name]))
             verdicts[name].append([*term.judge(u), *term.judge(m), drain])
         if np.isclose(solution.time, SHOWN):
-            draw(solution)
+            draw()
 
 times, *histories = np.transpose(forces)
 for (name, (largest, when)), history in zip(PEAKS.items(), histories, strict=True):

@@ -34,12 +34,18 @@ def pull_back(domain: mesh.Mesh, cells: Indices, points: Array) -> tuple[Array, 
 
     Unlike DOLFINx's own, this accepts points outside the cell, and moves them onto its boundary.
     """
-    reference = np.full((len(cells), domain.topology.dim), 0.25)
+    reference, moving = np.full((len(cells), domain.topology.dim), 0.25), np.arange(len(cells))
     for _ in range(25):
-        position, jacobian = push_forward(domain, cells, reference)
-        step = (np.linalg.pinv(jacobian) @ (points - position)[..., None])[..., 0]
-        reference, previous = np.clip(reference + step, -0.25, 1.25), reference
-        if np.abs(reference - previous).max(initial=0) < 1e-9:
+        previous = reference[moving]
+        position, jacobian = push_forward(domain, cells[moving], previous)
+        gap = (points[moving] - position)[..., None]
+        try:
+            step = np.linalg.solve(jacobian, gap)
+        except np.linalg.LinAlgError:  # on a surface, or where the map folds outside its cell
+            step = np.linalg.pinv(jacobian) @ gap
+        reference[moving] = np.clip(previous + step[..., 0], -0.25, 1.25)
+        moving = moving[np.abs(reference[moving] - previous).max(axis=1) >= 1e-9]
+        if not len(moving):
             break
     reference = clamp(domain.basix_cell(), reference)
     return reference, np.linalg.norm(push_forward(domain, cells, reference)[0] - points, axis=1)

@@ -92,6 +92,12 @@ def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tu
     tree = geometry.bb_tree(domain, top, padding=reach + bulge, entities=cells)
     near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
     which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
+    if bulge:  # a small cell bulges less than the largest
+        nodes = x[domain.geometry.dofmaps[0]][..., : points.shape[1]]
+        low, high = nodes.min(axis=1)[cells], nodes.max(axis=1)[cells]
+        beyond = np.maximum(low - points[which], points[which] - high).max(axis=1)
+        close = beyond <= reach + 0.3 * (high - low).max(axis=1)
+        which, cells = which[close], cells[close]
     reference, distance = pull_back(domain, cells, points[which])
 
     nearest = np.full(len(points), np.inf)
