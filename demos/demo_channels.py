@@ -99,7 +99,12 @@ report.error("iterated: flow / fine flow - 1", flow(iterated.total) / flow(refer
 plain = scales.to_fine(fevms.galerkin(a, L, projector))
 report.value("plain Galerkin: flow / fine flow", flow(plain) / flow(reference.total))
 
-fields = {"κ": kappa, "plain Galerkin": plain, "ū, 2 layers": passes[1].resolved, "ū + u′, iterated": iterated.total}
+fields = {
+    "κ": kappa,
+    "plain Galerkin": plain,
+    "ū, 2 layers": passes[1].resolved,
+    "ū + u′, iterated": iterated.total,
+}
 report.fields("medium", fields, coarse_mesh=domain, log=["κ"])
 with report.figure("convergence", 1, 2) as (left, right):
     for name, style in (("quasi", "C1s-"), ("weighted", "C0o-")):
