@@ -181,7 +181,7 @@ def test_newton_takes_most_steps_on_coarser_spaces_and_survives_a_bad_guess(monk
     solution = bratu.on(scales_on(domain, refine=4)).solve()
     assert solution.iterations <= 3 and any("coarser" in route for route in solution.report.routes)
 
-    def mislead(problem, scales, u):
+    def mislead(problem, scales, u, retry):
         u.x.array[:] = 600
 
     monkeypatch.setattr("fevms.equations.first_guess.guess_from_coarser", mislead)
