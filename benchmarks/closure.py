@@ -1,128 +1,202 @@
-"""When a localized closure beats fevms's direct solver: for many sources, for time steps, and in 3D.
+"""What a localized closure costs, and when it beats fevms's direct solver.
 
-    closure.py [--small]
+    closure.py [building] [sources] [steps] [cubes] [--small]
+    closure.py --media FILE...
 
-The medium is the rough one of cases/rough.toml. --small takes a few seconds, to try the script.
+The medium is the rough one of cases/rough.toml. --small takes seconds, to try the script. --media prints the
+accuracy on layers of SPE10, model 2, each given as 220 rows of 60 permeabilities.
 """
 
-import resource
+import argparse
 import sys
 import warnings
 from itertools import islice
 from math import ceil
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from measuring import print_table, run_once, timed
+from measuring import in_turn, print_table, run_once, timed, under_mpi
 from reference import assembled, tuned_lu
 
 import fevms
+from fevms import meshes
 
-SMALL = "--small" in sys.argv
-CELLS, REFINE = (16, 3) if SMALL else (64, 4)
-CUBES = (3, 4) if SMALL else (8, 12, 16)
 END, STEPS = 0.05, 20
 
 
-def problem(domain, refine):
-    """The operator, a source and the projector."""
+def problem(cells, refine, dimension=2):
+    """The operator, a source and the projector. No two cells of the medium are alike."""
+    if dimension == 2:
+        domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
+    else:
+        domain = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells, mesh.CellType.hexahedron)
     scales = fevms.Scales(fevms.coarse_space(domain, "quasi", 1), refine=refine)
     u, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
     kappa = fem.Function(fem.functionspace(scales.fine.mesh, ("DG", 0)))
     kappa.interpolate(lambda x: 1.05 + np.sin(50 * np.pi * x[0]) * np.sin(46 * np.pi * x[1] + 31 * x[2]))
-    kappa.x.array[:] *= np.random.default_rng(0).uniform(0.99, 1.01, len(kappa.x.array))  # no two cells alike
+    kappa.x.array[:] *= np.random.default_rng(0).uniform(0.99, 1.01, len(kappa.x.array))
     return kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, fevms.Projector(scales, "quasi")
 
 
-def square(cells):
-    return mesh.create_unit_square(MPI.COMM_WORLD, cells, cells, mesh.CellType.quadrilateral)
+def once(work):
+    return timed(work, repeats=1)
 
 
 def distance(u, reference):
-    return np.linalg.norm(u.x.array - reference.x.array) / np.linalg.norm(reference.x.array)
+    squares = (fem.assemble_scalar(fem.form(w**2 * ufl.dx)) for w in (u - reference, reference))
+    return f"{np.sqrt(np.divide(*squares)):.1e}"
 
 
-def pays_from(setup, each, direct_setup, direct_each):
-    return f"{max(1, ceil((setup - direct_setup) / (direct_each - each)))}" if each < direct_each else "never"
+def pays_from(closure, direct):
+    """From the seconds of each to set up and for one more."""
+    saved = direct[1] - closure[1]
+    return f"{max(1, ceil((closure[0] - direct[0]) / saved))}" if saved > 0 else "never"
 
 
-def direct(a, L, projector):
-    """The seconds to set up and for one more, and the result: of a source, and of a time step."""
-    green = fevms.FineScaleGreen(a, projector)
-    setup, steady = timed(lambda: green.solve(L), repeats=1)
-    sources = setup, timed(lambda: green.solve(L))[0], steady
-    u = fem.Function(projector.scales.fine)
-    run = iter(fevms.Evolution(ufl.action(a, u) - L, u, projector, end=END, steps=STEPS))
-    setup = timed(lambda: list(islice(run, 2)), repeats=1)[0]
-    return sources, (setup, *timed(lambda: next(run), repeats=STEPS - 2))
+def costs(setup, each):
+    return f"{setup:.1f} s", f"{1e3 * each:.3g} ms"
 
 
-def reuse(cells, refine, show=print_table):
-    a, L, projector = problem(square(cells), refine)
-    (*direct_source, steady), (*direct_step, last) = direct(a, L, projector)
+def named(layers):
+    return f"closure, {layers} layer{'s' * (layers > 1)}"
+
+
+def alone(way, cells):
+    """Print the seconds of one piece of work, after a tiny one has compiled the forms."""
+    options = {"direct": {}, "pass": {"method": "local", "layers": 1}}
+    options["iterated"] = options["pass"] | {"tolerance": 1e-6}
+    for n in (2, int(cells)):
+        a, L, projector = problem(n, 3) if way == "build" else problem(n, 2, dimension=3)
+        work = (fevms.Closure, a, projector) if way == "build" else (fevms.solve, a, L, projector)
+        MPI.COMM_WORLD.barrier()
+        seconds = once(lambda work=work: work[0](*work[1:], **options.get(way, {})))[0]
+    if (slowest := MPI.COMM_WORLD.reduce(seconds, MPI.MAX)) is not None:
+        print(slowest)
+
+
+def command(way, cells):
+    return [sys.executable, __file__, "--alone", way, str(cells)]
+
+
+def spent(run):
+    return f"{float(run.output):.1f} s, {run.megabytes:,.0f} MB"
+
+
+def building(small):
+    sizes = [(cells // (1 + 3 * small), ranks) for cells, ranks in ((32, 1), (101, 1), (101, 2))]
+    runs = in_turn(*(under_mpi(ranks, command("build", cells)) for cells, ranks in sizes))
+    rows = [
+        [f"{cells**2:,}", str(ranks), spent(run)] for (cells, ranks), run in zip(sizes, runs, strict=True)
+    ]
+    print_table("Building, cells split 8 × 8, 2 layers", ["coarse cells", "ranks", "cost"], rows)
+
+
+def sources(cells, refine):
+    a, L, projector = problem(cells, refine)
+    green, f = fevms.FineScaleGreen(a, projector), fem.Function(projector.scales.coarse)
+    setup, exact = once(lambda green=green: green.solve(L))
+    direct = setup, timed(lambda green=green: green.solve(L), repeats=5)[0]
+    del green
+    f.x.array[:] = 1
+    rows = [["direct", *costs(*direct), "", "", ""]]
+    for layers in (1, 2):
+        setup, closure = once(lambda layers=layers: fevms.Closure(a, projector, layers=layers))
+        setup += once(lambda closure=closure: closure.solve(f))[0]
+        each, resolved = timed(lambda closure=closure: closure.solve(f), repeats=21)
+        by_form = f"{1e3 * timed(lambda closure=closure: closure.solve(L))[0]:.0f} ms"
+        results = by_form, distance(resolved, exact.resolved), pays_from((setup, each), direct)
+        rows.append([named(layers), *costs(setup, each), *results])
+        del closure
+    return ["", "set-up", "a source", "as a fine form", "ū from Pu", "pays from"], rows
+
+
+def stepped(start):
+    """The seconds up to the second step, those of a later one, and the last."""
+    setup, run = once(lambda: iter(start()))
+    setup += once(lambda: list(islice(run, 2)))[0]
+    each, last = timed(lambda: next(run), repeats=STEPS - 2)
+    return (setup, each), last
+
+
+def steps(cells, refine):
+    a, L, projector = problem(cells, refine)
     lu = tuned_lu(assembled(a))
     solution, load = lu.getOperators()[0].createVecs()
     load.setRandom()
     substitution = timed(lambda: lu.solve(load, solution), repeats=5)[0]
     lu.destroy()
-
-    source, zero = fem.Function(projector.scales.coarse), fem.Function(projector.scales.coarse)
-    source.x.array[:] = 1
-    sources = [["direct", f"{direct_source[0]:.1f} s", f"{1e3 * direct_source[1]:.0f} ms", "", "", ""]]
-    steps = [["direct", f"{direct_step[0]:.1f} s", f"{1e3 * direct_step[1]:.0f} ms", *[""] * 5]]
+    u, zero = fem.Function(projector.scales.fine), fem.Function(projector.scales.coarse)
+    direct, fine = stepped(lambda: fevms.Evolution(ufl.action(a, u) - L, u, projector, end=END, steps=STEPS))
+    rows = [["a MUMPS back-substitution", "", costs(0, substitution)[1], *[""] * 6]]
+    rows.append(["Evolution", *costs(*direct), *[""] * 6])
     for layers in (1, 2):
-        building, closure = timed(lambda layers=layers: fevms.Closure(a, projector, layers=layers), repeats=1)
-        setup = building + timed(lambda closure=closure: closure.solve(source), repeats=1)[0]
-        each, resolved = timed(lambda closure=closure: closure.solve(source), repeats=21)
-        by_form = timed(lambda closure=closure: closure.solve(L))[0]
-        name, error = f"closure, {layers} layer{'s' * (layers > 1)}", distance(resolved, steady.resolved)
-        times = f"{setup:.1f} s", f"{1e3 * each:.1f} ms", f"{1e3 * by_form:.0f} ms"
-        sources.append([name, *times, f"{error:.0e}", pays_from(setup, each, *direct_source)])
-
-        setup, run = timed(lambda closure=closure: closure.evolve(zero, L, end=END, steps=STEPS), repeats=1)
-        setup += building + timed(lambda run=run: list(islice(run, 2)), repeats=1)[0]
-        each, step = timed(lambda run=run: next(run), repeats=STEPS - 2)
-        errors = (
-            f"{distance(getattr(step, part), getattr(last, part)):.0e}" for part in ("resolved", "total")
+        seconds, last = stepped(
+            lambda k=layers: fevms.Closure(a, projector, layers=k).evolve(zero, L, end=END, steps=STEPS)
         )
-        times = f"{setup:.1f} s", f"{1e3 * each:.1f} ms", f"{substitution / each:.0f}×"
-        steps.append([name, *times, *errors, f"{step.estimate:.0e}", pays_from(setup, each, *direct_step)])
-        del closure, run, step
-
-    size = f"{len(load.array):,} fine unknowns on {cells} × {cells} coarse cells"
-    show(f"Sources, {size}", ["", "set-up", "a source", "as a fine form", "ū from Pu", "pays from"], sources)
-    columns = ["set-up", "a step", f"against a MUMPS back-substitution of {1e3 * substitution:.0f} ms"]
-    show(f"Time steps, {size}", ["", *columns, "ū", "total", "its estimate", "pays from"], steps)
+        recovery, total = once(lambda last=last: last.total)
+        errors = distance(last.resolved, fine.resolved), distance(total, fine.total), f"{last.estimate:.1e}"
+        gains = f"{substitution / seconds[1]:.0f}×", pays_from(seconds, direct)
+        rows.append([named(layers), *costs(*seconds), *gains, f"{recovery:.1f} s", *errors])
+        del last
+    return ["", "set-up", "a step", "faster", "pays from", "the first u′", "ū", "total", "its estimate"], rows
 
 
-def one_cube(cells, way):
-    """Print the seconds and the megabytes of one solve, after a tiny one has compiled the forms."""
-    options = {"direct": {}, "pass": {"method": "local", "layers": 1}}
-    options["iterated"] = options["pass"] | {"tolerance": 1e-6}
-    for n in (2, cells):
-        forms = problem(mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n, mesh.CellType.hexahedron), 2)
-        seconds = timed(lambda forms=forms: fevms.solve(*forms, **options[way]), repeats=1)[0]
-    print(f"{seconds:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f} MB")
-
-
-def cubes():
-    def measured(cells, way):
-        return run_once([sys.executable, __file__, "--cube", cells, way]).output.strip()
-
+def cubes(sizes):
     ways = "direct", "pass", "iterated"
-    rows = [[f"{(4 * cells + 1) ** 3:,}", *(measured(cells, way) for way in ways)] for cells in CUBES]
+    rows = [[f"{(4 * n + 1) ** 3:,}", *(spent(run_once(command(way, n))) for way in ways)] for n in sizes]
     header = ["fine unknowns", "direct", "closure, one pass", "closure, to 1e-6"]
     print_table("One source in 3D, hexahedra split 4 × 4 × 4, 1 layer", header, rows)
 
 
-if __name__ == "__main__":
+def media(paths):
+    domain = mesh.create_rectangle(
+        MPI.COMM_SELF, [[0, 0], [1200, 2200]], [15, 55], mesh.CellType.quadrilateral
+    )
+    scales, rows = fevms.Scales(fevms.coarse_space(domain, "quasi", 1), refine=3), []
+    u, v, ends = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine), fem.Function(scales.fine)
+    ends.interpolate(lambda x: 1 - x[1] / 2200)
+    bcs = [fem.dirichletbc(ends, fem.locate_dofs_geometrical(scales.fine, lambda x: abs(x[1] - 1100) > 1099))]
+    zero = fem.Constant(scales.fine.mesh, 0.0)
+    for path in paths:
+        kappa = meshes.grid_function(meshes.read_grid(path, MPI.COMM_SELF), scales.fine.mesh)
+        forms = kappa * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, zero * v * ufl.dx
+        for name, weight in (("quasi", None), ("weighted", kappa)):
+            projector = fevms.Projector(scales, name, weight=weight, bcs=bcs)
+            exact = fevms.solve(*forms, projector)
+            passes = (fevms.solve(*forms, projector, method="local", layers=k) for k in (1, 2, 3))
+            rows.append(
+                [path.stem, name, *(distance(each.resolved, exact.resolved) for each in passes), "", ""]
+            )
+        found = fevms.solve(*forms, projector, method="local", layers=1, tolerance=1e-8)
+        rows[-1][-2:] = str(found.iterations), str(found.report.counts["trial steps"])
+    header = ["medium", "projector", "1 layer", "2 layers", "3 layers", "steps to 1e-8", "trial steps"]
+    print_table("ū from Pu", header, rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tables", nargs="*", default=["building", "sources", "steps", "cubes"])
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--media", type=Path, nargs="+")
+    parser.add_argument("--alone", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "the closure")  # the errors are in the tables
-    if "--cube" in sys.argv:
-        one_cube(int(sys.argv[2]), sys.argv[3])
-    else:
-        reuse(3, 1, show=lambda *_: None)  # compiles the forms
-        reuse(CELLS, REFINE)
-        cubes()
+    if arguments.alone or arguments.media:
+        return alone(*arguments.alone) if arguments.alone else media(arguments.media)
+    if "building" in arguments.tables:
+        building(arguments.small)
+    cells, refine = (16, 3) if arguments.small else (64, 4)
+    for table in (each for each in (sources, steps) if each.__name__ in arguments.tables):
+        table(3, 1)  # compiles the forms
+        size = f"{(cells * 2**refine + 1) ** 2:,} fine unknowns on {cells} × {cells} coarse cells"
+        print_table(f"{table.__name__.capitalize()}, {size}", *table(cells, refine))
+    if "cubes" in arguments.tables:
+        cubes((3, 4) if arguments.small else (8, 16, 24))
+
+
+if __name__ == "__main__":
+    main()
