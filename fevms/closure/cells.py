@@ -114,13 +114,7 @@ class CondensedCells:
     @cached_property
     def symmetric(self) -> bool:
         """Whether A is symmetric, so that one patch problem serves trial and test functions."""
-        blocks = self.matrix.blocks
-        for part in chunks(len(blocks), blocks[:1].size):
-            sizes = np.abs(blocks[part].diagonal(axis1=1, axis2=2)) ** 0.5
-            noise = 1e-14 * (sizes[:, None] * sizes[:, :, None] + np.abs(blocks[part]))
-            if (np.abs(blocks[part] - blocks[part].swapaxes(1, 2)) > noise).any():
-                return not anywhere(self.nesting.comm, True)
-        return not anywhere(self.nesting.comm, False)
+        return is_symmetric(self.matrix)
 
     def _eliminate(self, system: CellMatrix, inner: Mask, may_delay: bool, stiffness: Array) -> bool:
         """Eliminate the `inner` copies; False on all ranks if a trial solve then fails."""
@@ -130,7 +124,8 @@ class CondensedCells:
         unit = np.divide(1, np.sqrt(stiffness), where=stiffness > 0, out=np.zeros(len(stiffness)))[:, None]
         trial = unit * np.random.default_rng(0).uniform(0, 1, unit.shape)
         self._factors: list[Factors | PlainFactors] = []
-        stacks, row_of = [np.zeros((0, size, size)) for size in sizes], np.zeros_like(stack_of)
+        stacks: list[Array] = [np.zeros((0, size, size)) for size in sizes]
+        row_of = np.zeros_like(stack_of)
         try:
             with np.errstate(all="ignore"):
                 for index in np.unique(stack_of):
@@ -169,6 +164,17 @@ class CondensedCells:
             entries = (orders[part] + width * old_kinds[first[part], None])[:, :, None] * width
             stack[part, :width, :width] = blocks.ravel()[entries + orders[part, None]]
         return parent[children[gaps == APART]], kinds, stack
+
+
+def is_symmetric(matrix: CellMatrix) -> bool:
+    """Whether every cell's block is, up to round-off."""
+    blocks = matrix.blocks
+    for part in chunks(len(blocks), blocks[:1].size):
+        sizes = np.abs(blocks[part].diagonal(axis1=1, axis2=2)) ** 0.5
+        noise = 1e-14 * (sizes[:, None] * sizes[:, :, None] + np.abs(blocks[part]))
+        if (np.abs(blocks[part] - blocks[part].swapaxes(1, 2)) > noise).any():
+            return not anywhere(matrix.rows.layout.comm, True)
+    return not anywhere(matrix.rows.layout.comm, False)
 
 
 def _stiffness(matrix: CellMatrix) -> tuple[Array, Mask]:

@@ -39,10 +39,9 @@ class Lift:
 def lift_of(cells: CondensedCells, last: Lift | None = None) -> Lift:
     """The present Dirichlet data: the `last` ones themselves, if nothing has changed."""
     boundary = cells.functionals.boundary
-    values = boundary.values()
-    if last is not None and not anywhere(cells.nesting.comm, (values[boundary.slots] != last.data).any()):
+    if last is not None and not anywhere(cells.nesting.comm, (boundary.data() != last.data).any()):
         return last
-    return boundary_values(cells, values)
+    return boundary_values(cells, boundary.values())
 
 
 def boundary_values(cells: CondensedCells, u: Array) -> Lift:
@@ -76,9 +75,12 @@ class CoarseEquation:
             self.matrix = self.tests.matrix(cells.basis_images, cells.nesting.transfer.coarse)
         self.inverse = self.invert(self.matrix, cells.floating.modes)
 
-    def invert(self, matrix: AssembledMatrix, null_modes: Sequence[Mode]) -> Inverse:
+    def invert(self, matrix: AssembledMatrix, null_modes: Sequence[Mode], symmetric: bool = False) -> Inverse:
         """The solver of a coarse matrix."""
-        return self.cells.floating.coarse_unknowns(null_modes).invert(matrix, self._settings, _SINGULAR)
+        settings = self._settings
+        if symmetric and not settings.given and settings.package == "mumps":
+            settings = settings.preferring({"pc_type": "cholesky"})  # its solves take half the time
+        return self.cells.floating.coarse_unknowns(null_modes).invert(matrix, settings, _SINGULAR)
 
     def tested(self, load: Array) -> Array:
         """Tᵀ times a fine load."""

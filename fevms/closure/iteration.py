@@ -87,8 +87,8 @@ class Iteration:
         """
         cells, layout, steps = self._cells, self._matrix.rows.layout, 0
         weights = self.norms.balancing
-        error = np.random.default_rng(layout.comm.rank).standard_normal(weights.shape) / weights
-        error, factor = cells.floating.normalized(cells.functionals.fine.free_part(error)), 1.0
+        noise = np.random.default_rng(layout.comm.rank).standard_normal(weights.shape) / weights
+        error, factor = cells.floating.normalized(cells.functionals.fine.free_part(noise)), 1.0
         while (size := self._length(weights * error)) > _UNSEEN_SHARE:
             if steps >= 2 * _STEPS:
                 raise SolverError(

@@ -32,6 +32,11 @@ class Reduction:
             else:
                 self.mass, self.stiffness = self._mass(self._trials, mass), self._stiffness(self._trials)
 
+    @property
+    def has_fine_scales(self) -> bool:
+        """Whether Φ has."""
+        return self._trials is not None
+
     def function(self, y: Array) -> Array:
         """Φy."""
         if self._trials is None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
 from fevms.closure.accuracy import POOR_TOTAL, warn
+from fevms.closure.cells import is_symmetric
 from fevms.closure.equation import CoarseEquation, Lift, boundary_values, lift_of
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.norms import Norms
@@ -27,6 +29,7 @@ from fevms.errors import SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 
+STAGE = 1 - 0.5**0.5  # where in the first step its first stage ends
 _GROWTH = 100  # of a square norm, which is more than passing growth reaches
 _REMEDY = "Use more coarse cells or layers, or step on the fine space with fevms.Evolution."
 
@@ -41,7 +44,21 @@ class _Boundary:
     pushed: Array | float = 0.0  # TᵀAζ
 
 
-type _State = tuple[Array, _Boundary]  # u ≈ Φy + ζ
+class _State(NamedTuple):
+    """u ≈ Φy + ζ."""
+
+    y: Array
+    boundary: _Boundary
+    mass: Array  # TᵀMu
+
+
+@dataclass
+class _Solver:
+    """A step's matrix, and what the latest Dirichlet data add to its equations."""
+
+    matrix: AssembledMatrix
+    inverse: Inverse
+    known: tuple[_Boundary, Array] | None = None
 
 
 class _Probe:
@@ -63,7 +80,7 @@ class _Probe:
 
 
 class Stepping:
-    """BDF2 on the tested mass TᵀMu, after one backward Euler step.
+    """The scheme of an Evolution, on the tested mass TᵀMu: BDF2, after a step in Alexander's two stages.
 
     Args:
         times: Equally spaced, the start included.
@@ -76,58 +93,78 @@ class Stepping:
         self._mass, self._times, self._warned = mass, times, False
         self._warn_of_slow_fine_scales()
         self._reduction = Reduction(green, equation, mass)
-        self._coarse_mass = self._reduction.mass
 
     def run(self, initial: Array, load_at: Callable[[float], Load]) -> Iterator[Solution]:
         """The steps from a fine function."""
-        cells, step = self._cells, self._times[1] - self._times[0]
-        masses = [self._equation.tested(self._mass.apply(initial))]
+        cells, (start, *times) = self._cells, self._times.tolist()
+        step, rate = times[0] - start, 1 / (STAGE * (times[0] - start))
+        solver, mass = self._factorize(rate), self._equation.tested(self._mass.apply(initial))
         boundary = self._extended(boundary_values(cells, initial))
-        system, inverse = self._factorize(1 / step)
         # The y of the start is needed for rates alone. It has the initial mass, as far as a step can tell.
         y = cells.functionals.project(initial) - boundary.lift.projection
-        y += inverse.solve(masses[0] - boundary.held - self._coarse_mass.apply(y)) / step
-        states, self._start = [(y, boundary)], (y, boundary, initial)
-        probe = None if cells.symmetric else _Probe(self._coarse_mass, cells.functionals.boundary.coarse)
-        for index, time in enumerate(self._times[1:].tolist()):
-            load, lift = load_at(time), lift_of(cells, boundary.lift)
-            weights = np.array([1.5, -2, 0.5] if index else [1, -1]) / step
+        y += rate * solver.inverse.solve(mass - boundary.held - self._reduction.mass.apply(y))
+        first = _State(y, boundary, mass)
+        self._start = first, initial
+
+        middle = self._solve(solver, start + STAGE * step, load_at, rate * np.array([1, -1]), [first])[0]
+        earlier, weights = [middle, first], rate * np.array([1, 1 - 1 / STAGE, 1 / STAGE - 2])
+        probe = None if cells.symmetric else _Probe(self._reduction.mass, cells.functionals.boundary.coarse)
+        for index, time in enumerate(times):
             if index == 1:
-                system, inverse = self._factorize(weights[0])
-            if index < 2 or lift is not boundary.lift:
-                boundary = boundary if lift is boundary.lift else self._extended(lift)
-                fixed = np.zeros(y.shape) + lift.interpolant
-                known = boundary.pushed + weights[0] * boundary.held + system.apply(fixed)
-            earlier = sum(weight * mass for weight, mass in zip(weights[1:], masses, strict=True))
-            y = fixed + inverse.solve(load.coarse - known - earlier)
-            if anywhere(cells.nesting.comm, not np.isfinite(y).all()):
-                raise SolverError(f"the solution stops being finite at t = {time:g}")
-            if probe is not None and index and (grown := probe.step(inverse, weights)) is not None:
+                solver, weights = self._factorize(1.5 / step), np.array([1.5, -2, 0.5]) / step
+            state, load = self._solve(solver, time, load_at, weights, earlier)
+            if probe is not None and index and (grown := probe.step(solver.inverse, weights)) is not None:
                 self._require_true_growth(grown, time)
                 probe = None
-            masses, states = (
-                [self._coarse_mass.apply(y) + boundary.held, masses[0]],
-                [(y, boundary), *states[:2]],
-            )
-            recover = partial(self._recover, time, load, states, weights)
-            yield CoarseStep(cells.nesting, time, y + lift.projection, recover)
+            recover = partial(self._recover, time, load, [state, *earlier], weights, solver.inverse)
+            yield CoarseStep(cells.nesting, time, state.y + state.boundary.lift.projection, recover)
+            earlier = [state, earlier[0] if index else first]
 
-    def _recover(self, time: float, load: Load, states: list[_State], weights: Array) -> Recovered:
+    def _solve(
+        self,
+        solver: _Solver,
+        time: float,
+        load_at: Callable[[float], Load],
+        weights: Array,
+        earlier: list[_State],
+    ) -> tuple[_State, Load]:
+        """The state at a time, if ∂u/∂t is these weights times it and the earlier ones."""
+        load, boundary = load_at(time), earlier[0].boundary
+        if (lift := lift_of(self._cells, boundary.lift)) is not boundary.lift:
+            boundary = self._extended(lift)
+        y = np.zeros(load.coarse.shape) + lift.interpolant
+        if solver.known is None or solver.known[0] is not boundary:
+            solver.known = boundary, boundary.pushed + weights[0] * boundary.held + solver.matrix.apply(y)
+        past = sum(weight * state.mass for weight, state in zip(weights[1:], earlier, strict=True))
+        y += solver.inverse.solve(load.coarse - solver.known[1] - past)
+        if anywhere(self._cells.nesting.comm, not np.isfinite(y).all()):
+            raise SolverError(f"the solution stops being finite at t = {time:g}")
+        return _State(y, boundary, self._reduction.mass.apply(y) + boundary.held), load
+
+    def _recover(
+        self, time: float, load: Load, states: list[_State], weights: Array, inverse: Inverse
+    ) -> Recovered:
         self._green.keep()
-        (y, boundary), (first_y, first_boundary, initial) = states[0], self._start
-        rate = self._reduction.function(np.dstack([each for each, _ in states]) @ weights)
-        rate += sum(w * each.extension for w, (_, each) in zip(weights, states, strict=True))
+        (y, boundary, _), (first, initial) = states[0], self._start
+        coarse_rate = np.dstack([each.y for each in states]) @ weights
+        rate = self._reduction.function(coarse_rate)
+        rate += sum(w * each.boundary.extension for w, each in zip(weights, states, strict=True))
         pushing = load.fine() - self._mass.apply(rate)
         total = self._green.total(pushing, boundary.lift, y)[1]
 
         # Left out is the rate of the part of u′ that does not follow ū. It changes about as fast as u does.
-        followed = self._reduction.function(y - first_y) + boundary.extension - first_boundary.extension
-        frequency = max(
-            1 / (time - self._times[0]), self._norms.relative(rate / weights[0], total) * weights[0]
-        )
+        followed = self._reduction.function(y - first.y) + boundary.extension - first.boundary.extension
+        elapsed = time - self._times[0]
+        frequency = max(1 / elapsed, self._norms.relative(rate / weights[0], total) * weights[0])
         left_out = frequency * self._mass.apply(total - initial - followed)
         residual = pushing - self._cells.matrix.apply(total) - left_out
         estimate = self._norms.relative(self._green.total(residual, Lift(), 0 * y)[1], total)
+        if not self._reduction.has_fine_scales:
+            # The fine scales' rate is missing from ū's equation too, and gathers an error in each swing.
+            prolong = self._cells.nesting.transfer.prolong
+            fine_rate = self._green.total(0 * total, Lift(), coarse_rate)[1] - prolong(coarse_rate)
+            drift = weights[0] * inverse.solve(self._equation.tested(self._mass.apply(fine_rate)))
+            estimate += self._norms.relative(min(elapsed / 2, np.pi / frequency) * prolong(drift), total)
         if estimate > POOR_TOTAL and not self._warned:
             self._warned = True
             warn(
@@ -144,14 +181,15 @@ class Stepping:
                 f"the closure's time steps are unstable, as it shows by t = {time:g}. {_REMEDY}"
             )
 
-    def _factorize(self, weight: float) -> tuple[AssembledMatrix, Inverse]:
-        matrix = self._coarse_mass.matrix.copy()
+    def _factorize(self, weight: float) -> _Solver:
+        matrix = self._reduction.mass.matrix.copy()
         matrix.scale(weight)
         matrix.axpy(1, self._reduction.stiffness.matrix)
-        system = AssembledMatrix(matrix, self._coarse_mass.layouts)
+        system = AssembledMatrix(matrix, self._reduction.mass.layouts)
         cancels = self._cells.functionals.fine.cancels
         massless = [mode for mode in self._cells.floating.modes if cancels(self._mass.apply, mode)]
-        return system, self._equation.invert(system, massless)
+        symmetric = self._cells.symmetric and is_symmetric(self._mass)
+        return _Solver(system, self._equation.invert(system, massless, symmetric))
 
     def _extended(self, lift: Lift) -> _Boundary:
         if not isinstance(lift.missed, np.ndarray):

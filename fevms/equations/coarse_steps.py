@@ -10,6 +10,7 @@ from fevms import backend
 from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
 from fevms.closure.step import CoarseStep
+from fevms.closure.stepping import STAGE
 from fevms.equations.forms import Forms
 from fevms.green.solution import split_solution
 
@@ -47,5 +48,5 @@ class CoarseSteps:
     def green(self, options: Options) -> fevms.FineScaleGreen:
         """G′ of the last step."""
         forms = self._forms
-        rate = fem.Constant(forms.terms.mesh, (1.5 if self.steps > 1 else 1.0) / self._width)
+        rate = fem.Constant(forms.terms.mesh, (1.5 if self.steps > 1 else 1 / STAGE) / self._width)
         return fevms.FineScaleGreen(forms.a + rate * forms.mass, forms.P, petsc_options=options)

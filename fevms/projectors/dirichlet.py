@@ -1,6 +1,7 @@
 """The conditions on both scales: ū takes the coarse interpolant of the data, and u′ the rest."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
@@ -83,7 +84,17 @@ class Dirichlet:
 
     def values(self) -> Array:
         """The present Dirichlet data, and zero at the free unknowns."""
-        local = np.zeros(self._layout.local)
+        return self._set(np.zeros(self._layout.local))
+
+    def data(self) -> Array:
+        """Those at the `slots`, with work on the boundary alone."""
+        return self._set(self._scratch)[self.slots]
+
+    @cached_property
+    def _scratch(self) -> Array:
+        return np.zeros(self._layout.local)
+
+    def _set(self, local: Array) -> Array:
         for condition in self.conditions or ():
             refresh_condition(condition)
             condition.set(local)

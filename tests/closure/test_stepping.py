@@ -23,6 +23,11 @@ def test_the_order_is_two_and_a_step_does_no_fine_work():
         assert account.counts == {"factorizations": 2} and last.time == 0.2
         errors.append(distance(last.total, exact))
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.15)
+    u = initial.copy()
+    (fine,) = fevms.Evolution(ufl.action(a, u), u, P, end=0.1, steps=1)
+    assert (
+        distance(next(closure.evolve(initial, end=0.1, steps=1)).total, fine.total) < 1e-4
+    )  # the same start
 
 
 @pytest.mark.parallel
@@ -43,20 +48,14 @@ def test_changing_sources_and_boundary_data_follow_the_fine_run(coarse_source):
     options = {"end": end, "steps": steps, "mass": mass, "time": t, "update": update}
     found = list(closure.evolve(initial, f if coarse_source else L, **options))
 
-    earlier, weight, past = [initial, initial], fem.Constant(V.mesh, 0.0), fem.Function(V)
-    forms = a + weight * mass, L + ufl.action(mass, past)
-    for index, step in enumerate(found):  # the same scheme on the fine space
-        t.value = step.time
-        update(step.time)
-        weights = np.array([1.5, 2, -0.5] if index else [1, 1, 0]) * steps / end
-        weight.value, past.x.array[:] = weights[0], weights[1:] @ [each.x.array for each in earlier]
-        fine = fevms.solve(*forms, P)
-        earlier = [fine.total, earlier[0]]
+    u = initial.copy()
+    *earlier, fine = fevms.Evolution(ufl.action(a, u) - L, u, P, **options)
+    step, rate = found[-1], (1.5 * fine.total - 2 * earlier[-1].total + 0.5 * earlier[-2].total) * steps / end
     error = norm(step.total - fine.total) / norm(fine.total)
     assert error < 1e-3 and error / 10 < step.estimate < 10 * error
     assert distance(step.resolved, fine.resolved) < 1e-3
     assert distance(P(step.total), step.resolved) < 1e-10
-    assert norm(step.rate - (weight * fine.total - past)) < 2e-2 * norm(step.rate)
+    assert norm(step.rate - rate) < 2e-2 * norm(step.rate)
 
 
 def fine_run(a, L, P, **schedule):
@@ -80,6 +79,16 @@ def test_steps_are_stable_with_strong_advection_or_say_that_they_are_not(monkeyp
     monkeypatch.setattr("fevms.closure.reduction._WEAK_ADVECTION", np.inf)
     with pytest.raises(fevms.SolverError, match="unstable"):
         list(closure.evolve(zero, L, **schedule))
+
+
+def test_the_estimate_sees_the_error_that_a_narrow_pulse_gathers():
+    scales, a, _, P = setup(unit_mesh("quadrilateral", 16), "quasi", 1, 2, diffusion=0.01, reaction=0)
+    u = fem.Function(scales.fine)
+    u.interpolate(lambda x: np.exp(-100 * ((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2)))
+    *_, last = fevms.Closure(a, P).evolve(u, end=0.3, steps=20)
+    *_, fine = fevms.Evolution(ufl.action(a, u), u, P, end=0.3, steps=20)
+    with pytest.warns(UserWarning, match="from the fine run"):
+        assert 1 / 3 < last.estimate * norm(fine.total) / norm(last.total - fine.total) < 3
 
 
 def test_true_growth_is_no_instability():
