@@ -5,12 +5,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
-import ufl
 
 from fevms.algebra.arrays import Array
+from fevms.closure.advice import better_projector, spread
 from fevms.closure.cells import CondensedCells
 from fevms.closure.iteration import Iteration
 from fevms.closure.local_green import LocalGreen
@@ -19,7 +17,6 @@ from fevms.errors import InputError
 # The estimates hold to a factor of about 2, and an error of 1 % should not pass unnoticed in ū.
 POOR_RESOLVED, POOR_TOTAL = 5e-3, 1e-2
 _POOR_ENERGY = 0.1
-_HIGH_CONTRAST = 50
 _BLINDING_CONTRAST = 900
 _PLAINLY_WRONG = 0.1
 
@@ -71,7 +68,7 @@ class Judge:
     @cached_property
     def _contrast(self) -> float:
         diagonals = np.abs(self._cells.matrix.blocks.diagonal(axis1=1, axis2=2)).max(axis=1)
-        return _spread(self._cells.nesting.comm, diagonals[diagonals > 0])
+        return spread(self._cells.nesting.comm, diagonals[diagonals > 0])
 
     @cached_property
     def _can_confirm(self) -> bool:
@@ -102,28 +99,10 @@ def warn_if_poor(cells: CondensedCells, layers: int, errors: Errors) -> None:
         warn(
             f"the closure's truncation error is large: {', and '.join(findings)}, relative. "
             f"Give the solver a tolerance to iterate to, or raise layers from {layers}"
-            f"{_better_projector(cells)}."
+            f"{better_projector(cells)}."
         )
 
 
 def warn(message: str) -> None:
     """A warning that points at the caller's line."""
     warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))
-
-
-def _better_projector(cells: CondensedCells) -> str:
-    name, space = cells.projector_name, cells.nesting.fine
-    if name == "weighted" or space.ufl_element().is_mixed:
-        return ""
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    laplacian = cells.nesting.cell_matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-    traces = [np.abs(m.blocks.trace(axis1=1, axis2=2))[m.kinds] for m in (cells.matrix, laplacian)]
-    if _spread(cells.nesting.comm, traces[0] / traces[1]) > _HIGH_CONTRAST:
-        return ', or use the projector "weighted", which localizes at a high contrast'
-    return "" if name == "quasi" else ', or use the projector "quasi"'
-
-
-def _spread(comm: MPI.Comm, values: Array) -> float:
-    """The ratio of the largest value on any rank to the least."""
-    least = comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN)
-    return comm.allreduce(float(values.max(initial=0)), MPI.MAX) / least if least else np.inf

@@ -17,7 +17,7 @@ from fevms.projectors.null_space import Mode
 
 _SINGULAR = (
     "the closure's coarse matrix is singular. Check that the problem has a unique solution, or give the "
-    "projector its null_space. If it has one, use more layers."
+    'projector its null_space. If it has one, use more layers, or the projector "quasi" or "weighted".'
 )
 
 

@@ -9,6 +9,7 @@ from fevms import report
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.matrix_free import GmresRun, gmres
+from fevms.closure.advice import better_projector
 from fevms.closure.equation import CoarseEquation, Lift
 from fevms.closure.local_green import LocalGreen
 from fevms.closure.norms import Norms
@@ -106,8 +107,7 @@ class Iteration:
 
     @property
     def _remedies(self) -> str:
-        weighted = ', use the projector "weighted" at a high contrast'
-        return f'{weighted * (self._cells.projector_name != "weighted")}, or use method="direct"'
+        return f'{better_projector(self._cells)}, or use method="direct"'
 
     def _run(self, change: Array, weights: Array, reduction: float, steps: int) -> GmresRun:
         def preconditioned(x: Array) -> Array:

@@ -62,7 +62,7 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
     if functionals.coupling is not None:
         raise InputError(
             f'the fine scales of "{projector.name}" are not the kernel of local functionals, so they cannot '
-            'be cut off at patches. Use the projector "energy" or a form of your own, or method="direct".'
+            'be cut off at patches. Use method="direct", or in Python the projector "quasi" on the same pair.'
         )
     if functionals.fine.frames is not None:
         raise InputError('patches take slip only on walls along the axes. Use method="direct".')

@@ -26,9 +26,9 @@ def walls(space, part, where):
     return fem.dirichletbc(fem.Function(collapsed), dofs, space.sub(part))
 
 
-def pair(first, second, refine=1):
+def pair(first, second, refine=1, cells=3):
     element = basix.ufl.mixed_element([first, second])
-    return fevms.Scales(fem.functionspace(awkward_mesh("triangle", 3), element), refine=refine)
+    return fevms.Scales(fem.functionspace(awkward_mesh("triangle", cells), element), refine=refine)
 
 
 P1 = basix.ufl.element("P", "triangle", 1)
@@ -74,8 +74,20 @@ def test_an_insulated_body_and_an_enclosed_flow_get_zero_means():
 @pytest.mark.parallel
 def test_projectors_that_are_not_local_are_refused():
     scales = pair(VELOCITY, P1)
-    with pytest.raises(fevms.InputError, match='Use the projector "energy"'):
+    with pytest.raises(fevms.InputError, match='the projector "quasi" on the same pair'):
         fevms.Closure(stokes(scales, 1.0)[0], fevms.Projector(scales, "stokes"))
+
+
+@pytest.mark.parallel
+def test_quasi_localizes_a_flow_and_energy_says_that_it_does_not():
+    scales = pair(VELOCITY, P1, 2, cells=5)
+    a, L, _ = stokes(scales, 1.0)
+    P = fevms.Projector(scales, "quasi", fields=("velocity", "pressure"))
+    exact, closure = fevms.solve(a, L, P), fevms.Closure(a, P)
+    assert distance(closure.solve(L), exact.resolved) < 1e-2
+    assert distance(closure.solution(L, tolerance=1e-8).total, exact.total) < 1e-8
+    with pytest.warns(UserWarning, match='"quasi", which takes mixed spaces'):
+        fevms.solve(a, L, fevms.Projector(scales, "energy", operator=a), method="local")
 
 
 def test_nearly_incompressible_elasticity_loses_no_more_digits_than_the_direct_method():
