@@ -1,8 +1,5 @@
 """True errors beside their estimates. With -s it prints the table of the validation page."""
 
-import time
-
-import numpy as np
 import pytest
 import ufl
 from adapt.known import (
@@ -105,16 +102,9 @@ PROBLEMS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_true_error_stays_within_three_tolerances(name):
-    (problem, tolerance), start = PROBLEMS[name], time.process_time()
+    problem, tolerance = PROBLEMS[name]
     solution = solve_to_tolerance(problem.forms, problem.coarse(), tolerance=tolerance)
-    seconds, error = time.process_time() - start, problem.error(solution.total)
-    numbers = [
-        np.format_float_scientific(x, digits, trim="-", exp_digits=1)
-        for x, digits in ((tolerance, 0), (solution.estimate, 1), (error, 1))
-    ]
-    way = "local" if "locally" in repr(solution.scales) else "halved"
-    print(
-        f"\n| {name} | {way} | {solution.history[-1]['unknowns']:,} | "
-        f"{' | '.join(numbers)} | {seconds:.1f} s |"
-    )
+    error, way = problem.error(solution.total), "local" if "locally" in repr(solution.scales) else "halved"
+    numbers = f"{tolerance:.0e} | {solution.estimate:.1e} | {error:.1e}".replace("e-0", "e-")
+    print(f"\n| {name} | {way} | {solution.history[-1]['unknowns']:,} | {numbers} |")
     assert solution.estimate <= tolerance and error < 3 * tolerance
