@@ -32,11 +32,20 @@ def operator(name, space):
 
 
 def unstructured(comm, dimension, count):
-    """A Delaunay mesh of the unit square or cube, on `count` jittered points along each axis."""
+    """A Delaunay mesh of the unit square or cube, with as many points as a grid of `count` along each axis.
+
+    Those inside are scattered, so that no straight cut runs through the mesh.
+    """
     from scipy.spatial import Delaunay  # the plain scripts must not wait for it
 
     x = np.stack(np.meshgrid(*dimension * [np.linspace(0, 1, count)]), axis=-1).reshape(-1, dimension)
-    x += np.random.default_rng(0).uniform(-0.35, 0.35, x.shape) / (count - 1) * ((x > 0) & (x < 1))
+    rng, spacing, inside = np.random.default_rng(0), 1 / (count - 1), ((x > 0) & (x < 1)).all(axis=1)
+    x += 0.2 * spacing * rng.uniform(-1, 1, x.shape) * ((x > 0) & (x < 1))
+    x = x[~inside]
+    for candidates in rng.random((inside.sum(), 30, dimension)):  # each goes into the widest gap
+        candidates = spacing / 2 + (1 - spacing) * candidates
+        gaps = np.linalg.norm(candidates[:, None] - x, axis=2).min(axis=1)
+        x = np.vstack([x, candidates[gaps.argmax()]])
     cells = Delaunay(x).simplices.astype(np.int64)
     cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-12]  # flat ones, on the walls
     element = basix.ufl.element("P", ["triangle", "tetrahedron"][dimension - 2], 1, shape=(dimension,))

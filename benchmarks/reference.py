@@ -20,8 +20,9 @@ def scales_for(name, cells, degree):
 
 
 def wall_dofs(space):
-    space.mesh.topology.create_connectivity(1, 2)
-    return fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(space.mesh.topology))
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(space, topology.dim - 1, mesh.exterior_facet_indices(topology))
 
 
 def assembled(a):
