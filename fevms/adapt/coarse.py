@@ -57,7 +57,7 @@ def refine_coarse(original: Domain, solve: Solve, tolerance: float) -> AdaptedMe
         except NotMet as error:
             if not history:
                 raise
-            raise _not_met(tolerance, history, where, f"On the next mesh, {error.reason}") from error
+            raise _not_met(tolerance, history, where, f"On a finer mesh, {error.reason}") from error
         share, nesting = float(np.sqrt(comm.allreduce(squares.sum()))), trial.scales.nesting
         cells, unknowns = comm.allreduce(len(squares)), nesting.transfer.coarse.layout.size
         history.append({"cells": cells, "unknowns": unknowns, "share": share})

@@ -1,7 +1,9 @@
 """Errors that the search does not control: of the time step, of a truncated closure, and of other fields."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -10,16 +12,26 @@ from dolfinx import fem
 
 from fevms.adapt.search import Found
 from fevms.adapt.trial import Change, Measure, Trial
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Mask
 from fevms.errors import SolverError
 from fevms.scales.points import evaluate
 
 ERROR_PER_CUT = 0.1  # quadrature misplaces a jump by about this part of its cell
 
 
-def floor_of(cut_fractions: dict[str, float]) -> float:
-    """The error that no comparison of two spaces shows, from the share of cells that each jump cuts."""
-    return ERROR_PER_CUT * max(cut_fractions.values(), default=0)
+class Cuts(Protocol):
+    """For each value that jumps inside fine cells, their share; for each owned cell, its largest jump."""
+
+    fractions: dict[str, float]
+    cells: Array
+
+
+def with_cuts(trial: Trial, cuts: Cuts, others: Sequence[Mask] = ()) -> Trial:
+    """A trial with the error that no comparison of two spaces shows. `others` are more cells with jumps."""
+    comm, shares = trial.scales.nesting.comm, list(cuts.fractions.values())
+    shares += [comm.allreduce(trial.volumes @ cut) / comm.allreduce(trial.volumes.sum()) for cut in others]
+    floor = ERROR_PER_CUT * float(max(shares, default=0))
+    return replace(trial, floor=floor, cut=np.max([cuts.cells, *others], axis=0))
 
 
 def error_in_time(trial: Trial, rerun: Callable[[int], Trial], steps: int, measure: Measure) -> float:

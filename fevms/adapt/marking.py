@@ -6,7 +6,6 @@ import numpy as np
 
 from fevms.adapt.trial import Change, Trial
 from fevms.algebra.arrays import Array, Indices, Mask
-from fevms.parallel import anywhere
 from fevms.scales.local import THIN, divisible, stretch
 from fevms.scales.points import locate
 
@@ -60,8 +59,7 @@ def cut_halvings(trial: Trial, tolerance: float) -> Indices:
     refinement = trial.scales.nesting.refinement
     if trial.cut is None or trial.floor <= tolerance:
         return np.zeros(refinement.owned, int)
-    cut = trial.cut > 0 if anywhere(refinement.coarse.comm, trial.cut.any()) else True
-    return (cut & divisible(refinement)) * (1 + (trial.floor > 2 * tolerance))
+    return ((trial.cut > 0) & divisible(refinement)) * (1 + (trial.floor > 2 * tolerance))
 
 
 def unresolved_across(trial: Trial, change: Change) -> Mask:

@@ -9,7 +9,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fevms.adapt.doubts import ERROR_PER_CUT, floor_of
+from fevms.adapt.doubts import ERROR_PER_CUT, Cuts, with_cuts
 from fevms.adapt.reading import cut_fraction, walls_of
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -33,7 +33,7 @@ class Written:
 
     forms: tuple
     warnings: list[warnings.WarningMessage]
-    cuts: Any
+    cuts: Cuts | None
 
     @property
     def operator(self) -> ufl.Form:
@@ -95,9 +95,8 @@ class Problem:
             else:
                 solution = solve(first, second, projector, **self.settings)
         written = replace(written, warnings=written.warnings + caught)
-        if written.cuts is None:
-            return Trial(solution, projector, written)
-        return Trial(solution, projector, written, floor_of(written.cuts.fractions), written.cuts.cells)
+        trial = Trial(solution, projector, written)
+        return trial if written.cuts is None else with_cuts(trial, written.cuts)
 
 
 def pass_on_warnings(trial: Trial, tolerance: float) -> None:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -83,7 +84,7 @@ def _greatest_share(forms: Forms) -> float:
     """Raise the source from zero while a solution follows. If it reaches 1, u holds that; else u stays."""
     (F, u, projector), source = forms.problem, ufl.Form(forms.L.integrals_by_type("cell"))
     lacking, given = fem.Constant(u.function_space.mesh, 1.0), u.x.array.copy()
-    reached, advance, slope = 0.0, 0.25, 0.0
+    reached, advance, slope = 0.0, 0.25, np.zeros(1)
     try:
         residual = Residual(F + lacking * source, u, projector, "direct", None, None)
         newton = Newton(residual, _MOST_STEPS)

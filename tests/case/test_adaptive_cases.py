@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from running import summary_of
+from running import summary_of, write
 from support import WORLD
 
 from fevms import meshes
@@ -26,6 +26,22 @@ def test_an_adapted_mesh_is_drawn_and_serves_another_run_with_its_tags(folder):
     again = summary_of(folder, f'mesh.file = "out/mesh.msh"\n{rest}')
     assert again["dofs"] == adapted["dofs"] and again["integral"] == pytest.approx(adapted["integral"])
     assert again["fluxes"] == pytest.approx(adapted["fluxes"])
+
+
+@pytest.mark.parallel
+def test_only_the_cells_that_a_grid_of_data_cuts_are_refined_for_it(folder):
+    """Three layers in series pass the flux 1/mean(1/k)."""
+    write(folder, "1 4 2\n", "k.txt")
+    summary = summary_of(
+        folder,
+        """mesh = { shape = "interval", cells = 2 }
+        data.k.file = "k.txt"
+        equation.diffusion = "k"
+        boundary = [{ on = "left", dirichlet = 0 }, { on = "right", dirichlet = 1 }]
+        fine = { tolerance = 1e-6, max_unknowns = 3000 }
+        output.fluxes = ["right"]""",
+    )
+    assert summary["fluxes"]["right"] == pytest.approx(3 / 1.75, rel=1e-5)
 
 
 @pytest.mark.slow

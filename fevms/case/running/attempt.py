@@ -119,11 +119,6 @@ class Attempt:
         solver = self.problem.case.solver
         return self.forms.petsc_options if solver.method == "direct" else solver.petsc_options
 
-    @cached_property
-    def cut_fractions(self) -> dict[str, float]:
-        """For each value that jumps inside fine cells or facets, the share of them in which it does."""
-        return self.forms.cuts.fractions | self.problem.cut_by_grids(self.scales)
-
     @property
     def galerkin(self) -> fem.Function | None:
         """The plain coarse solution, or None if none was found."""

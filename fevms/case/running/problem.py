@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from fevms import backend, coarse_space, meshes
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Mask
 from fevms.case.model import Case, CellData, Flow, GridData, Shape
 from fevms.case.reading.fitting import fit_to_mesh
 from fevms.case.running.translation import equation_of
@@ -19,7 +19,7 @@ from fevms.equations import Forms
 from fevms.equations.coefficients import NamedError
 from fevms.errors import InputError
 from fevms.meshes import Domain, box_domain, read_mesh
-from fevms.meshes.data.grids import cut_fraction
+from fevms.meshes.data.grids import cut_cells
 from fevms.projectors.registry import PROJECTORS
 from fevms.scales.points import locate
 from fevms.scales.scales import Scales
@@ -100,14 +100,10 @@ class Problem:
                 scales, case.coarse.projector, petsc_options=case.solver.petsc_options, warn=warn
             )
 
-    def cut_by_grids(self, scales: Scales) -> dict[str, float]:
-        """For each grid of data whose lines cut fine cells, the share of those cells."""
-        fractions = {
-            f"data.{name}": cut_fraction(values.shape, scales.fine.mesh, self.domain.bounds)
-            for name, values in self._data.items()
-            if isinstance(values, np.ndarray)
-        }
-        return {key: fraction for key, fraction in fractions.items() if fraction}
+    def cut_by_grids(self, scales: Scales) -> list[Mask]:
+        """For each grid of data, the owned fine cells that its lines cut."""
+        grids = [values for values in self._data.values() if isinstance(values, np.ndarray)]
+        return [cut_cells(grid.shape, scales.fine.mesh, self.domain.bounds) for grid in grids]
 
     def _read(self, data: GridData | CellData) -> Array | fem.Function:
         with blaming(self.case, data.key):

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from fevms.adapt.coarse import AdaptedMesh, ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
-from fevms.adapt.doubts import change_at, floor_of
+from fevms.adapt.doubts import change_at, with_cuts
 from fevms.adapt.search import NotMet
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -65,8 +65,8 @@ class _Solvable:
 
     def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
         attempt = Attempt(self.problem, scales, self.stage, guess, steps=steps)
-        floor = floor_of(attempt.cut_fractions)
-        return Trial(attempt.solution, attempt.projector, attempt, floor, attempt.forms.cuts.cells)
+        trial = Trial(attempt.solution, attempt.projector, attempt)
+        return with_cuts(trial, attempt.forms.cuts, self.problem.cut_by_grids(scales))
 
 
 def _begin(problem: Problem, stage: Stage) -> tuple[Trial, Callable[[], Reached]]:

@@ -66,7 +66,8 @@ def grid_function(
     except InputError as error:
         raise InputError(f"The grid of {name}: {error}") from None
     counts = np.array(grid.shape[::-1])
-    if fraction := cut_fraction(grid.shape, mesh, box):
+    cut = mesh.comm.allreduce(int(cut_cells(grid.shape, mesh, box).sum()))
+    if fraction := cut / mesh.topology.index_map(mesh.topology.dim).size_global:
         warnings.warn(
             f"The lines of the {' × '.join(map(str, counts))} grid of {name} cut through "
             f"{100 * fraction:.3g} % of the cells, which each take the value at their middle. "
@@ -79,8 +80,8 @@ def grid_function(
     return cell_function(mesh, grid[tuple(indices.T[::-1])], name)
 
 
-def cut_fraction(shape: tuple[int, ...], mesh: Mesh, bounds: ArrayLike | None = None) -> float:
-    """The share of the cells of `mesh` that a line of a grid of this shape runs through. Collective."""
+def cut_cells(shape: tuple[int, ...], mesh: Mesh, bounds: ArrayLike | None = None) -> np.ndarray:
+    """For each owned cell of `mesh`, whether a line of a grid of this shape runs through it. Collective."""
     box, cells = _box(mesh, bounds), mesh.topology.index_map(mesh.topology.dim)
     counts = np.array([np.prod(shape)] if len(box) == 1 else shape[::-1][: len(box)])
     nodes = _cell_nodes(mesh)[: cells.size_local] - box[:, 0]
@@ -90,7 +91,7 @@ def cut_fraction(shape: tuple[int, ...], mesh: Mesh, bounds: ArrayLike | None = 
         np.clip(np.floor(end / np.ptp(box, axis=1) * counts), 0, counts - 1)
         for end in (low + margin, high - margin)
     )
-    return float(mesh.comm.allreduce(int((first < last).any(axis=1).sum())) / cells.size_global)
+    return (first < last).any(axis=1)
 
 
 def _cell_nodes(mesh: Mesh) -> Reals:
