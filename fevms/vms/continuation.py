@@ -58,9 +58,9 @@ def solve_from(newton: Newton, guess: Array, tolerance: float) -> Array:
         x, tangent = found, (found - x) / (target - reached)
         reached, advance = target, (target - reached) * (2.5 if len(newton.norms) - before <= _QUICK else 1.5)
     raise SolverError(
-        f"no solution was found. Continuation got {reached:.1%} of the way from the first guess to the full "
-        f"sources and boundary data, and no further ({reason}). The problem may have no solution beyond "
-        "that, as past a fold; or it needs a better first guess or a finer fine space."
+        f"no solution was found. Continuation got {reached:.1%} of the way, and no further ({reason}): it "
+        "removed that share of the first guess's residual. The problem may have no solution, as past a "
+        "fold; or it needs a better first guess or a finer fine space."
     )
 
 
