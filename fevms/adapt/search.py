@@ -24,6 +24,7 @@ from fevms.scales.scales import Scales
 _ROUND_OFF = 1e-12
 _SMALL = 100_000  # unknowns, below which halving all cells costs less than compiling one more degree
 _LARGE = 1_000_000
+_FAR_OFF = 0.05  # on a mesh with such an error, a nonlinear problem may have no solution near the true one
 # Between the error and the change from one more degree: before anything is known, and at most.
 _FIRST_FACTOR, _WORST_FACTOR = 10.0, 30.0
 
@@ -90,6 +91,10 @@ class Search:
             found := self._halve(space, first, local)
         ):
             return found
+        if self.nonlinear and self._found and self._found.change.in_l2 > _FAR_OFF:
+            first = self._found.trial
+            while space.refine < first.scales.nesting.refinement.halvings:
+                space = space.halved()
         if cut_first:
             refinement = first.scales.nesting.refinement
             space = space.bisected(refinement, np.zeros(refinement.owned, int))
@@ -169,7 +174,14 @@ class Search:
             lower = self._trial(space.scales(), trial)
 
     def _trial(self, scales: Scales, known: Trial) -> Trial:
-        return self.solve(scales, scales.interpolate(known.solution.total) if self.nonlinear else None)
+        if self.nonlinear:
+            try:
+                return self.solve(scales, scales.interpolate(known.solution.total))
+            except NoSolution:
+                raise
+            except SolverError as error:  # a space that is far too coarse has solutions of its own
+                logger.info("the last space's solution is given up as a first guess: %s", error)
+        return self.solve(scales, None)
 
     def _record(self, found: Found) -> Found:
         self._found = found

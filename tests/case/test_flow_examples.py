@@ -1,4 +1,4 @@
-"""The bundled flows around a cylinder meet the published values."""
+"""The bundled flows meet their reference values."""
 
 import numpy as np
 import pytest
@@ -34,3 +34,11 @@ def test_the_shedding_cylinder(folder):
     assert lift[0] == pytest.approx(0.47795, rel=1e-2) and lift[1] == pytest.approx(5.693125, rel=1e-3)
     assert -np.diff(summary["pressure"]["total"])[0] == pytest.approx(-0.1116, rel=1e-2)
     assert not summary["warnings"]
+
+
+def test_the_cavity_at_reynolds_number_5000_needs_no_settings(folder):
+    """The first spaces that are tried have no steady solution, or a false one."""
+    text = examples.text("cavity").replace("0.001", "0.0002").replace("0.1717", "0.0741")
+    summary = summary_of(folder, text.replace("refine = 2\ndegree = 4\n", ""))
+    assert summary["fine"]["estimate"] < 1e-4
+    assert summary["probes"]["total"][0][0] == pytest.approx(-0.4473, abs=1e-4)

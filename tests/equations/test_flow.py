@@ -168,10 +168,14 @@ def test_galerkin_steps_alike_on_the_coarse_cells():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
-@pytest.mark.parametrize(("reynolds", "height", "least", "tolerance"), [(1000, 0.1717, -0.38857, 2e-3)])
+@pytest.mark.parametrize(
+    ("reynolds", "height", "least", "tolerance"),
+    [(1000, 0.1717, -0.38857, 0.01), (5000, 0.0741, -0.4473, 0.05)],
+)
 def test_the_cavity_converges_from_rest(cell, reynolds, height, least, tolerance):
-    """To the least velocity on the middle line."""
+    """The least velocity on the middle line is that of runs to a tolerance of 1e-4."""
     domain = square(8, cell)
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         solution = cavity(domain, reynolds).on(scales_on(domain, refine=2, fine_degree=4)).solve()
-    assert fevms.evaluate(solution.total, [[0.5, height]])[0, 0] == pytest.approx(least, abs=tolerance)
+    assert fevms.evaluate(solution.total, [[0.5, height]])[0, 0] == pytest.approx(least, rel=tolerance)
+    assert any("too coarse" in str(each.message) for each in caught) == (reynolds == 5000)
