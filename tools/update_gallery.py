@@ -44,7 +44,8 @@ def main() -> None:
             image = Image.open(source).convert("RGB")
             image.thumbnail((width, 4 * width), Image.Resampling.LANCZOS)
             if name.endswith(".png"):
-                image = image.quantize(128, Image.Quantize.MAXCOVERAGE)
+                smooth = name == "flow.png"  # a colour map, which few colours would cut into bands
+                image = image.quantize(256) if smooth else image.quantize(128, Image.Quantize.MAXCOVERAGE)
             image.save(IMAGES / name, optimize=True, quality=85)
             print(name)
 
