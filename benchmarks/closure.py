@@ -195,7 +195,7 @@ def main():
         size = f"{(cells * 2**refine + 1) ** 2:,} fine unknowns on {cells} × {cells} coarse cells"
         print_table(f"{table.__name__.capitalize()}, {size}", *table(cells, refine))
     if "cubes" in arguments.tables:
-        cubes((3, 4) if arguments.small else (8, 16, 24))
+        cubes((3, 4) if arguments.small else (8, 16, 20))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -77,22 +78,22 @@ class Basis:
     def __init__(self, pieces: Pieces, cells: CondensedCells) -> None:
         comm, coarse = cells.nesting.comm, cells.nesting.transfer.coarse.layout
         self._cells, self._coarse = Layout(comm, len(cells.unknowns)), coarse
-        keys, values = pieces.cells * coarse.size + pieces.dofs, pieces.values
-        if comm.size > 1:
-            home = np.searchsorted(self._cells.offsets, pieces.cells, side="right") - 1
-            others = (rank for rank in np.unique(home).tolist() if rank != comm.rank)
-            arrived = deliver(comm, {rank: (keys[home == rank], values[home == rank]) for rank in others})
-            parcels = [(keys[home == comm.rank], values[home == comm.rank]), *arrived.values()]
-            keys, values = map(np.concatenate, zip(*parcels, strict=True))
+        keys, ports = pieces.cells * coarse.size + pieces.dofs, pieces.values.shape[1]
+        home = np.searchsorted(self._cells.offsets, pieces.cells, side="right") - 1
+        own, others = np.flatnonzero(home == comm.rank), np.unique(home[home != comm.rank]).tolist()
+        arrived = deliver(comm, {rank: (keys[home == rank], pieces.values[home == rank]) for rank in others})
+        keys = np.concatenate([keys[own], *(each for each, _ in arrived.values())])
         pairs, pair_of = np.unique(keys, return_inverse=True)
         cell, dofs = np.divmod(pairs - self._cells.start * coarse.size, coarse.size)
         column = np.arange(len(cell)) - np.searchsorted(cell, cell)
         table = np.full((self._cells.owned, max(comm.allgather(column.max(initial=0))) + 1), -1)
         layout, table[cell, column] = Layout.reaching(comm, coarse.owned, dofs)
-        self.dofs, self.values = Dofs(layout, table), np.zeros((*table.shape, values.shape[1]))
-        rows = (cell * table.shape[1] + column)[pair_of]
-        for part in chunks(*values.shape):
-            add_at(self.values.reshape(-1, values.shape[1]), rows[part], values[part])
+        self.dofs, self.values = Dofs(layout, table), np.zeros((*table.shape, ports))
+        rows, start = (cell * table.shape[1] + column)[pair_of], 0
+        parts = (pieces.values[own[part]] for part in chunks(len(own), ports))
+        for values in chain(parts, (each for _, each in arrived.values())):
+            add_at(self.values.reshape(-1, ports), rows[start : start + len(values)], values)
+            start += len(values)
 
     @property
     def pieces(self) -> Pieces:

@@ -26,7 +26,8 @@ class Floating:
     def coarse_unknowns(self, modes: Sequence[Mode]) -> Unknowns:
         """Those of a coarse matrix with these null modes, which its round-off must not hide."""
         coarse, names = self._functionals.coarse, [mode.name for mode in modes]
-        known = [replace(mode, slack=1.0) for mode in coarse.modes if mode.name in names] if names else []
+        # Rows can hold nothing but round-off, on a mode as on any other function.
+        known = [replace(mode, slack=1e6) for mode in coarse.modes if mode.name in names] if names else []
         return coarse.with_candidates(lambda: known)
 
     def balanced(self, load: Array) -> Array:
