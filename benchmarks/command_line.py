@@ -1,6 +1,6 @@
 """Whole runs of `fevms run`, beside the plain DOLFINx scripts and beside each other.
 
-    python command_line.py [CASE ...] [growth] [small] [multigrid]
+    python command_line.py [CASE ...] [ranks] [growth] [small] [multigrid]
 
 Without arguments it prints all tables.
 """
@@ -17,7 +17,7 @@ HERE = Path(__file__).parent
 FEVMS = [sys.executable, "-m", "fevms"]
 FLOWS = "cavity", "stirred"
 CASES = "constant", "variable", "triangles", "hexahedra", "tetrahedra", "rough", *FLOWS
-MESHES = {"triangles": (2, 23), "tetrahedra": (3, 7)}  # their dimensions, and points along each axis
+MESHES = {"triangles": (2, 33), "tetrahedra": (3, 7)}  # their dimensions, and points along each axis
 
 
 def fevms_run(case, out, ranks=1):
@@ -36,21 +36,36 @@ def both(run):
     return f"{run.seconds:.2f} s, {run.megabytes:,.0f} MB"
 
 
-def against_plain(name, folder):
-    case = shutil.copy(HERE / "cases" / f"{name}.toml", folder)
-    script = [sys.executable, HERE / ("plain_flow.py" if name in FLOWS else "plain_dolfinx.py"), name]
+def prepared(name, folder):
+    """A case, copied into the folder, and then its mesh file if it has one."""
+    paths = [shutil.copy(HERE / "cases" / f"{name}.toml", folder)]
     if name in MESHES:
-        script.append(folder / f"{name}.xdmf")
-        run_once([sys.executable, HERE / "problems.py", *MESHES[name], script[-1]])
+        paths.append(folder / f"{name}.xdmf")
+        run_once([sys.executable, HERE / "problems.py", *MESHES[name], paths[1]])
+    return paths
+
+
+def against_plain(name, folder):
+    case, *mesh = prepared(name, folder)
+    script = [sys.executable, HERE / ("plain_flow.py" if name in FLOWS else "plain_dolfinx.py"), name, *mesh]
     commands = script, fevms_run(case, folder / "one")
     in_turn(*commands, repeats=1)  # compiles the forms
-    plain, one, two = in_turn(*commands, fevms_run(case, folder / "two", ranks=2))
+    plain, one = in_turn(*commands)
     summary = json.loads((folder / "one" / "summary.json").read_text())
     answer = summary["kinetic_energy" if name in FLOWS else "integral"]["total"]
     difference = abs(answer / float(plain.output.split()[1]) - 1)
     ratios = f"{one.seconds / plain.seconds:.2f}", f"{one.megabytes / plain.megabytes:.2f}"
-    size, gain = f"{summary['dofs']['fine']:,}", f"{one.seconds / two.seconds:.2f}"
-    return [name, size, both(plain), both(one), *ratios, f"{difference:.0e}", gain]
+    return [name, f"{summary['dofs']['fine']:,}", both(plain), both(one), *ratios, f"{difference:.0e}"]
+
+
+def ranks(folder):
+    def row(name):
+        case = prepared(name, folder)[0]
+        one, two = in_turn(*(fevms_run(case, folder / "one", count) for count in (1, 2)))
+        return [name, both(one), both(two), f"{one.seconds / two.seconds:.2f}"]
+
+    names = "constant", "variable", "triangles", "hexahedra", "cavity"
+    print_table("A second rank", ["case", "1 rank", "2 ranks", "gain"], map(row, names))
 
 
 def growth(folder):
@@ -77,18 +92,16 @@ def small(folder):
 def multigrid(folder):
     run_once(fevms_run(resized("multigrid", 2, folder), folder / "one"))
     case = HERE / "cases" / "multigrid.toml"
-    rows = ([str(ranks), both(run_once(fevms_run(case, folder / "one", ranks)))] for ranks in (1, 2))
+    rows = ([str(count), both(run_once(fevms_run(case, folder / "one", count)))] for count in (1, 2))
     print_table("Multigrid on 2,146,689 unknowns in 3D", ["ranks", "cost"], rows)
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (growth, small, multigrid)}
+    tables = {table.__name__: table for table in (ranks, growth, small, multigrid)}
     chosen = sys.argv[1:] or [*CASES, *tables]
     with tempfile.TemporaryDirectory() as scratch:
         if names := [name for name in chosen if name not in tables]:
-            header = (
-                "case, fine unknowns, plain script, fevms, time, memory, answers differ by, gain on 2 ranks"
-            )
+            header = "case, fine unknowns, plain script, fevms, time, memory, answers differ by"
             rows = (against_plain(name, Path(scratch)) for name in names)
             print_table("Against a plain script", header.split(", "), rows)
         for name in filter(tables.get, chosen):
