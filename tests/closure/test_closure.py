@@ -102,12 +102,12 @@ def test_error_falls_in_3d():
 def test_truncated_closure_does_not_depend_on_the_ranks_or_the_route(name):
     results = []
     for comm in (WORLD, MPI.COMM_SELF):
-        scales, a, L, P = setup(awkward_mesh("triangle", 5, comm), name, 2, 1)
+        # A weak reaction would turn the dependent functionals of "h10" into ill-conditioned ones of "energy".
+        scales, a, L, P = setup(awkward_mesh("triangle", 5, comm), name, 2, 1, reaction=20)
         closure, points = fevms.Closure(a, P, layers=1), points_in(scales.fine.mesh)
         resolved, at_once = closure.solve(L), fevms.solve(a, L, P, method="local", layers=1)
         unresolved = closure.fine_scales(L, resolved)
-        # With "energy", some patches' functionals are nearly dependent, with a condition number of 2e6.
-        assert distance(at_once.unresolved, unresolved) < (2e6 * 2**-52 if name == "energy" else 1e-10)
+        assert distance(at_once.unresolved, unresolved) < 1e-10
         assert closure.truncation(L, resolved, unresolved) == pytest.approx(at_once.truncation)
         results.append([fevms.evaluate(u, points) for u in (resolved, unresolved)])
     np.testing.assert_allclose(*results, atol=1e-10)
