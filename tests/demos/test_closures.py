@@ -7,7 +7,7 @@ from interpolation_errors import ROUND_OFF, chebyshev
 
 
 def test_skew_advection(demo):
-    numbers = demo("skew_advection", "comparison cut", ranks=2)
+    numbers = demo("skew_advection", "comparison cut")
     numbers.below("resolved:.*from Pu", 1e-8)  # 100 times GMRES's tolerance
     # The fine error lives in the two layers, each about ν wide.
     numbers.below("exact u", chebyshev(1 / 80 / 0.01, 2) * sqrt(2 * 0.01))
@@ -20,7 +20,7 @@ def test_skew_advection(demo):
 
 
 def test_obstacle(demo):
-    numbers = demo("obstacle", "comparison", ranks=2)
+    numbers = demo("obstacle", "comparison")
     numbers.below(r"resolved:.*from Pu|resolved \+ u'", ROUND_OFF, 2)
     to_projection, to_fine = (numbers.all(f"(Galerkin|SUPG|textbook).*{u}") for u in ("Pu", "fine u"))
     assert to_projection[1] < to_projection[2] < to_projection[0]
@@ -34,7 +34,7 @@ def test_obstacle(demo):
 
 
 def test_localization(demo):
-    numbers = demo("localization", "decay kernels", ranks=2)
+    numbers = demo("localization", "decay kernels")
     # A Galerkin error of degree k falls as r^−(k + 1), and a little faster near the boundary.
     for name, power in (("mixed", 1), ("h10", 2)):
         assert 7.0 ** -(power + 1) < numbers[f"^{name}: largest"] < 7.0**-power
