@@ -31,6 +31,7 @@ from fevms.closure.stepping import Stepping
 from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.parallel import failing_together
+from fevms.parallel import failing_together
 from fevms.projectors.projector import Projector
 
 
@@ -165,7 +166,7 @@ class Closure:
         return to_function(self._nesting.fine, self._nesting.difference(total, coefficients), "unresolved")
 
     def truncation(self, source: Source, resolved: fem.Function, unresolved: fem.Function) -> float:
-        """An estimate of ‖ū − Pu‖/‖ū‖ in L²: the change that the residual of ū + u′ would make to ū."""
+        """An estimate of ‖ū − Pu‖/‖ū‖ in L², from the residual of ū + u′."""
         if not isinstance(unresolved, fem.Function) or unresolved.function_space != self._nesting.fine:
             raise InputError("u′ must be a Function in the fine space, such as fine_scales returns")
         coefficients = self._nesting.coefficients(resolved)
@@ -197,8 +198,8 @@ class Closure:
             steps: The number of equal steps.
             start: The first time.
             mass: The bilinear form of the time derivative; u·v dx by default.
-            time: A Constant that is set to each step's time.
-            update: Called with each step's time before it is solved, to set sources and Dirichlet data.
+            time: A Constant that is set to the time before each solve.
+            update: Called with the time before each solve, to set sources and Dirichlet data.
         """
         nesting = self._nesting
         if not (isinstance(steps, Integral) and steps > 0):
@@ -228,6 +229,7 @@ class Closure:
                 time.value = now
             if update is not None:
                 with failing_together(nesting.comm):
+                    with failing_together(nesting.comm):
                     update(now)
             return present()
 
