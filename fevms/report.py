@@ -71,10 +71,10 @@ def fallback(text: str) -> None:
 
 
 def size(name: str, value: int) -> None:
-    """Give a size, the same on all ranks."""
+    """Give a size, the same on all ranks. The largest stays, since lesser problems are solved on the side."""
     logger.debug("%s: %d", name, value)
     for report in _OPEN.get():
-        report.sizes[name] = int(value)
+        report.sizes[name] = max(int(value), report.sizes.get(name, 0))
 
 
 def count(name: str, times: int = 1) -> None:

@@ -73,9 +73,11 @@ def _history_panels(problem: Problem, history: History, negligible: float) -> di
     for i, point in enumerate(problem.case.output.probes[: 1 if problem.is_flow else _MOST_PROBES]):
         place = f"at ({', '.join(f'{x:g}' for x in point)})"
         if problem.is_flow:
-            series |= {
-                f"velocity along {axis} {place}": scales("probes", i, k) for k, axis in enumerate(axes)
-            }
+            series[f"pressure {place}"] = scales("pressure", i)
+            volume = np.ptp(problem.domain.bounds, axis=1).prod()
+            still = 1e-10 * np.sqrt(table["kinetic_energy"]["total"].max() / volume)  # as on a wall
+            for k in np.flatnonzero(np.abs(table["probes"]["total"][:, i]).max(axis=0) > still):
+                series[f"velocity along {axes[k]} {place}"] = scales("probes", i, k)
         else:
             series[f"u {place}"] = scales("probes", i)
     times = np.array(history.times)
