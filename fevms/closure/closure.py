@@ -229,7 +229,6 @@ class Closure:
                 time.value = now
             if update is not None:
                 with failing_together(nesting.comm):
-                    with failing_together(nesting.comm):
                     update(now)
             return present()
 
