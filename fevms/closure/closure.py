@@ -31,7 +31,6 @@ from fevms.closure.stepping import Stepping
 from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.parallel import failing_together
-from fevms.parallel import failing_together
 from fevms.projectors.projector import Projector
 
 
