@@ -102,7 +102,8 @@ class BlockSolver:
         smaller = self._smaller.solve(_times(blocks.interpolation, rest, transpose=True))
         first = _times(blocks.interpolation, smaller)
         rest -= _times(blocks.leading, first)
-        x[blocks.first] = first + _through(self._smoother.apply, *blocks.leading.createVecs(), rest)
+        source, target = blocks.leading.createVecs()
+        x[blocks.first] = first + _through(self._smoother.apply, source, target, rest)
         return x
 
 

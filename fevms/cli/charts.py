@@ -77,7 +77,7 @@ def _history_panels(problem: Problem, history: History, negligible: float) -> di
             volume = np.ptp(problem.domain.bounds, axis=1).prod()
             still = 1e-10 * np.sqrt(table["kinetic_energy"]["total"].max() / volume)  # as on a wall
             for k in np.flatnonzero(np.abs(table["probes"]["total"][:, i]).max(axis=0) > still):
-                series[f"velocity along {axes[k]} {place}"] = scales("probes", i, k)
+                series[f"velocity along {axes[k]} {place}"] = scales("probes", i, int(k))
         else:
             series[f"u {place}"] = scales("probes", i)
     times = np.array(history.times)

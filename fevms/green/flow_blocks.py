@@ -130,7 +130,7 @@ class _Cutter:
         lower = from_blocks(pressures, velocities, [(columns, rows, whole[turned.kinds, width:, :width])])
 
         # In the mean over the components, Newton's term u·∇w cancels, and advection and diffusion remain.
-        mean = sum(plain[:, axis:width:3, axis:width:3] for axis in range(3)) / 3
+        mean = np.mean([plain[:, axis:width:3, axis:width:3] for axis in range(3)], axis=0)
         leading = self._for_each_component(self._on_nodes(mean[self._matrix.kinds]), free, free)
         interpolation, vertices = self._from_vertices()
         interpolation = self._for_each_component(interpolation, free, free & np.tile(vertices, 3))

@@ -102,7 +102,7 @@ class Simplices:
         """The leaves after one bisection of the chosen ones, and the edges that this cuts."""
         ends = np.array(np.triu_indices(self.names.shape[1], 1))
         squares, edges, rows = self.squares[chosen], self.edges()[chosen], np.arange(chosen.sum())
-        longest = np.lexsort((edges, squares[:, metric, *ends]), axis=1)[:, -1]
+        longest = np.lexsort((edges, squares[:, metric, ends[0], ends[1]]), axis=1)[:, -1]
         (i, j), old = ends[:, longest], np.flatnonzero(chosen)
         middle = (self.points[old, i] + self.points[old, j]) / 2
         name = vertex_names(self.coarse, self.parent[old], middle[:, None])[:, 0]

@@ -29,7 +29,7 @@ def relax_to_steady_state(steady: Newton, guess: Array, tolerance: float) -> Arr
     rate, past = fem.Constant(residual.nesting.fine.mesh, 0.0), residual.u.copy()
     inertia = ufl.replace(mass, {mass.arguments()[1]: rate * (residual.u - past)})
     newton = Newton(residual.of_form(residual.form + inertia), _MOST_STEPS)
-    x = residual.unknowns.free_part(guess) + residual.values()
+    x: Array = residual.unknowns.free_part(guess) + residual.values()
     try:
         rate.value = _first_rate(steady, mass, x)
     except InputError:  # F is not finite there
