@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms import report
-from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.algebra.arrays import Array, Indices, Mask, chunks
 from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.factors import factorize
 from fevms.algebra.fronts import Fronts
@@ -96,7 +96,7 @@ class CondensedSolver:
             numbers[owned] = skeleton.start + np.arange(skeleton.owned) + 1
             numbers = layout.with_ghosts(numbers) - 1
             self._skeleton: _DenseSkeleton | _SparseSkeleton
-            if not chosen and skeleton.size**2 * layout.comm.size <= _MOST_DENSE_ENTRIES:
+            if not chosen and _suits_dense(skeleton, table.shape[1]):
                 self._skeleton = _DenseSkeleton(skeleton, numbers, table, kinds, blocks)
             else:
                 parts = [(numbers[table], numbers[table], blocks[kinds])]
@@ -123,6 +123,12 @@ class CondensedSolver:
         return x[: self._layout.owned]
 
 
+def _suits_dense(skeleton: Layout, width: int) -> bool:
+    """Whether a skeleton is small, or mostly one rank's block, which a sparse format would only bloat."""
+    widest = skeleton.comm.allreduce(width, MPI.MAX)
+    return bool(skeleton.size**2 <= max(_MOST_DENSE_ENTRIES / skeleton.comm.size, 2 * widest**2))
+
+
 class _SparseSkeleton:
     """PETSc on the unknowns that remain. `solve` acts in place on a local array."""
 
@@ -135,7 +141,7 @@ class _SparseSkeleton:
 
 
 class _DenseSkeleton:
-    """The same for a small skeleton, which every rank factorizes: a solve then takes a single reduction."""
+    """The same for a dense skeleton, which every rank factorizes: a solve then takes a single reduction."""
 
     def __init__(
         self, skeleton: Layout, numbers: Indices, table: Indices, kinds: Indices, blocks: Array
@@ -147,7 +153,8 @@ class _DenseSkeleton:
         self._numbers = numbers[self._slots]
         matrix = np.zeros((self._size + 1, self._size + 1))  # the last row and column take the padding
         for row, kind in zip(numbers[table], kinds, strict=True):
-            matrix[np.ix_(row, row)] += blocks[kind]
+            for part in chunks(len(row), len(row)):
+                matrix[np.ix_(row[part], row)] += blocks[kind, part]
         self._comm.Allreduce(MPI.IN_PLACE, matrix)
         one = np.zeros(1, np.int32)
         unknowns = np.append(np.arange(self._size), -1)[None]

@@ -74,8 +74,8 @@ def test_eliminations_equal_a_dense_solve(either, monkeypatch, name):
         expected = (inverse.T if transpose else inverse) @ everywhere(loads)[:, :columns]
         np.testing.assert_allclose(everywhere(found), expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
-    for most_dense in (np.inf, 0):  # the skeleton on every rank, or in PETSc
-        monkeypatch.setattr(condensed, "_MOST_DENSE_ENTRIES", most_dense)
+    for is_dense in (True, False):  # the skeleton on every rank, or in PETSc
+        monkeypatch.setattr(condensed, "_suits_dense", lambda *_, answer=is_dense: answer)
         arguments = matrix, fixed, Plan(nesting.hierarchy), Settings()
         require(CondensedSolver(*arguments, loads[:, :2]).solution, 2)
         solver = CondensedSolver(*arguments)
