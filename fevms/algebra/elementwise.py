@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise, product
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -18,7 +20,7 @@ from fevms.parallel import anywhere
 _SAMPLES = 128
 _CONTRACTED_SAMPLES = 16
 _DISAGREEMENT = 1e-8
-_ROUND_OFF = 1e-11  # of a whole matrix: where a row cancels, another order of sums leaves other residues
+_ROUND_OFF = 1e-11  # of the block between two fields, in which a row or column may cancel
 
 
 def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array]:
@@ -35,7 +37,8 @@ def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array
     blocks = elements.of(models, contraction)
     if len(models) == len(each):
         return kinds, blocks
-    if _agree(elements.of(sample := _sample(kinds), contraction), blocks[kinds[sample]]):
+    sample = _sample(kinds)
+    if _agree(elements.of(sample, contraction), blocks[kinds[sample]], elements.element):
         return kinds, blocks
     report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
     return each, elements.of(each, contraction)
@@ -46,7 +49,7 @@ def _checked(contraction: Contraction | None, elements: _Elements, cells: Indice
     if contraction is None or not len(cells):
         return None
     sample = np.unique(np.random.default_rng(0).choice(cells, _CONTRACTED_SAMPLES))
-    if _agree(elements.of(sample), elements.of(sample, contraction), _ROUND_OFF):
+    if _agree(elements.of(sample), elements.of(sample, contraction), elements.element):
         report.count("contractions")
         return contraction
     report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
@@ -60,12 +63,14 @@ def _sample(kinds: Indices) -> Indices:
     return np.union1d(rng.integers(len(kinds), size=_SAMPLES), rng.permutation(last)[:_SAMPLES])
 
 
-def _agree(fresh: Array, shared: Array, noise: float = 0) -> bool:
+def _agree(fresh: Array, found: Array, element: basix.ufl._ElementBase) -> bool:
     """Compare entries with the others of their row and column, since fields differ in their units."""
     sizes = np.abs(fresh)
-    scale = np.minimum(sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True))
-    allowed = _DISAGREEMENT * scale + noise * sizes.max(axis=(1, 2), keepdims=True)
-    return bool((np.abs(fresh - shared) <= allowed).all())
+    allowed = _DISAGREEMENT * np.minimum(sizes.max(axis=2, keepdims=True), sizes.max(axis=1, keepdims=True))
+    dimensions = [part.dim for part in element.sub_elements] if element.is_mixed else [sizes.shape[1]]
+    for rows, columns in product([slice(*ends) for ends in pairwise(np.cumsum([0, *dimensions]))], repeat=2):
+        allowed[:, rows, columns] += _ROUND_OFF * sizes[:, rows, columns].max(axis=(1, 2), keepdims=True)
+    return bool((np.abs(fresh - found) <= allowed).all())
 
 
 def _orient(blocks: Array, element: basix.ufl._ElementBase, orientations: Indices, start: int = 0) -> None:
@@ -91,6 +96,7 @@ class _Elements:
 
     def __init__(self, compiled: fem.Form, space: fem.FunctionSpace) -> None:
         self._compiled, self._space = compiled, space
+        self.element = space.ufl_element()
         self.integrals = backend.integrals(compiled)
         # Packing the coefficients needs them too, and DOLFINx makes them only when it assembles.
         if backend.is_oriented(compiled):
@@ -113,7 +119,7 @@ class _Elements:
             if len(rows):
                 self._add(integral, rows, position[integral.cells[rows]], blocks)
         if element.needs_dof_transformations:
-            _orient(blocks, self._space.ufl_element(), topology.get_cell_permutation_info()[cells])
+            _orient(blocks, self.element, topology.get_cell_permutation_info()[cells])
         return blocks
 
     def _add(self, integral: backend.Integral, rows: Indices, targets: Indices, blocks: Array) -> None:

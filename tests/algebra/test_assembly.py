@@ -62,8 +62,7 @@ def random_form(rng, space):
     tags = mesh.meshtags(domain, top, np.arange(cells), (listed.random(cells) < 0.2).astype(np.int32))
     measure = one_of(rng, ufl.dx, ufl.dx, ufl.dx(degree=2), ufl.dx(1, subdomain_data=tags))
     first, last = (w[i] if w.ufl_shape else w for w, i in ((u, 0), (v, sum(v.ufl_shape) - 1)))
-    wind = ufl.as_vector([1, 0.37, -0.21][:top])
-    drift, adjoint = (ufl.dot(wind, ufl.grad(w)) * z for w, z in ((first, last), (last, first)))
+    drift, adjoint = first.dx(0) * last, first * last.dx(top - 1)
     terms = ufl.inner(u, v), ufl.inner(ufl.grad(u), ufl.grad(v)), drift, adjoint
     whole = ufl.dx(subdomain_data=measure.subdomain_data())
     form = sum(random_coefficient(rng, domain) * one_of(rng, *terms) * dx for dx in (whole, measure))
@@ -87,6 +86,13 @@ def test_shortcuts_hold_for_random_forms_and_meshes(always_contract, seed):
     rng = np.random.default_rng(seed)
     form = random_form(rng, random_space(rng, random_mesh(rng, CELLS[seed % len(CELLS)])))
     assert not assembled_alike(form).fallbacks  # the checks at run time must have nothing to catch
+
+
+def test_columns_that_cancel_to_round_off_do_not_stop_the_sharing():
+    pair = [basix.ufl.element("P", "tetrahedron", 2, shape=(3,)), basix.ufl.element("P", "tetrahedron", 1)]
+    space = fem.functionspace(unit_mesh("tetrahedron", 5), basix.ufl.mixed_element(pair))
+    divergence = ufl.div(ufl.TrialFunctions(space)[0]) * ufl.TestFunctions(space)[1] * ufl.dx
+    assert not assembled_alike(divergence).fallbacks
 
 
 def jacobian(cell):
