@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import ref
 
 import numpy as np
 import ufl
@@ -54,11 +55,16 @@ class ClosureTerm:
         )
         self._projections = {u: self.resolved} | {each: self.resolved.copy() for each in past}
         self._coarse_form = ufl.replace(self._form, self._projections)
+        self._holder_of_fields: list[ref[ClosureTerm]] = []
         self.update()
+
+    def __repr__(self) -> str:
+        drain = f", drain {self.drain:.4g}" if self._nesting.nested else ""
+        return f"<ClosureTerm on {self._nesting.transfer.coarse.layout.size:,} coarse unknowns{drain}>"
 
     def update(self) -> None:
         """Take the state that u holds now. Nothing is compiled anew."""
-        nesting = self._nesting
+        nesting, self._holder_of_fields[:] = self._nesting, [ref(self)]
         for function, projection in reversed(self._projections.items()):  # u comes last
             self._coefficients = self._functionals.project(total := to_column(function))
             assign(projection, nesting.transfer.prolong(self._coefficients))
@@ -107,6 +113,7 @@ class ClosureTerm:
         self, *, petsc_options: Options | None = None, petsc_options_prefix: str | None = None
     ) -> FineScaleGreen:
         """G′ about the resolved state: that of F′(ū). The options are those of `FineScaleGreen`."""
+        self._require_latest()
         return FineScaleGreen(
             self._jacobian,
             self._projector,
@@ -131,6 +138,7 @@ class ClosureTerm:
                 nor pressure. Of m: a linear form on either space, compared through its `field`, without
                 the equation of a flux or a pressure.
         """
+        self._require_latest()
         if isinstance(model, ufl.Form):
             return self._judge.of_term(model, self._term(), self._mass_inverse)
         return self._judge.of_fine_scales(model, self.unresolved)
@@ -144,7 +152,15 @@ class ClosureTerm:
             `residual` times ψ; and "closure", the cell's share of m(ψ).
         """
         self._term()
+        self._require_latest()
         return self._sampler.collect(self._coefficients)
+
+    def _require_latest(self) -> None:
+        if self._holder_of_fields[0]() is not self:
+            raise InputError(
+                "this closure term is an earlier step's, and keeps only its vector, field and drain. "
+                "Ask for anything else before you take the next one."
+            )
 
     def _term(self) -> Array:
         if not self._nesting.nested:

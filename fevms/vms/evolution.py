@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -112,6 +113,10 @@ class Evolution:
         self._last_past, self._predictor = self._states[0], Predictor(self._solver.newton.sizes, self._states)
         self.solution = self._settled(Report())
 
+    def __repr__(self) -> str:
+        times = f"t = {self.solution.time:g} of {self._end:g}"
+        return f"<Evolution of order {self._order}: step {self.step} of {self._steps}, {times}>"
+
     def __len__(self) -> int:
         """The number of steps that remain."""
         return self._steps - self.step
@@ -135,13 +140,15 @@ class Evolution:
     def closure_term(self) -> ClosureTerm:
         """The exact closure term of the last step, with the time derivative of u′.
 
-        It is the same object at every step, so that a model written with its Functions compiles once.
+        The terms of all steps share their Functions, so that a model written with those compiles once. An
+        earlier term keeps its `vector`, `field` and `drain`.
         """
         if self._closure_term is None:
             self._closure_term = ClosureTerm(
                 self.residual, self._equations.u, self._projector, past=[self._past]
             )
         else:
+            self._closure_term = copy.copy(self._closure_term)
             self._closure_term.update()
         return self._closure_term
 

@@ -38,6 +38,8 @@ class Judge:
             raise InputError(
                 f"a model must be a UFL expression or a linear form, got a {type(model).__name__}"
             )
+        if ufl.algorithms.extract_arguments(model):
+            raise InputError("a model with a test function is one of m, and must be a form. Add * ufl.dx.")
         fields = self._functionals.fields
         exact = (
             unresolved if model.ufl_shape == unresolved.ufl_shape else fields.pick(unresolved, fields.primary)

@@ -51,7 +51,11 @@ def test_in_time_the_term_holds_the_past_of_the_fine_scales():
     u = fem.Function(scales.fine)
     u.interpolate(lambda x: np.sin(2 * np.pi * x[0]))
     run = fevms.Evolution(burgers(scales.fine, u), u, fevms.Projector(scales), end=0.2, steps=4)
-    *_, older, old, new = (solution.resolved for solution in run)
+    steps = [(solution.resolved, term := run.closure_term(), term.drain) for solution in run]
+    assert [term.drain for _, term, _ in steps] == [drain for _, _, drain in steps]
+    with pytest.raises(fevms.InputError, match="earlier step"):
+        steps[0][1].judge(term.resolved)
+    *_, older, old, new = (resolved for resolved, _, _ in steps)
     coarse = old.copy()
     change = (3 * coarse - 4 * old + older) / (2 * 0.05) + run.closure_term().field
     closed = burgers(scales.coarse, coarse) + change * ufl.TestFunction(scales.coarse) * ufl.dx
