@@ -42,6 +42,11 @@ class AdaptedSolution(Solution):
     history: list[dict[str, float]] = field(default_factory=list)
     domain: Domain | None = None
 
+    def __repr__(self) -> str:
+        last = self.history[-1] if self.history else {}
+        mesh = f"{last['cells']:,} coarse cells, share of u′ {last['share']:.3g}; " if "share" in last else ""
+        return super().__repr__().replace("<Solution: ", f"<AdaptedSolution: {mesh}")
+
 
 class ToleranceError(SolverError):
     """A tolerance was not met. The message says what was reached, and where the error sits.
@@ -100,9 +105,8 @@ def solve_to_tolerance(
     measure = Measure(as_points(probes, coarse.mesh), pointwise)
     locate(coarse.mesh, measure.probes)
     try:
-        reached = begin(Problem(forms, coarse, steps, solver or {}), Goal(tolerance, measure, max_unknowns))[
-            1
-        ]()
+        _, finish = begin(Problem(forms, coarse, steps, solver or {}), Goal(tolerance, measure, max_unknowns))
+        reached = finish()
     except NotMet as error:
         raise _error(f"the tolerance {error}", error.found, error.history) from None
     pass_on_warnings(reached.trial, tolerance)

@@ -90,8 +90,8 @@ def _inputs(expression: Expr) -> list[Expr]:
             found.append(node)
         elif isinstance(source, ufl.classes.GeometricQuantity | ufl.Argument | ufl.classes.Restricted):
             raise InputError(
-                f"an expression with a {type(source).__name__} has no value at a point. "
-                "Use Functions, Constants, the position and their derivatives."
+                "an expression with a cell's size or normal, a test function or a side of a facet has no "
+                "value at a point. Use Functions, Constants, the position and their derivatives."
             )
         else:
             waiting += node.ufl_operands

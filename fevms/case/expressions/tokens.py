@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>≤≥≠])|(?P<other>\S)"
 )
 _REMEDIES = {
-    ".": "Write functions by their plain name, as in sin(x); there are no attributes.",
+    ".": "Write sin(x), by its plain name; there are no attributes. A file goes in [data.NAME].",
     "[]{}": "Group with ( and ); the coordinates are x, y and z. A vector is a TOML list of expressions.",
     "=": "Compare with ==, <= or >=.",
     "&|!~": "Write and, or, not; an absolute value is abs(x).",

@@ -27,7 +27,7 @@ def part_names(entry: Entry) -> tuple[str, ...]:
 
 
 def _boundary(entry: Entry, built_in: bool, flow: bool) -> BoundaryEntry:
-    table = entry.table(KEYS["boundary"])
+    table = entry.table(KEYS["boundary"], offered=("on", "where", *(_FLOW if flow else _TRANSPORT)))
     kind = _kind(entry, table, flow)
     if "on" not in table and "where" not in table:
         raise entry.child("on", None).error('missing. Name the part of the boundary, or give on = "all".')

@@ -78,14 +78,20 @@ class Entry:
             raise self.mismatch("a table of key = value")
         return [(name, self.child(name, value)) for name, value in self.value.items()]
 
-    def table(self, known: Collection[str], prefixes: tuple[str, ...] = ()) -> dict[str, Entry]:
-        """The entries of a table by their canonical names, which are `known` or start with a prefix."""
+    def table(
+        self, known: Collection[str], prefixes: tuple[str, ...] = (), offered: Collection[str] = ()
+    ) -> dict[str, Entry]:
+        """The entries of a table by their canonical names, which are `known` or start with a prefix.
+
+        Args:
+            offered: The names to suggest for an unknown one, if not all that are known.
+        """
         entries: dict[str, Entry] = {}
         for typed, entry in self.pairs():
             name = canonical(typed)
             if name not in known and not name.startswith(prefixes):
                 homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
-                remedy = f"Move it under {homes}." if homes else suggest(name, known)
+                remedy = f"Move it under {homes}." if homes else suggest(name, offered or known)
                 raise entry.error(f"unknown {'table' if isinstance(entry.value, dict) else 'key'}. {remedy}")
             if name in entries:
                 raise entry.error(f"this is {entries[name].key} again, spelt differently. Keep one of them.")
