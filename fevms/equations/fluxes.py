@@ -6,6 +6,7 @@ one. The residual r at a fixed unknown is the true flux tested with its basis fu
 add up to 1, which makes the sum over all parts exact. Where parts meet, only that small rest is divided.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ import ufl
 from fevms.algebra.arrays import Array, Mask
 from fevms.equations.formula import Expr
 from fevms.equations.terms import Terms
+from fevms.green.solution import Solution
+
+_NEGLIGIBLE_TRUNCATION = 1e-7
 
 
 class Fluxes:
@@ -52,3 +56,16 @@ class Fluxes:
 
     def _counts(self, facets: Mask) -> Array:
         return 1.0 * self._terms.nodes.counts(self._terms.ds_over(facets).subdomain_data().indices)
+
+
+def is_cut_off(solution: Solution) -> bool:
+    """Whether a closure's patches have cut off enough of u′ to show in fluxes, which magnify that."""
+    return (solution.estimate or 0.0) > _NEGLIGIBLE_TRUNCATION
+
+
+def warn_of_truncation(remedy: str) -> None:
+    warnings.warn(
+        'fluxes and forces from one pass of the method "local" do not balance, and can be many times further '
+        f"off than the solution is. {remedy} to get them right.",
+        stacklevel=3,
+    )

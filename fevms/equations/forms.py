@@ -19,7 +19,7 @@ from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Facets
-from fevms.equations.fluxes import Fluxes
+from fevms.equations.fluxes import Fluxes, is_cut_off, warn_of_truncation
 from fevms.equations.formula import Expr
 from fevms.equations.integrals import Integrals
 from fevms.equations.jumps import Cuts
@@ -65,6 +65,7 @@ class Forms(ABC):
         self.terms, self.scales, self.u, self.time = terms, terms.scales, terms.state, terms.time
         self._projector, self._options, self._warn = projector, options, False
         self._fluxes: dict[tuple, Fluxes] = {}
+        self._after_one_pass = False
         if "initial" in terms.values:
             terms.nodes.interpolate(terms.values["initial"], self.u)
 
@@ -135,6 +136,7 @@ class Forms(ABC):
                 self.u.x.array[:] = solution.total.x.array
             else:
                 solution = self._about_solution(self._newton(method=method, **settings))
+        self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.terms.moving:
             self.review()
         return solution
@@ -166,7 +168,8 @@ class Forms(ABC):
     ) -> dict[Any, Array | float]:
         """∫ diffusion ∂u/∂n over parts of the boundary, for the solution in u. For flow, the traction.
 
-        Over the whole boundary they balance the sources to round-off.
+        Over the whole boundary they balance the sources as well as u solves the fine equations: to round-off
+        with the direct method. After one pass of a closure there is a warning.
 
         Args:
             parts: Names of facet groups, or a dictionary of what a condition takes as `on`.
@@ -177,6 +180,8 @@ class Forms(ABC):
         if key not in self._fluxes:
             masks = [self.terms.equation.partition.part(on, str(name)) for name, on in named.items()]
             self._fluxes[key] = Fluxes(self.terms, masks, *self._flux_densities())
+        if self._after_one_pass and (residual is None or residual.equals(self.F)):
+            warn_of_truncation("Give the solver a tolerance")
         found = self._fluxes[key](self.F if residual is None else residual)
         vectors = self.terms.of(self.u).ufl_shape
         return {name: each if vectors else float(each[0]) for name, each in zip(named, found, strict=True)}

@@ -26,6 +26,13 @@ def test_layers_from_data_conduct_in_series(folder, solver):
     assert summary["warnings"] == []
 
 
+def test_fluxes_from_one_pass_come_with_a_warning(folder):
+    write(folder, "1 2\n3 1\n", "k.txt")
+    text = LAYERS.format(refine=2, solver='solver.method = "local"').replace("[2, 2]", "[6, 6]")
+    (warning,) = summary_of(folder, text)["warnings"]
+    assert "do not balance" in warning and "tolerance" in warning
+
+
 def test_a_grid_that_cuts_cells_is_warned_of_and_drawn(folder):
     write(folder, "1\n1000\n10\n", "k.txt")
     summary = summary_of(folder, LAYERS.format(refine=2, solver=""), "--out", str(folder / "out"))

@@ -82,7 +82,8 @@ def test_a_closure_steps_on_the_coarse_space_near_the_fine_run(folder):
     output = { probes = [0.5], fluxes = "all", times = [0.5] }
     """
     fine, local = summary_of(folder, text), summary_of(folder, text + 'solver.method = "local"')
-    assert local["history"]["time"] == [0, 0.5, 1] and local["warnings"] == []
+    assert local["history"]["time"] == [0, 0.5, 1]
+    assert ["do not balance" in warning for warning in local["warnings"]] == [True]
     assert local["probes"]["total"] == pytest.approx(fine["probes"]["total"], rel=1e-2)  # or it would warn
     assert local["fluxes"] == pytest.approx(fine["fluxes"], rel=1e-2)
 

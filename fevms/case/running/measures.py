@@ -8,6 +8,7 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.case.running.attempt import Attempt
+from fevms.equations.fluxes import is_cut_off, warn_of_truncation
 from fevms.equations.integrals import Integrals
 
 type Table = dict[str, dict[str, Array]]
@@ -55,6 +56,9 @@ class Measures:
         problem, residual = self._problem, self._attempt.residual
         if residual is None:
             return {name: np.full((problem.dimension,) * problem.is_flow, np.nan) for name in problem.parts}
+        case = problem.case
+        if case.time is not None and case.solver.method == "local" and is_cut_off(self._attempt.solution):
+            warn_of_truncation('Set method = "direct"')
         # The force of the fluid on a wall is opposite to the wall's traction on the fluid.
         sign, fluxes = -1 if problem.is_flow else 1, self._attempt.forms.fluxes(problem.parts, residual)
         return {name: sign * np.array(flux) for name, flux in fluxes.items()}
