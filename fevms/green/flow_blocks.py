@@ -18,7 +18,7 @@ from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix, from_blocks, submatrix
 from fevms.algebra.options import Settings
 from fevms.errors import InputError, SolverError
-from fevms.memory import require_memory
+from fevms.memory import require_memory, usable_memory
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.slip import Frames
@@ -27,12 +27,17 @@ BLOCKS_FROM = 50_000  # unknowns; at 30,000 a factorization is as fast, and its 
 _ROUTE = "GMRES with a block preconditioner"
 
 
-def suits_blocks(functionals: Functionals, matrix: Matrix, settings: Settings) -> bool:
-    """Whether this is a large 3D flow on a Taylor–Hood pair, and no option has chosen its solver."""
+def suits_blocks(functionals: Functionals, matrix: Matrix, settings: Settings, few_solves: bool) -> bool:
+    """Whether this is a large 3D flow on a Taylor–Hood pair, and no option has chosen its solver.
+
+    Factors serve a load some twenty times faster, so for many loads they are preferred while they fit.
+    """
     nesting = functionals.nesting
     large = nesting.refinement.dimension == 3 and nesting.dofs.layout.size >= BLOCKS_FROM
     roles = [(field.role.name, field.shape) for field in functionals.fields]
     if not large or settings.given or roles != [("velocity", (3,)), ("pressure", ())]:
+        return False
+    if not few_solves and _factor_bytes(nesting.dofs.layout) <= usable_memory(nesting.comm):
         return False
     velocity, pressure = nesting.fine.ufl_element().sub_elements
     nodal = velocity.block_size == 3 and all(
@@ -42,6 +47,11 @@ def suits_blocks(functionals: Functionals, matrix: Matrix, settings: Settings) -
     if not (nodal and isinstance(matrix, CellMatrix)):
         return False
     return not anywhere(nesting.comm, matrix.blocks[:, velocity.dim :, velocity.dim :].any())
+
+
+def _factor_bytes(layout: Layout) -> float:
+    """About the peak memory of a solve by factorization, as measured on a cube."""
+    return float(450 * layout.size ** (4 / 3))
 
 
 class FlowInverse:
@@ -103,7 +113,7 @@ class FlowInverse:
         layout = self._system.matrix.layouts[0]
         try:
             remedy = "Take steps in time, on which GMRES converges faster, or use a smaller fine space."
-            require_memory(layout.comm, 300 * layout.size ** (4 / 3), "A factorization", remedy)
+            require_memory(layout.comm, _factor_bytes(layout), "A factorization", remedy)
         except InputError as error:
             raise SolverError(f"{reason}. {error}") from None
 

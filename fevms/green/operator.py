@@ -36,6 +36,7 @@ class Operator:
 
     Args:
         tolerance: By how much G lowers the residual, where it chooses to iterate.
+        few_solves: Whether G serves so few loads that iterating can beat a factorization that fits in memory.
 
     Attributes:
         matrix: A, as element matrices if the elimination can use them.
@@ -48,8 +49,9 @@ class Operator:
         options: Options | None,
         prefix: str | None,
         tolerance: float = 1e-12,
+        few_solves: bool = False,
     ) -> None:
-        self.form, self._tolerance = form, tolerance
+        self.form, self._tolerance, self._few_solves = form, tolerance, few_solves
         self.functionals = functionals_of(projector)
         self.nesting, self.boundary = self.functionals.nesting, self.functionals.boundary
         self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
@@ -125,7 +127,9 @@ class Operator:
 
     def _by_blocks(self) -> bool:
         """Once the block preconditioner has failed, later values of the form are spared the attempt."""
-        return not self._failures and suits_blocks(self.functionals, self.matrix, self.settings)
+        return not self._failures and suits_blocks(
+            self.functionals, self.matrix, self.settings, self._few_solves
+        )
 
     def _invert(self, name: str, unknowns: Unknowns, matrix: Matrix, singular: str) -> Inverse:
         return unknowns.invert(matrix, self.settings, singular, self._plan(name))

@@ -58,12 +58,14 @@ class Residual:
     Attributes:
         is_linear: Whether F′ is free of u.
         keeps: Whether solving is so much cheaper than linearizing that an old F′ is worth keeping.
+        few_solves: False for a series of problems, such as time steps.
         matrix, inverse, null_space: Those of F′, once `linearize` has been called.
     """
 
     matrix: Matrix
     inverse: Inverse
     null_space: NullSpace | None = None
+    few_solves = True
 
     def __init__(
         self,
@@ -127,7 +129,7 @@ class Residual:
             projector, method, options, prefix = self._arguments
             inexact = {} if self.is_linear else {"tolerance": _NEWTON_STEP_TOLERANCE}
             self._solver = (
-                Operator(self.jacobian, projector, options, prefix, **inexact)
+                Operator(self.jacobian, projector, options, prefix, few_solves=self.few_solves, **inexact)
                 if method == "direct"
                 else FixedPoint(self.jacobian, projector, None, None, options, prefix)
             )

@@ -66,7 +66,7 @@ def solve(
         load = functionals.nesting.load(L)
         residuals: tuple[float, ...] = ()
         if method == "direct":
-            total = Operator(a, projector, *petsc).solution(load, once=True)
+            total = Operator(a, projector, *petsc, few_solves=True).solution(load, once=True)
         else:
             iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
             total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)

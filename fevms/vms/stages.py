@@ -35,6 +35,7 @@ class StageSolver:
         self, residual: Residual, rate: fem.Constant, tolerance: float, max_iterations: int | None
     ) -> None:
         self._residual, self._tolerance = residual, tolerance
+        residual.few_solves = False
         self.newton = Newton(residual, max_iterations)
         self._watched: list = [rate]
         if residual.is_linear:

@@ -72,7 +72,9 @@ def test_its_steps_depend_little_on_the_mesh_and_not_on_the_units():
 def test_it_solves_with_the_transpose():
     scales = scales_on(awkward_mesh("hexahedron"))
     projector, load = fevms.Projector(scales, "stokes"), scales.nesting.load(stirring(scales.fine))
-    found = operator.Operator(oseen(scales.fine), projector, None, None).inverse.solve(load, transpose=True)
+    found = operator.Operator(oseen(scales.fine), projector, None, None, few_solves=True).inverse.solve(
+        load, transpose=True
+    )
     adjoint = operator.Operator(oseen(scales.fine, adjoint=True), projector, FACTORIZE, None)
     np.testing.assert_allclose(found, adjoint.inverse.solve(load), atol=1e-10)
 
@@ -100,3 +102,16 @@ def test_a_failure_is_reported_and_the_factorization_takes_over(monkeypatch):
     monkeypatch.setattr("fevms.memory.usable_memory", lambda comm: 1e3)
     with pytest.raises(fevms.SolverError, match=r"given up.*A factorization would need"):
         fevms.solve(*problem)
+
+
+def test_many_solves_take_the_factorization_while_it_fits(monkeypatch):
+    scales = scales_on(awkward_mesh("hexahedron"))
+    a, L, projector = oseen(scales.fine), stirring(scales.fine), fevms.Projector(scales, "stokes")
+
+    def stepped():
+        return list(fevms.Evolution(a - L, fem.Function(scales.fine), projector, end=1, steps=2))[-1]
+
+    factorized = stepped()
+    assert not iterated(factorized) and not iterated(fevms.FineScaleGreen(a, projector).solve(L))
+    monkeypatch.setattr(flow_blocks, "usable_memory", lambda comm: 1e3)
+    assert iterated(found := stepped()) and agree(found.total, factorized.total)
