@@ -23,7 +23,7 @@ from fevms.output import Animation, RenderError, plot_fields, plot_lines
 from fevms.output.functions import Field
 
 _MOST_KERNELS_DRAWN = 6
-_WILD = 2.5
+_WILD, _NOISE = 2.5, 1e-10
 _LOGARITHMIC_FROM = 50
 _FRAMES = 40
 _RESOLVED, _UNRESOLVED, _TOTAL, _PLAIN = "ū, resolved", "u′, unresolved", "ū + u′", "plain Galerkin"
@@ -109,6 +109,7 @@ class _Pictures:
 
     def _flow(self) -> None:
         velocities, flat = self._fields, self._problem.dimension == 2
+        _drop_noise(velocities[_UNRESOLVED], velocities[_TOTAL])
         alike = _alike(velocities, [_UNRESOLVED])
         self._panels("solution", velocities, shared_scale=alike, streamlines=list(velocities) * flat)
         vorticities = {f"vorticity of {_short(name)}": ufl.curl(u) for name, u in velocities.items()}
@@ -118,6 +119,7 @@ class _Pictures:
         pressures = {
             titles[name]: other_field(self._problem, f) for name, f in _scales(self._attempt).items()
         }
+        _drop_noise(pressures[titles[_UNRESOLVED]], pressures[titles[_TOTAL]])
         shared = [titles[name] for name in alike]
         self._panels("pressure", pressures, signed=list(pressures), shared_scale=shared)
 
@@ -179,6 +181,12 @@ def _alike(fields: dict[str, fem.Function], apart: Collection[str]) -> list[str]
     """One colour means one value, except in a solution so wild that it would flatten the others."""
     limit = _WILD * _largest(fields[_TOTAL])
     return [name for name, field in fields.items() if name not in apart and _largest(field) <= limit]
+
+
+def _drop_noise(unresolved: fem.Function, total: fem.Function) -> None:
+    """Set a copy of the fine scales to zero if it is only round-off, which would be drawn as eddies."""
+    if _largest(unresolved) < _NOISE * _largest(total):
+        unresolved.x.array[:] = 0
 
 
 def _largest(field: fem.Function) -> float:

@@ -13,7 +13,7 @@ from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Dirichlet, Facets, Neumann
 from fevms.equations.equation import Equation
 from fevms.equations.flow_resolution import resolution
-from fevms.equations.flow_walls import Enclosure, Slip, yield_corners_to_slip
+from fevms.equations.flow_walls import CURVED_SLIP, Enclosure, Slip, yield_corners_to_slip
 from fevms.equations.forms import Forms
 from fevms.equations.formula import Expr
 from fevms.equations.terms import Terms
@@ -109,8 +109,11 @@ class FlowForms(Forms):
             raise self.terms.at_time(error) from None
 
     def _doubts(self) -> list[str]:
-        leaks = [] if self._enclosure is None else self._enclosure.doubts()
-        return leaks + self._resolution.doubts(self.scales.nesting.refinement.halvings) * self._inertia
+        doubts = [] if self._enclosure is None else self._enclosure.doubts()
+        if self._warn and any(self.terms.conditions(Slip)):
+            walls = self.P.functionals.boundary.walls
+            doubts += [CURVED_SLIP] * (walls is not None and walls.curved)
+        return doubts + self._resolution.doubts(self.scales.nesting.refinement.halvings) * self._inertia
 
     def _flux_densities(self) -> tuple[list[Expr], list[int]]:
         terms, (u, p) = self.terms, ufl.split(self.u)

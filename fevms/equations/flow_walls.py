@@ -18,11 +18,18 @@ from fevms.scales.copies import refresh
 # Net fluxes, as parts of what passes through the boundary and of what moves along it.
 _REAL_IMBALANCE, _NOISE, _NOTABLE_LEAK = 1e-4, 1e-7, 5e-3
 
+CURVED_SLIP = (
+    "a slip wall is curved. The velocity along it gets ∂u/∂n = 0, which there is not zero shear stress: the "
+    "two differ by viscosity × curvature × speed. For a wall free of stress, write the form with the "
+    "symmetric gradient, and give the Projector the slip facets."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Slip(Condition):
-    """No flow through a wall, and no friction along it. It may be slanted or curved.
+    """No flow through a wall, and ∂u/∂n = 0 for the velocity along it. It may be slanted or curved.
 
+    On a flat wall that is zero shear stress. On a curved one it is not, and a warning says so.
     Where two such walls meet at a turn of more than 40°, the flow slips along their common edge alone.
 
     Args:

@@ -116,6 +116,8 @@ def plot_fields(
             for name, sheet in sheets.items():
                 peers = [sheets[other] for other in sharing if kinds[other] == kinds[name]]
                 scale = scale_of(peers if name in sharing else [sheet], **kinds[name])
+                if name in signed:  # the labels of a clipped bar give this panel's own extremes
+                    scale = replace(scale, least=sheet.least, greatest=sheet.greatest)
                 title = titled(name, functions[name])
                 if name in subjects:  # on pale colours, which the edges stand out from
                     title, scale = f"{name} (cell size)", replace(scale, colour_map="summer")

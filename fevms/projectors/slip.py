@@ -20,6 +20,7 @@ from fevms.scales.elements import parts
 # Two walls make a corner, at which the flow slips along neither, if they turn by more than this.
 _CORNER = np.radians(40)
 _ALONG_AXIS = 1e-12
+_STRAIGHT = 1e-9  # about the square of an angle that is only the rounding of a mesh file
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,13 @@ class SlipWalls:
         smooth = (held.sum(axis=1) == 1) & (size > 0.2 * weights.sum(axis=1))
         directions[smooth, :, -1] = self._flux[smooth] / size[smooth, None]
         return (directions * held[:, None, :]) @ directions.swapaxes(1, 2)
+
+    @property
+    def curved(self) -> bool:
+        """Whether the normal turns, short of a corner, around some node. Collective."""
+        weights = np.linalg.eigvalsh(self._spread)
+        turns = weights / weights[:, -1:]
+        return anywhere(self._layout.comm, ((turns > _STRAIGHT) & (turns <= np.tan(_CORNER / 2) ** 2)).any())
 
     def added_to(self, fixed: Mask) -> tuple[Mask, Frames | None]:
         """The fixed unknowns with those of these walls, and the frames if some wall is slanted."""

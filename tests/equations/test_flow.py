@@ -123,6 +123,16 @@ def test_plug_flow_passes_a_turned_duct_with_slip_on_its_edges():
     np.testing.assert_allclose(found[:, 3], 3 * (points[:, 0] - 1), atol=1e-9)
 
 
+@pytest.mark.parallel
+def test_slip_on_a_curved_wall_draws_a_warning():
+    domain = with_sides(awkward_mesh("triangle"))
+    x = domain.mesh.geometry.x
+    x[:, 1] += 0.4 * x[:, 0] * (1 - x[:, 0]) * x[:, 1]
+    flow = Flow(domain, viscosity=1, conditions=[Slip(on="top"), Dirichlet(0, on="bottom")])
+    with pytest.warns(UserWarning, match="slip wall is curved"):
+        flow.on(scales_on(domain)).solve()
+
+
 def square(cells, cell="triangle"):
     return box_domain(cell, [np.linspace(0, 1, cells + 1)] * 2, WORLD)
 
