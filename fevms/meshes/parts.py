@@ -94,6 +94,6 @@ class Parts:
         other = FACET_GROUP if kind == REGION else REGION
         if self._find(other, name):
             message += f" {name!r} is a {other}, which has another dimension."
-        elif closest := difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.7):
+        elif closest := difflib.get_close_matches(str(name).casefold(), names, n=1):
             message += f" Did you mean {names[closest[0]]!r}?"
         return f"{message} Its {kind}s are: {self.listing(kind)}."

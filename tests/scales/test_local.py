@@ -40,7 +40,7 @@ def assert_same_function(first, second, points=None):
 def assert_conforming_and_nested(scales):
     refinement, fine, top = scales.nesting.refinement, scales.fine.mesh, scales.fine.mesh.topology.dim
     volumes = np.abs(np.linalg.det(jacobians(refinement.children))) * basix.cell.volume(refinement.cell)
-    assert volumes.min() > 0
+    assert (volumes > 0).all()
     filled = np.bincount(refinement.parent, volumes[refinement.child])
     np.testing.assert_allclose(filled, basix.cell.volume(scales.coarse.mesh.basix_cell()))
     fine.topology.create_connectivity(top - 1, top)
