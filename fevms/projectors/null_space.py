@@ -134,9 +134,10 @@ class NullSpace:
                 )
 
     def _removed(self, x: Array, along: Array, tests: Array) -> Array:
-        products = self.comm.allreduce(np.hstack([tests.T @ along, tests.T @ x]))
+        # For a single column, np.dot reaches BLAS where @ does not.
+        products = self.comm.allreduce(np.hstack([np.dot(tests.T, along), np.dot(tests.T, x)]))
         count = along.shape[1]
-        return x - along @ np.linalg.solve(products[:, :count], products[:, count:])
+        return x - np.dot(along, np.linalg.solve(products[:, :count], products[:, count:]))
 
 
 @dataclass(frozen=True)

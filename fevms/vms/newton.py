@@ -117,9 +117,9 @@ class _Descent:
         """F′⁻¹f, corrected by what the steps since the factorization have shown."""
         self._renew()
         step, steps = self._residual.inverse.solve(f / self._newton.weights), self._steps
-        if not steps:
+        if len(steps) == 1:
             primary = ~self._residual.unknowns.auxiliary[:, None]
-            self._metric = primary / self._sizes.spread(np.abs(step) + np.abs(self.x))
+            self._metric = primary / self._sizes.spread(np.abs(steps[0]) + np.abs(self.x))
         for index, earlier in enumerate(steps, 1):
             scaled = self._metric * earlier
             products = np.array([np.vdot(self._metric * step, scaled), np.vdot(scaled, scaled)])

@@ -66,7 +66,7 @@ def _first_rate(newton: Newton, mass: ufl.Form, x: Array) -> float:
     unknowns = residual.functionals.fine
     primary = unknowns.free_part(1.0 * ~unknowns.auxiliary[:, None])
     force = sizes.norm(primary * nesting.load(residual.form))
-    size = float(sizes.largest([x * ~residual.unknowns.auxiliary[:, None]]).max()) or 1.0
+    size = float(sizes.largest([x], primary=True).max()) or 1.0
     rough = primary * np.random.default_rng(nesting.comm.rank).standard_normal(fine.shape)
     stiffness = nesting.comm.allreduce(float(np.vdot(rough, nesting.matrix(residual.jacobian).apply(rough))))
     return (-1 if stiffness < 0 else 1) * force / (size * sizes.norm(nesting.matrix(mass).apply(primary)))

@@ -20,12 +20,13 @@ class FieldSizes:
         self._fields = np.full(unknowns.layout.owned, len(masks))
         for field, slots in enumerate(self._slots):
             self._fields[slots] = field
-        self._primary = [not anywhere(self._comm, unknowns.auxiliary[slots].any()) for slots in self._slots]
+        self._primary = [at for at in self._slots if not anywhere(self._comm, unknowns.auxiliary[at].any())]
         self._signs = np.random.default_rng(self._comm.rank).standard_normal((unknowns.layout.owned, 1))
 
-    def largest(self, columns: Sequence[Array]) -> Array:
-        """The largest magnitude of each column in each field."""
-        sizes = np.array([[np.abs(x[:, 0].take(at)).max(initial=0) for at in self._slots] for x in columns])
+    def largest(self, columns: Sequence[Array], primary: bool = False) -> Array:
+        """The largest magnitude of each column in each field, or in each primary one."""
+        fields = self._primary if primary else self._slots
+        sizes = np.array([[np.abs(x[:, 0].take(at)).max(initial=0) for at in fields] for x in columns])
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
@@ -40,7 +41,7 @@ class FieldSizes:
 
     def each_relative(self, changes: Sequence[Array], x: Array) -> Array:
         """`relative` for several changes."""
-        sizes = self.largest([x, *changes])[:, self._primary]
+        sizes = self.largest([x, *changes], primary=True)
         return (sizes[1:] / np.maximum(sizes[1:], np.maximum(sizes[0], np.finfo(float).tiny))).max(axis=1)
 
     def scrambled(self, x: Array) -> Array:
