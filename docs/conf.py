@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from docutils import nodes
-from jupyter_client import KernelManager
 from latex2mathml.converter import convert
 
 import fevms
@@ -24,7 +23,6 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 900
 nb_merge_streams = True
-KernelManager.transport.default_value = "ipc"  # over TCP, each kernel warns that it is not encrypted
 
 default_role = "code"
 autodoc_default_options = {"members": True, "imported-members": True, "special-members": "__call__, __iter__"}
