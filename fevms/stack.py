@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -17,12 +19,19 @@ _HOW_TO_GET_DOLFINX = (
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def world() -> MPI.Comm:
-    """All ranks, without loading the rest of the stack."""
+@contextmanager
+def with_remedy() -> Iterator[None]:
+    """Say how to get DOLFINx if an import fails."""
     try:
-        from mpi4py import MPI
+        yield
     except (ImportError, RuntimeError) as error:
         raise ImportError(f"{_HOW_TO_GET_DOLFINX} ({error})") from error
+
+
+def world() -> MPI.Comm:
+    """All ranks, without loading the rest of the stack."""
+    with with_remedy():
+        from mpi4py import MPI
     return MPI.COMM_WORLD
 
 
@@ -30,15 +39,13 @@ def world() -> MPI.Comm:
 def load() -> None:
     """Import the stack, or raise ImportError with the remedy."""
     ranks = world().size
-    try:
+    with with_remedy():
         import numpy as np
 
         from fevms import backend
 
         backend.check_version()
         from petsc4py import PETSc
-    except ImportError as error:
-        raise ImportError(f"{_HOW_TO_GET_DOLFINX} ({error})") from error
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ImportError(
             f"fevms needs a PETSc with real double-precision scalars, and this one has "

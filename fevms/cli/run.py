@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 from fevms import stack
-from fevms.case.reading.case import read_case
 from fevms.cli.failures import never_alone
 from fevms.cli.table import table
 from fevms.cli.terminal import Stages, say
@@ -16,6 +15,8 @@ from fevms.parallel import on_root
 def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: float) -> None:
     """Solve the case in a file and publish its results in `out`."""
     comm = stack.world()
+    with stack.with_remedy():  # reading needs UFL
+        from fevms.case.reading.case import read_case
     case = on_root(comm, lambda: read_case(path))  # before DOLFINx loads, so that a typo is reported at once
     stack.load()
     # PETSc would answer both with a crash report.
