@@ -80,7 +80,8 @@ for solution in run:
     forces.append([solution.time, *coefficients(forms, 1.0, run.residual)])
     if run.step % JUDGED_EVERY == 0:
         judged.append(solution.time)
-        exact_drain.append(run.closure_term().drain)
+        term = run.closure_term()
+        exact_drain.append(term.drain)
         for name, (u, m) in models.items():
             drain = MPI.COMM_WORLD.allreduce(fem.assemble_scalar(drains[name]))
             verdicts[name].append([*term.judge(u), *term.judge(m), drain])
