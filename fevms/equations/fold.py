@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from fevms.equations.first_guess import one_halving_less
 from fevms.equations.forms import Forms
-from fevms.errors import IncompatibleError, InputError, NoSolution, SingularError, SolverError
+from fevms.errors import InputError, NoSolution, SingularError, SolverError
 from fevms.scales.scales import Scales
 from fevms.vms.continuation import solve_from
 from fevms.vms.newton import Newton, Stalled
@@ -44,7 +44,7 @@ class Fold:
 
     def raise_source(self, forms: Forms, error: SolverError) -> None:
         """After a failure, put the solution roughly into `forms.u`, or say how far the source got."""
-        if isinstance(error, NoSolution | SingularError | IncompatibleError):
+        if isinstance(error, NoSolution | SingularError):
             raise error
         if not self._shares and (coarser := one_halving_less(forms.scales)) is not None:
             with suppress(InputError):
