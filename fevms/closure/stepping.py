@@ -17,6 +17,7 @@ import numpy as np
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
+from fevms.algebra.schemes import STAGE
 from fevms.closure.accuracy import POOR_TOTAL, warn
 from fevms.closure.cells import is_symmetric
 from fevms.closure.equation import CoarseEquation, Lift, boundary_values, lift_of
@@ -29,7 +30,6 @@ from fevms.errors import SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 
-STAGE = 1 - 0.5**0.5  # where in the first step its first stage ends
 _GROWTH = 100  # of a square norm, which is more than passing growth reaches
 _REMEDY = "Use more coarse cells or layers, or step on the fine space with fevms.Evolution."
 

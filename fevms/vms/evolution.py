@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 
 from fevms import backend
+from fevms.algebra import schemes
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import require_finite, to_column
 from fevms.algebra.options import Options
@@ -23,7 +24,7 @@ from fevms.green.solution import Solution, split_solution
 from fevms.parallel import anywhere, failing_together
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.report import Report, recording, route
-from fevms.vms import checkpoint, schemes
+from fevms.vms import checkpoint
 from fevms.vms.closure_term import ClosureTerm
 from fevms.vms.iterative import require_limits
 from fevms.vms.nonlinear import relative_history
