@@ -9,7 +9,12 @@ import pytest
 
 from fevms.cli.main import main
 
-RELEASED = json.loads((Path(__file__).parent / "stored" / "interface-0.1.json").read_text())
+
+@pytest.fixture(
+    params=sorted((Path(__file__).parent / "stored").glob("interface-*.json")), ids=lambda p: p.stem
+)
+def release(request):
+    return json.loads(request.param.read_text())
 
 
 def find(path):
@@ -21,8 +26,8 @@ def find(path):
     return item
 
 
-def test_every_released_name_is_there_with_its_arguments():
-    for path, released in RELEASED["names"].items():
+def test_every_released_name_is_there_with_its_arguments(release):
+    for path, released in release["names"].items():
         item = find(path)
         if released is None:
             continue
@@ -33,13 +38,14 @@ def test_every_released_name_is_there_with_its_arguments():
                 assert (list(present).index(name), parameter.kind.name) == (position, kind), (path, name)
             assert default is None or repr(parameter.default) == default, (path, name)
         added = [present[name] for name in present.keys() - {name for name, _, _ in released}]
-        assert all(parameter.default is not parameter.empty for parameter in added), path
+        optional = inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL
+        assert all(each.default is not each.empty or each.kind in optional for each in added), path
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_every_released_flag_is_there(command, capsys):
-    with pytest.raises(SystemExit) as stop:
-        main([*command.split(), "--help"])
-    usage = capsys.readouterr().out
-    assert stop.value.code == 0
-    assert all(flag in usage for flag in RELEASED["flags"][command])
+def test_every_released_flag_is_there(release, capsys):
+    for command, flags in release["flags"].items():
+        with pytest.raises(SystemExit) as stop:
+            main([*command.split(), "--help"])
+        usage = capsys.readouterr().out
+        assert stop.value.code == 0
+        assert all(flag in usage for flag in flags), command
