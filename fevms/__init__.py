@@ -4,15 +4,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from fevms import stack
-from fevms.errors import InputError, SolverError
+from fevms.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    FevmsError,
+    FevmsWarning,
+    IncompatibleError,
+    InputError,
+    InputWarning,
+    NoSolutionError,
+    PerformanceWarning,
+    ResolutionWarning,
+    SingularError,
+    SolverError,
+    StateWarning,
+)
 
 if TYPE_CHECKING:
     from fevms import adapt, bases, closed_form, equations, meshes, output
     from fevms.adapt import solve_to_tolerance
-    from fevms.closure.closure import Closure
-    from fevms.closure.stabilization import stabilization_parameter
     from fevms.green.green import FineScaleGreen
     from fevms.green.solution import Solution
+    from fevms.linear import solve
+    from fevms.lod.closure import Closure
+    from fevms.lod.stabilization import stabilization_parameter
     from fevms.meshes import read_mesh
     from fevms.projectors.projector import Projector
     from fevms.projectors.spaces import coarse_space
@@ -20,24 +35,34 @@ if TYPE_CHECKING:
     from fevms.scales.mixed import split
     from fevms.scales.points import evaluate
     from fevms.scales.scales import Scales
-    from fevms.vms.closure_term import ClosureTerm
-    from fevms.vms.evolution import Evolution
-    from fevms.vms.galerkin import galerkin
-    from fevms.vms.nonlinear import solve_nonlinear
-    from fevms.vms.solve import solve
+    from fevms.solvers.galerkin import galerkin
+    from fevms.solvers.nonlinear import solve_nonlinear
+    from fevms.subgrid.closure_term import ClosureTerm
+    from fevms.time.evolution import Evolution
 
 __version__ = "0.2.0"
 __all__ = [
+    "AccuracyWarning",
     "Closure",
     "ClosureTerm",
+    "ConvergenceError",
     "Evolution",
+    "FevmsError",
+    "FevmsWarning",
     "FineScaleGreen",
+    "IncompatibleError",
     "InputError",
+    "InputWarning",
+    "NoSolutionError",
+    "PerformanceWarning",
     "Projector",
     "Report",
+    "ResolutionWarning",
     "Scales",
+    "SingularError",
     "Solution",
     "SolverError",
+    "StateWarning",
     "adapt",
     "bases",
     "closed_form",
@@ -57,9 +82,9 @@ __all__ = [
 
 # Names load on first use, so that `fevms --help` and the closed forms need no DOLFINx.
 _HOMES = {
-    "Closure": "closure.closure",
-    "ClosureTerm": "vms.closure_term",
-    "Evolution": "vms.evolution",
+    "Closure": "lod.closure",
+    "ClosureTerm": "subgrid.closure_term",
+    "Evolution": "time.evolution",
     "FineScaleGreen": "green.green",
     "Projector": "projectors.projector",
     "Report": "report",
@@ -67,13 +92,13 @@ _HOMES = {
     "Solution": "green.solution",
     "coarse_space": "projectors.spaces",
     "evaluate": "scales.points",
-    "galerkin": "vms.galerkin",
+    "galerkin": "solvers.galerkin",
     "read_mesh": "meshes",
-    "solve": "vms.solve",
-    "solve_nonlinear": "vms.nonlinear",
+    "solve": "linear",
+    "solve_nonlinear": "solvers.nonlinear",
     "solve_to_tolerance": "adapt",
     "split": "scales.mixed",
-    "stabilization_parameter": "closure.stabilization",
+    "stabilization_parameter": "lod.stabilization",
 }
 
 

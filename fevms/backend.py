@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import common, cpp, fem, graph, la, mesh
 
+from fevms.errors import FevmsWarning, warn
+
 TESTED = (0, 11)
 
 
@@ -25,10 +26,10 @@ def check_version(version: str | None = None) -> None:
     if found < TESTED:
         raise ImportError(f"found DOLFINx {version}, which is older than {tested}")
     if found > TESTED:
-        warnings.warn(
+        warn(
+            FevmsWarning,
             f"fevms is tested with DOLFINx {tested} and uses some of its private interfaces, which DOLFINx "
             f"{version} may have changed. If a call fails, install DOLFINx {tested} or a newer fevms.",
-            stacklevel=2,
         )
 
 

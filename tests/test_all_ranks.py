@@ -12,7 +12,7 @@ ON_BOTH = [
     "green/test_green.py",
     "case/test_reference_cases.py",
 ]
-ON_THREE = ["closure", "meshes", "scales"]
+ON_THREE = ["lod", "meshes", "scales"]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

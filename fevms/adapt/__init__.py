@@ -4,6 +4,6 @@ from fevms import stack
 
 stack.load()
 
-from fevms.adapt.calls import AdaptedSolution, ToleranceError, adapt_mesh, solve_to_tolerance  # noqa: E402
+from fevms.adapt.api import AdaptedSolution, ToleranceError, adapt_mesh, solve_to_tolerance  # noqa: E402
 
 __all__ = ["AdaptedSolution", "ToleranceError", "adapt_mesh", "solve_to_tolerance"]

@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fevms.adapt.candidate import Trial
 from fevms.adapt.control import Reached
 from fevms.adapt.marking import threshold
 from fevms.adapt.search import NotMet
-from fevms.adapt.trial import Trial
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs

@@ -10,11 +10,11 @@ from typing import Protocol
 
 from dolfinx import fem
 
-from fevms.adapt.doubts import error_in_time, whole_estimate
+from fevms.adapt.candidate import Measure, Trial
+from fevms.adapt.estimate import error_in_time, whole_estimate
 from fevms.adapt.search import NotMet, Search
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
-from fevms.adapt.trial import Measure, Trial
 from fevms.adapt.walls import Walls
 from fevms.memory import usable_memory
 from fevms.scales.scales import Scales

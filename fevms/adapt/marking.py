@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fevms.adapt.trial import Change, Trial
+from fevms.adapt.candidate import Change, Trial
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.scales.local import THIN, divisible, stretch
 from fevms.scales.points import locate

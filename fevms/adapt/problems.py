@@ -9,19 +9,19 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fevms.adapt.doubts import ERROR_PER_CUT, Cuts, with_cuts
-from fevms.adapt.reading import cut_fraction, walls_of
+from fevms.adapt.candidate import Trial
+from fevms.adapt.estimate import ERROR_PER_CUT, Cuts, with_cuts
+from fevms.adapt.form_analysis import cut_fraction, walls_of
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
-from fevms.adapt.trial import Trial
 from fevms.adapt.walls import Walls
 from fevms.errors import InputError
+from fevms.linear import solve
 from fevms.projectors.projector import Projector
 from fevms.scales.scales import Scales
-from fevms.vms.evolution import Evolution
-from fevms.vms.nonlinear import solve_nonlinear
-from fevms.vms.residuals import residual_form
-from fevms.vms.solve import solve
+from fevms.solvers.nonlinear import solve_nonlinear
+from fevms.solvers.residuals import residual_form
+from fevms.time.evolution import Evolution
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
+from fevms.adapt.candidate import Change, Measure, Trial
 from fevms.adapt.marking import cut_halvings, halvings, unresolved_across, whereabouts
 from fevms.adapt.spaces import Obstacle, Space
-from fevms.adapt.trial import Change, Measure, Trial
-from fevms.errors import NoSolution, SolverError
+from fevms.errors import NoSolutionError, SolverError
 from fevms.report import logger
 from fevms.scales.local import can_bisect
 from fevms.scales.scales import Scales
@@ -75,7 +75,7 @@ class Search:
         for _ in range(2 * self.nonlinear):
             try:
                 return space, self.solve(space.scales(), None)
-            except NoSolution:
+            except NoSolutionError:
                 raise
             except SolverError:
                 if (space := space.halved()).unknowns > _SMALL or self.obstacle(space):
@@ -177,7 +177,7 @@ class Search:
         if self.nonlinear:
             try:
                 return self.solve(scales, scales.interpolate(known.solution.total))
-            except NoSolution:
+            except NoSolutionError:
                 raise
             except SolverError as error:  # a space that is far too coarse has solutions of its own
                 logger.info("the last space's solution is given up as a first guess: %s", error)

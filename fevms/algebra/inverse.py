@@ -18,7 +18,7 @@ from fevms.algebra.condensed import CondensedSolver, Plan
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.options import Settings
 from fevms.algebra.solvers import Analysis, PetscSolver
-from fevms.algebra.trial import Trial
+from fevms.algebra.verify import Trial
 from fevms.errors import InputError, SingularError, SolverError
 from fevms.parallel import anywhere
 

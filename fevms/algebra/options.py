@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from petsc4py import PETSc
 
-from fevms.errors import InputError, SolverError
+from fevms.errors import InputError, InputWarning, SolverError, warn
 
 type Options = Mapping[str, object]
 
@@ -119,7 +118,7 @@ def in_database(settings: Settings, overrides: Options, again: bool = False) -> 
             yield
         ignored = [name for name in settings.options if not database.used(settings.prefix + name)]
         if ignored and not again:
-            warnings.warn(f"PETSc did not use these options: {', '.join(ignored)}", stacklevel=2)
+            warn(InputWarning, f"PETSc did not use these options: {', '.join(ignored)}")
     finally:
         for name in chosen:
             del database[name]

@@ -8,12 +8,12 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.case.running.attempt import Attempt
-from fevms.case.running.history import History
-from fevms.case.running.problem import Problem
-from fevms.case.running.run import Result
 from fevms.output import plot_fields, plot_lines
 from fevms.parallel import on_root
+from fevms.run.attempt import Attempt
+from fevms.run.history import History
+from fevms.run.problem import Problem
+from fevms.run.run import Result
 
 _MOST_PROBES = 3
 _LABELS = {"total": "ū + u′", "resolved": "ū", "unresolved": "u′", "galerkin": "plain Galerkin"}

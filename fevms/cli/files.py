@@ -8,15 +8,15 @@ import ufl
 from dolfinx import fem
 
 from fevms import meshes
-from fevms.case.running.attempt import Attempt
-from fevms.case.running.fields import main_field, other_field
-from fevms.case.running.recording import output_steps
-from fevms.case.running.run import Result
 from fevms.equations.mixed import MixedForms
 from fevms.output import Series, write_fields
 from fevms.output.files import replacing
 from fevms.output.functions import Field
 from fevms.parallel import on_root
+from fevms.run.attempt import Attempt
+from fevms.run.fields import main_field, other_field
+from fevms.run.recording import output_steps
+from fevms.run.run import Result
 
 
 class Files:

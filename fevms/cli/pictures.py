@@ -12,15 +12,15 @@ import ufl
 from dolfinx import fem
 
 from fevms import backend
-from fevms.case.running.attempt import Attempt
-from fevms.case.running.fields import main_field, other_field
-from fevms.case.running.history import spread
-from fevms.case.running.run import Result
 from fevms.cli import charts
 from fevms.cli.files import named_kernels
 from fevms.errors import InputError
 from fevms.output import Animation, RenderError, plot_fields, plot_lines
 from fevms.output.functions import Field
+from fevms.run.attempt import Attempt
+from fevms.run.fields import main_field, other_field
+from fevms.run.history import spread
+from fevms.run.run import Result
 
 _MOST_KERNELS_DRAWN = 6
 _WILD, _NOISE = 2.5, 1e-10

@@ -22,14 +22,14 @@ def run_command(path: Path, out: Path, summary_only: bool, show: bool, started: 
     # PETSc would answer both with a crash report.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    from fevms.case.running.doubts import Doubts
-    from fevms.case.running.recording import Recording, resumption_key
-    from fevms.case.running.run import run
-    from fevms.case.running.summary import summarize
     from fevms.cli.files import Files
     from fevms.cli.pictures import Film, draw
     from fevms.output.files import unwritable
     from fevms.output.staging import staged
+    from fevms.run.diagnostics import Doubts
+    from fevms.run.recording import Recording, resumption_key
+    from fevms.run.run import run
+    from fevms.run.summary import summarize
 
     # mpiexec hides the terminal behind a pipe.
     stages, doubts = Stages(started, shown=sys.stdout.isatty() or comm.size > 1), Doubts()

@@ -9,10 +9,10 @@ import fevms
 from fevms import backend
 from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
-from fevms.algebra.schemes import STAGE
-from fevms.closure.step import CoarseStep
 from fevms.equations.forms import Forms
 from fevms.green.solution import split_solution
+from fevms.lod.step import CoarseStep
+from fevms.time.schemes import STAGE
 
 
 class CoarseSteps:

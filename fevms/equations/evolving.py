@@ -9,7 +9,7 @@ import ufl
 
 from fevms.equations.coefficients import NamedError
 from fevms.green.solution import Solution
-from fevms.vms.evolution import Evolution
+from fevms.time.evolution import Evolution
 
 if TYPE_CHECKING:
     from fevms.equations.forms import Forms

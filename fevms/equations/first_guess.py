@@ -15,8 +15,8 @@ from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.scales.scales import Scales
-from fevms.vms.nonlinear import newton_solution, solve_nonlinear
-from fevms.vms.residuals import Residual
+from fevms.solvers.nonlinear import newton_solution, solve_nonlinear
+from fevms.solvers.residuals import Residual
 
 LEVELS_FROM = 6000  # unknowns; below that, setting up a level costs more than it saves
 _TOLERANCE = 1e-3

@@ -13,12 +13,12 @@ from dolfinx import fem
 
 from fevms.equations.first_guess import one_halving_less
 from fevms.equations.forms import Forms
-from fevms.errors import InputError, NoSolution, SingularError, SolverError
+from fevms.errors import InputError, NoSolutionError, SingularError, SolverError
 from fevms.scales.scales import Scales
-from fevms.vms.continuation import solve_from
-from fevms.vms.newton import Newton, Stalled
-from fevms.vms.nonlinear import solve_nonlinear
-from fevms.vms.residuals import Residual, assign
+from fevms.solvers.continuation import solve_from
+from fevms.solvers.newton import Newton, Stalled
+from fevms.solvers.nonlinear import solve_nonlinear
+from fevms.solvers.residuals import Residual, assign
 
 _TOLERANCE, _MOST_STEPS, _MOST_ATTEMPTS = 1e-6, 12, 60
 _LEAST_ADVANCE, _LEAST_START = 1e-3, 1e-7
@@ -44,7 +44,7 @@ class Fold:
 
     def raise_source(self, forms: Forms, error: SolverError) -> None:
         """After a failure, put the solution roughly into `forms.u`, or say how far the source got."""
-        if isinstance(error, NoSolution | SingularError):
+        if isinstance(error, NoSolutionError | SingularError):
             raise error
         if not self._shares and (coarser := one_halving_less(forms.scales)) is not None:
             with suppress(InputError):
@@ -61,11 +61,11 @@ class Fold:
             return self._write(scales)
 
     def _follow(self, forms: Forms) -> float:
-        """The greatest share. Raises NoSolution if it is that of the space before, and clearly below 1."""
+        """The greatest share. Raises NoSolutionError if the space before had it too, clearly below 1."""
         self._shares.append(share := _greatest_share(forms))
         moved = abs(share - self._shares[-2]) if len(self._shares) > 1 else 1.0
         if moved < 0.02 * share and 1 - share > 5 * max(moved, _LEAST_ADVANCE):
-            self._verdict = NoSolution(
+            self._verdict = NoSolutionError(
                 f"{_ended(forms, share)}, on two fine spaces alike. The problem seems to have none beyond "
                 "that, as past a fold. Weaken the source, or give a first guess on another branch."
             )

@@ -26,9 +26,9 @@ from fevms.equations.jumps import Cuts
 from fevms.equations.terms import Terms
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
+from fevms.linear import solve
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
-from fevms.vms.solve import solve
 
 if TYPE_CHECKING:
     from fevms.equations.first_guess import Retry

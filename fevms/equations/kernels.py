@@ -9,7 +9,7 @@ from fevms.algebra.assembly import to_functions
 from fevms.algebra.options import Options
 from fevms.equations.forms import Forms
 from fevms.green.green import FineScaleGreen, kernel_columns
-from fevms.vms.iterative import FixedPoint
+from fevms.solvers.iterative import FixedPoint
 
 type Sources = Sequence[Sequence[float]]
 

@@ -1,6 +1,5 @@
 """Writes a mesh with its groups and their names, for other programs and for `read_mesh`."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
@@ -11,7 +10,7 @@ import numpy as np
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
 
-from fevms.errors import InputError
+from fevms.errors import InputError, InputWarning, warn
 from fevms.meshes.cells import Cells, number_nodes
 from fevms.meshes.checks import orientations
 from fevms.meshes.contents import DIMENSIONS, Integers, Reals, number_rows
@@ -63,7 +62,7 @@ def _write_xdmf(path: Path, domain: Domain) -> None:
         numbered = domain.parts.numbered(kind)
         members = np.concatenate([np.empty(0, np.int64), *(group.members for _, group in numbered)])
         if anywhere(mesh.comm, len(np.unique(members)) < len(members)):
-            warnings.warn(f"{path}: where {kind}s overlap, only the later is kept. Write .msh.", stacklevel=3)
+            warn(InputWarning, f"{path}: where {kind}s overlap, only the later is kept. Write .msh.")
         for number, group in numbered:
             if name := _label(number, group):
                 ElementTree.SubElement(names, "map", key=name, dim=str(dim)).text = str(number)

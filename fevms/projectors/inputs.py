@@ -1,6 +1,5 @@
 """What a user may hand to a projector, as UFL on the fine mesh."""
 
-import warnings
 from collections.abc import Callable
 from numbers import Real
 
@@ -15,7 +14,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import require_finite
 from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import cell_slots
-from fevms.errors import InputError
+from fevms.errors import InputError, ResolutionWarning, warn
 from fevms.parallel import failing_together
 from fevms.scales.carry import carry
 from fevms.scales.geometry import push_forward
@@ -73,10 +72,10 @@ def _sampled(nesting: Nesting, value: Callable[[Array], Array], shape: tuple[int
     sizes = np.array([np.abs(each).max(initial=0) for each in (basis @ samples - exact.T, samples)])
     domain.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
     if sizes[0] > _POORLY_SAMPLED * sizes[1]:
-        warnings.warn(
+        warn(
+            ResolutionWarning,
             f"the fine cells do not resolve this callable: its samples miss it by "
             f"{sizes[0] / sizes[1]:.1e} of its peak. Refine them, or put its jumps on their facets.",
-            stacklevel=4,
         )
     return function
 

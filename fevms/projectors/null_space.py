@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ import numpy as np
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.layout import Layout
-from fevms.errors import IncompatibleError, InputError
+from fevms.errors import IncompatibleError, InputError, InputWarning, warn
 
 # An imbalance, relative to the sum of the load's magnitudes, that quadrature or interpolation may cause.
 _UNNOTICED, _FORGIVEN = 1e-6, 1e-4
@@ -127,10 +126,10 @@ class NullSpace:
                 complaint = _NET_INFLOW if mode.auxiliary else _NET_SOURCE
                 raise IncompatibleError(complaint.format(name=mode.name, net=net, share=net / size))
             if net > _UNNOTICED * size:
-                warnings.warn(
+                warn(
+                    InputWarning,
                     f"the data are slightly out of balance for {mode.name}. The excess is taken for an error "
                     "of quadrature or interpolation, and is spread evenly over the domain.",
-                    stacklevel=2,
                 )
 
     def _removed(self, x: Array, along: Array, tests: Array) -> Array:

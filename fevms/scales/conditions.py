@@ -4,8 +4,6 @@ DOLFINx keeps a condition's unknowns, not its facets. It is taken to hold, for e
 boundary facets of which it fixes all unknowns, and on the edges and vertices that it fixes beyond those.
 """
 
-import warnings
-
 import basix
 import numpy as np
 from dolfinx import fem, mesh
@@ -14,7 +12,7 @@ from fevms import backend
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.assembly import to_function
 from fevms.algebra.layout import Layout
-from fevms.errors import InputError
+from fevms.errors import InputError, InputWarning, warn
 from fevms.parallel import anywhere
 from fevms.scales.elements import parts
 from fevms.scales.geometry import facet_normals
@@ -127,9 +125,9 @@ def _warn_of_enclosed(nesting: Nesting, held: Mask, slots: Indices) -> None:
     doubtful = enclosed & (aligned(~enclosed) < 0.9).all(axis=1)
     places = np.concatenate(nesting.comm.allgather(middles[doubtful]))
     if len(places) and domain.basix_cell() != basix.CellType.interval:
-        warnings.warn(
+        warn(
+            InputWarning,
             f"a Dirichlet condition on the coarse space fixes {len(places)} facets, as the one at "
             f"({', '.join(f'{x:.6g}' for x in min(places.tolist()))}), only because all their unknowns lie "
             f"on its other facets. They may be meant to stay free. {_REMEDY}",
-            stacklevel=2,
         )

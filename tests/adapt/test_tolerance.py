@@ -12,7 +12,7 @@ from support import WORLD, distance, integral, largest, operator, source, unit_m
 
 import fevms
 from fevms.adapt import ToleranceError, adapt_mesh, solve_to_tolerance
-from fevms.adapt.reading import walls_of
+from fevms.adapt.form_analysis import walls_of
 from fevms.equations import Transport
 from fevms.meshes import Domain, box_domain
 

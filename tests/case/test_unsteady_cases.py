@@ -10,8 +10,8 @@ import pyvista
 from running import status_of, summary_of, write
 from support import WORLD, in_parallel, run_python
 
-from fevms.case.running import history
-from fevms.case.running.measures import Measures
+from fevms.run import history
+from fevms.run.measures import Measures
 
 STORED = Path(__file__).parents[1] / "stored"
 # u = (1 + x²) cos t, with t in every coefficient and in every kind of condition.

@@ -183,7 +183,7 @@ def test_a_solver_that_fails_is_status_3(folder):
 
 def test_a_surprise_on_one_rank_ends_all_ranks(folder):
     code = (
-        "import sys, fevms.case.running.problem as problem; from fevms.cli.main import main\n"
+        "import sys, fevms.run.problem as problem; from fevms.cli.main import main\n"
         "if problem.MPI.COMM_WORLD.rank == 1: problem.box_domain = None\n"
         "sys.exit(main())"
     )

@@ -5,7 +5,6 @@ import functools
 import importlib.util
 import platform
 import sys
-import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +14,7 @@ from petsc4py import PETSc
 
 from fevms import report
 from fevms.algebra import cache
+from fevms.errors import PerformanceWarning, warn
 
 OUT_OF_MEMORY, OUT_OF_ROOM, SINGULAR = 1, 2, 3
 
@@ -60,7 +60,7 @@ def compiled() -> ModuleType | None:
         routines = (getattr(petsc, f"{name}_") for name in ("dgemm", "dgetrf"))
         module.lib.use_blas(*(ctypes.cast(routine, ctypes.c_void_p).value for routine in routines))
     except Exception as error:
-        warnings.warn(f"fevms runs slower, since its C kernels could not be built: {error!r}", stacklevel=2)
+        warn(PerformanceWarning, f"fevms runs slower, since its C kernels could not be built: {error!r}")
         return None
     return module
 

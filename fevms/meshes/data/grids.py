@@ -1,7 +1,6 @@
 """Values that are constant on the cells of an even grid, from a file and as a coefficient on a mesh."""
 
 import io
-import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from fevms.decoding import decode
-from fevms.errors import InputError
+from fevms.errors import InputError, InputWarning, warn
 from fevms.meshes.contents import MAX_BYTES, Reals
 from fevms.meshes.data.rows import parse_rows
 from fevms.meshes.domain import cell_function
@@ -43,7 +42,7 @@ def read_grid(path: Path | str, comm: MPI.Comm, *, decimal: str | None = None) -
         raise InputError(f'The decimal mark is "." or ",", not {decimal!r}.')
     values, doubts = on_root(comm, lambda: _load(Path(path), decimal))
     for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        warn(InputWarning, f"{path}: {doubt}")
     return values
 
 
@@ -68,11 +67,11 @@ def grid_function(
     counts = np.array(grid.shape[::-1])
     cut = mesh.comm.allreduce(int(cut_cells(grid.shape, mesh, box).sum()))
     if fraction := cut / mesh.topology.index_map(mesh.topology.dim).size_global:
-        warnings.warn(
+        warn(
+            InputWarning,
             f"The lines of the {' × '.join(map(str, counts))} grid of {name} cut through "
             f"{100 * fraction:.3g} % of the cells, which each take the value at their middle. "
             "Choose the mesh and its refinement so that whole cells fill each cell of the grid.",
-            stacklevel=2,
         )
     # Nudged, so that round-off does not decide for a middle that lies on a line.
     places = (_cell_nodes(mesh).mean(axis=1) - box[:, 0] + round_off(mesh)) / np.ptp(box, axis=1)

@@ -1,0 +1,108 @@
+"""How far one pass leaves ū and the total from the fine solution's, and what to do about it."""
+
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.errors import InputError
+from fevms.lod.advice import better_projector, spread
+from fevms.lod.cells import CondensedCells
+from fevms.lod.iteration import Iteration
+from fevms.lod.local_green import LocalGreen
+
+# The estimates hold to a factor of about 2, and an error of 1 % should not pass unnoticed in ū.
+POOR_RESOLVED, POOR_TOTAL = 5e-3, 1e-2
+_POOR_ENERGY = 0.1
+_BLINDING_CONTRAST = 900
+_PLAINLY_WRONG = 0.1
+
+
+class Errors(NamedTuple):
+    """Relative ones: in L² for ū and for the total, and the total's in energy."""
+
+    resolved: float
+    total: float | None = None
+    energy: float = 0.0
+
+
+class Judge:
+    """Estimates errors, as the change that one more pass would make.
+
+    A pass sees the difference between two channels that share coarse cells only as about 4/contrast of what
+    it is. So at a high contrast, an estimate is confirmed by iterating that far.
+    """
+
+    def __init__(self, iteration: Iteration) -> None:
+        self.iteration, self._norms, self._cells = iteration, iteration.norms, iteration.green.cells
+
+    def errors(self, load: Array, total: Array, resolved: Array, of_total: bool) -> Errors:
+        """The errors of a pass. Those of the total need patch solves, so they must be asked for."""
+        cells, equation = self._cells, self.iteration.equation
+        residual, prolong = load - cells.matrix.apply(total), cells.nesting.transfer.prolong
+
+        def of_resolved(change: Array) -> float:
+            return self._norms.relative(prolong(change), prolong(resolved))
+
+        coarse = of_resolved(equation.inverse.solve(equation.tested(residual)))
+        if coarse < _PLAINLY_WRONG and self._can_confirm:
+            change = self._near.correction(residual, total, 4 * POOR_RESOLVED / self._contrast)
+            coarse = of_resolved(cells.functionals.project(change))
+        elif of_total:
+            change = self._near.one_pass(residual)
+        if not of_total:
+            return Errors(coarse)
+        return Errors(coarse, self._norms.relative(change, total), self._norms.in_energy(change, total))
+
+    @cached_property
+    def _near(self) -> Iteration:
+        """The smallest patches that reach across the cells' faces tell an error's size at little cost."""
+        own = self.iteration
+        if own.green.layers == 1:
+            return own
+        return Iteration(LocalGreen(self._cells, 1), own.equation, own.norms)
+
+    @cached_property
+    def _contrast(self) -> float:
+        diagonals = np.abs(self._cells.matrix.blocks.diagonal(axis1=1, axis2=2)).max(axis=1)
+        return spread(self._cells.nesting.comm, diagonals[diagonals > 0])
+
+    @cached_property
+    def _can_confirm(self) -> bool:
+        if self._contrast < _BLINDING_CONTRAST:
+            return False
+        try:
+            self._near.green.keep()
+        except InputError:
+            warn(
+                f"at a contrast of {self._contrast:.0e} the closure's truncation error can be far larger "
+                "than its estimate, and there is too little memory to confirm that. Use more coarse cells."
+            )
+            return False
+        return True
+
+
+def warn_if_poor(cells: CondensedCells, layers: int, errors: Errors) -> None:
+    """Warn of large estimated errors. Without that of the total, ū's is that of a trial source."""
+    findings, (of_resolved, of_total, in_energy) = [], errors
+    if of_resolved > POOR_RESOLVED:
+        source = ", for a uniform source" if of_total is None else ""
+        findings.append(f"ū is about {of_resolved:.1e} from Pu{source}")
+    if of_total is not None and of_total > POOR_TOTAL:
+        findings.append(f"the total ū + u′ is about {of_total:.1e} from the fine solution")
+    elif in_energy > _POOR_ENERGY:
+        findings.append(f"the gradient of the total, which gives the fluxes, is about {in_energy:.1e} off")
+    if findings:
+        warn(
+            f"the closure's truncation error is large: {', and '.join(findings)}, relative. "
+            f"Give the solver a tolerance to iterate to, or raise layers from {layers}"
+            f"{better_projector(cells)}."
+        )
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's line."""
+    warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))

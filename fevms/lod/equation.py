@@ -1,0 +1,98 @@
+"""The Petrov–Galerkin coarse equation, whose test functions are corrected on patches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevms import report
+from fevms.algebra.arrays import Array
+from fevms.algebra.inverse import Inverse, solve_with_values
+from fevms.algebra.matrices import AssembledMatrix, CellMatrix
+from fevms.algebra.options import Settings
+from fevms.lod.basis import Basis, Pieces
+from fevms.lod.cells import CondensedCells
+from fevms.parallel import anywhere
+from fevms.projectors.null_space import Mode
+
+_SINGULAR = (
+    "the closure's coarse matrix is singular. Check that the problem has a unique solution, or give the "
+    'projector its null_space. If it has one, use more layers, or the projector "quasi" or "weighted".'
+)
+
+
+@dataclass(frozen=True)
+class Lift:
+    """Dirichlet data. With z the part that their coarse interpolant misses, u = Ry + z + a fine scale.
+
+    Then y has the interpolant's values, and ū = y + Pz. The defaults stand for zero.
+    """
+
+    data: Array | float = 0.0
+    interpolant: Array | float = 0.0
+    missed: Array | float = 0.0  # z
+    projection: Array | float = 0.0  # Pz
+    values: Array | float = 0.0  # of z, at the ports
+    images: Array | float = 0.0  # of z
+
+
+def lift_of(cells: CondensedCells, last: Lift | None = None) -> Lift:
+    """The present Dirichlet data: the `last` ones themselves, if nothing has changed."""
+    boundary = cells.functionals.boundary
+    if last is not None and not anywhere(cells.nesting.comm, (boundary.data() != last.data).any()):
+        return last
+    return boundary_values(cells, boundary.values())
+
+
+def boundary_values(cells: CondensedCells, u: Array) -> Lift:
+    """The Dirichlet data that a fine function has."""
+    boundary, comm = cells.functionals.boundary, cells.nesting.comm
+    data = u[boundary.slots]
+    if not anywhere(comm, data.any()):
+        return Lift()
+    interpolant = boundary.interpolate(u)
+    missed = (u - cells.nesting.transfer.prolong(interpolant)) * boundary.fine[:, None]
+    if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(u).max(initial=0)):
+        return Lift(data, interpolant)
+    z = cells.copies.of(missed)
+    return Lift(
+        data, interpolant, missed, cells.functionals.project(missed), cells.values(z), cells.images(z)
+    )
+
+
+class CoarseEquation:
+    """TᵀAR y = Tᵀ(f − Az), for corrected test functions T.
+
+    Attributes:
+        tests: T.
+        matrix: TᵀAR.
+    """
+
+    def __init__(self, cells: CondensedCells, pieces: Pieces, settings: Settings) -> None:
+        self.cells, self._settings = cells, settings
+        with report.timed("coarse matrix"):
+            self.tests = Basis(pieces, cells)
+            self.matrix = self.tests.matrix(cells.basis_images, cells.nesting.transfer.coarse)
+        self.inverse = self.invert(self.matrix, cells.floating.modes)
+
+    def invert(self, matrix: AssembledMatrix, null_modes: Sequence[Mode], symmetric: bool = False) -> Inverse:
+        """The solver of a coarse matrix."""
+        settings = self._settings
+        if symmetric and not settings.given and settings.package == "mumps":
+            settings = settings.preferring({"pc_type": "cholesky"})  # its solves take half the time
+        return self.cells.floating.coarse_unknowns(null_modes).invert(matrix, settings, _SINGULAR)
+
+    def tested(self, load: Array) -> Array:
+        """Tᵀ times a fine load."""
+        return self.tests.tested(self.cells.condense(self.cells.copies.shared_out(load)))
+
+    def on_coarse_basis(self, matrix: CellMatrix) -> AssembledMatrix:
+        """Tᵀ times a fine matrix times R."""
+        copies = self.cells.copies
+        loads = self.cells.condense(copies.product(matrix, copies.coarse_basis()))
+        return self.tests.matrix(loads, self.cells.nesting.transfer.coarse)
+
+    def solve(self, at_ports: Array, lift: Lift) -> Array:
+        """y, for a load that has been carried to the ports."""
+        load = self.tests.tested(at_ports - lift.images)
+        return solve_with_values(self.inverse, self.matrix.apply, load, 0 * load + lift.interpolant)
