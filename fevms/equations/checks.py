@@ -8,8 +8,8 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Mask
 from fevms.equations.coefficients import NamedError
-from fevms.equations.formula import Expr, Formula
-from fevms.equations.samples import Samples
+from fevms.scales.formula import Expr, Formula
+from fevms.scales.samples import Samples
 
 _MANY_CELLS = 50_000
 

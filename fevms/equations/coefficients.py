@@ -16,9 +16,9 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Indices
-from fevms.equations.formula import Expr, Formula
 from fevms.errors import InputError
 from fevms.meshes import Domain
+from fevms.scales.formula import Expr, Formula
 from fevms.scales.scales import Scales
 
 type Value = float | np.ndarray | Expr | Callable[..., Any] | Sequence[Any] | Mapping[Any, Any] | Named

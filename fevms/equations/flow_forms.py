@@ -15,13 +15,13 @@ from fevms.equations.equation import Equation
 from fevms.equations.flow_resolution import resolution
 from fevms.equations.flow_walls import CURVED_SLIP, Enclosure, Slip, yield_corners_to_slip
 from fevms.equations.forms import Forms
-from fevms.equations.formula import Expr
 from fevms.equations.terms import Terms
 from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 from fevms.projectors.fields import field_shapes
 from fevms.projectors.registry import PROJECTORS
+from fevms.scales.formula import Expr
 from fevms.scales.scales import Scales
 from fevms.scales.subdivision import is_box
 

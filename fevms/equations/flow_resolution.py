@@ -8,10 +8,10 @@ import basix
 import numpy as np
 
 from fevms.equations.checks import require, sampled
-from fevms.equations.formula import Expr
 from fevms.equations.terms import Terms
 from fevms.parallel import failing_together
 from fevms.scales.elements import parts
+from fevms.scales.formula import Expr
 
 # Roughness times degree. At this value, driven cavities of degree 2 and 4 are off by about 1 % in L²: by
 # less with a smooth lid, and by up to 3 % with one that jumps at the corners.

@@ -13,9 +13,9 @@ import numpy as np
 import ufl
 
 from fevms.algebra.arrays import Array, Mask
-from fevms.equations.formula import Expr
 from fevms.equations.terms import Terms
 from fevms.green.solution import Solution
+from fevms.scales.formula import Expr
 
 _NEGLIGIBLE_TRUNCATION = 1e-7
 

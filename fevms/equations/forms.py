@@ -14,21 +14,21 @@ import ufl
 from dolfinx import fem
 
 import fevms
+from fevms.adapt.jumps import Jumps
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
 from fevms.algebra.options import Options
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Facets
 from fevms.equations.fluxes import Fluxes, is_cut_off, warn_of_truncation
-from fevms.equations.formula import Expr
 from fevms.equations.integrals import Integrals
-from fevms.equations.jumps import Cuts
 from fevms.equations.terms import Terms
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
 from fevms.linear import solve
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
+from fevms.scales.formula import Expr
 
 if TYPE_CHECKING:
     from fevms.equations.first_guess import Retry
@@ -37,9 +37,9 @@ if TYPE_CHECKING:
 class _Posed(tuple):
     """Three forms, with the jumps that a search for a tolerance must refine along."""
 
-    cuts: Cuts
+    cuts: Jumps
 
-    def __new__(cls, forms: tuple, cuts: Cuts) -> _Posed:
+    def __new__(cls, forms: tuple, cuts: Jumps) -> _Posed:
         posed = super().__new__(cls, forms)
         posed.cuts = cuts
         return posed
@@ -199,7 +199,7 @@ class Forms(ABC):
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
         if self.terms.moving:
-            self.cuts = Cuts(self.terms)
+            self.cuts = self._jumps()
         for doubt in self._doubts() * self._warn + self.cuts.doubts(self._warn):
             warnings.warn(doubt, stacklevel=3)
 
@@ -208,7 +208,7 @@ class Forms(ABC):
         self.terms.refresh(fixed=True, moving=False)
         with suppress(NamedError):
             self.terms.refresh(fixed=False, moving=True)
-        self._warn, self.cuts = warn, Cuts(self.terms)
+        self._warn, self.cuts = warn, self._jumps()
         self._start = None if self.linear else self.u.x.array.copy()
         settled = self.linear and not self.terms.moving
         for doubt in self._doubts() * (warn and settled) + self.cuts.doubts(warn):
@@ -231,6 +231,12 @@ class Forms(ABC):
     @cached_property
     def _integrals(self) -> Integrals:
         return Integrals(self.terms)
+
+    def _jumps(self) -> Jumps:
+        terms = self.terms
+        inside = [formula for name, formula in terms.values.items() if name != "exact"]
+        walls = [(each, terms.facets(i)) for i, data in enumerate(terms.data) for each in data.values()]
+        return Jumps(self.u, inside, walls)
 
     def _untouched(self) -> bool:
         """Whether u and t are still as they were written, so that no guess has been given."""

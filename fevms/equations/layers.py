@@ -11,8 +11,8 @@ from fevms.algebra.arrays import Array, Indices
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Dirichlet, Robin
 from fevms.equations.equation import Equation
-from fevms.equations.samples import Samples
 from fevms.equations.terms import Terms
+from fevms.scales.samples import Samples
 from fevms.scales.scales import Scales
 
 

@@ -13,10 +13,10 @@ from fevms.algebra.inverse import System
 from fevms.algebra.options import Settings
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Dirichlet, Neumann, Robin
-from fevms.equations.formula import Expr
 from fevms.equations.scalar import ScalarForms
 from fevms.projectors.projector import interpolated
 from fevms.scales.conditions import fixed_by
+from fevms.scales.formula import Expr
 from fevms.scales.mixed import collapsed
 
 

@@ -8,11 +8,11 @@ from dolfinx import fem
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import cell_slots
 from fevms.equations.checks import require_finite
-from fevms.equations.formula import Formula
-from fevms.equations.samples import Samples, sides_of
 from fevms.parallel import failing_together
 from fevms.scales.elements import parts
+from fevms.scales.formula import Formula
 from fevms.scales.nesting import Nesting
+from fevms.scales.samples import Samples, sides_of
 
 type Places = tuple[Samples, Indices]  # points, and by component the unknowns at them
 

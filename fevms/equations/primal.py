@@ -4,8 +4,8 @@ import ufl
 
 from fevms.algebra.options import Options
 from fevms.equations.conditions import Dirichlet, Neumann, Robin
-from fevms.equations.formula import Expr
 from fevms.equations.scalar import ScalarForms
+from fevms.scales.formula import Expr
 
 # A symmetric, definite 3D problem with more unknowns than this goes to algebraic multigrid.
 MULTIGRID_FROM = 300_000

@@ -19,7 +19,6 @@ from fevms.equations.coefficients import Coefficient, NamedError
 from fevms.equations.conditions import Robin
 from fevms.equations.equation import Equation
 from fevms.equations.forms import Forms
-from fevms.equations.formula import Expr
 from fevms.equations.survey import survey
 from fevms.equations.terms import Terms
 from fevms.equations.wells import Wells
@@ -27,6 +26,7 @@ from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import failing_together
 from fevms.scales.elements import degree_of
+from fevms.scales.formula import Expr
 from fevms.scales.scales import Scales
 
 if TYPE_CHECKING:

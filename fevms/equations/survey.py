@@ -11,10 +11,10 @@ import ufl
 
 from fevms.algebra.arrays import Array
 from fevms.equations.checks import require, sampled
-from fevms.equations.formula import Expr, Formula
-from fevms.equations.samples import Samples
 from fevms.equations.terms import Terms
 from fevms.parallel import failing_together
+from fevms.scales.formula import Expr, Formula
+from fevms.scales.samples import Samples
 
 _LARGE_PHASE_ERROR = 5e-3
 

@@ -16,10 +16,10 @@ from fevms.equations.checks import require_finite
 from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Dirichlet
 from fevms.equations.equation import Equation
-from fevms.equations.formula import Expr, Formula
 from fevms.equations.nodes import Nodes
-from fevms.equations.samples import Samples
 from fevms.parallel import failing_together
+from fevms.scales.formula import Expr, Formula
+from fevms.scales.samples import Samples
 from fevms.scales.scales import Scales
 
 

@@ -13,12 +13,12 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.equations.checks import require_finite
-from fevms.equations.formula import Formula
-from fevms.equations.samples import Samples
 from fevms.equations.terms import Terms
 from fevms.parallel import failing_together
+from fevms.scales.formula import Formula
 from fevms.scales.geometry import push_forward
 from fevms.scales.points import locate
+from fevms.scales.samples import Samples
 
 
 class Wells:

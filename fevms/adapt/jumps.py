@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import fem
 
 from fevms.algebra.arrays import Array, Indices, Mask
-from fevms.equations.formula import Expr, Formula
-from fevms.equations.samples import Samples
-from fevms.equations.terms import Terms
 from fevms.parallel import anywhere
+from fevms.scales.formula import Expr, Formula
+from fevms.scales.samples import Samples
 
 _BISECTIONS, _CONTINUOUS = 40, 1e-6
 # A front counts as a jump if, over 2⁻⁶ of the way, it makes this share of the whole change.
@@ -25,8 +25,13 @@ _STEEP_BISECTIONS, _STEEP, _NOTICEABLE = 6, 0.25, 1e-3
 _ON_VERTEX, _ROUND_OFF = 1e-6, 1024 * np.finfo(float).eps
 
 
-class Cuts:
-    """Where the values of an equation jump inside fine cells or facets.
+class Jumps:
+    """Where some formulas jump inside fine cells or facets.
+
+    Args:
+        state: The solution. A comparison that involves it moves with it, and is left to the estimate.
+        in_cells: The formulas that hold in the whole domain.
+        on_facets: Pairs of a formula and the fine facets on which it holds.
 
     Attributes:
         fractions: By the name of each such value, the share of its cells or facets that a jump cuts. Each
@@ -34,18 +39,21 @@ class Cuts:
         cells: For each owned fine cell, the largest such jump in it or on its facets.
     """
 
-    def __init__(self, terms: Terms) -> None:
-        self._terms, domain = terms, terms.mesh
+    def __init__(
+        self,
+        state: fem.Function,
+        in_cells: Iterable[Formula],
+        on_facets: Iterable[tuple[Formula, Indices]] = (),
+    ) -> None:
+        self._state, domain = state, state.function_space.mesh
         top, corners = domain.topology.dim, basix.geometry(domain.basix_cell())
         self.fractions: dict[str, float] = {}
         self._only_steep: set[str] = set()
         self.cells = np.zeros(domain.topology.index_map(top).size_local)
-        for name, formula in terms.values.items():
-            if name != "exact":
-                self._search(formula, lambda: Samples.of_cells(domain, corners), top)
-        for index, data in enumerate(terms.data if top > 1 else []):
-            for formula in data.values():
-                self._search(formula, lambda i=index: [Samples.of_facets(domain, terms.facets(i))], top - 1)
+        for formula in in_cells:
+            self._search(formula, lambda: Samples.of_cells(domain, corners), top)
+        for formula, facets in on_facets if top > 1 else []:
+            self._search(formula, lambda facets=facets: [Samples.of_facets(domain, facets)], top - 1)
 
     def doubts(self, of_fronts: bool) -> list[str]:
         """A front is no cause for doubt in a search, which refines until it hardly counts."""
@@ -57,7 +65,7 @@ class Cuts:
         ]
 
     def _search(self, formula: Formula, vertices: Callable[..., Iterable[Samples]], dimension: int) -> None:
-        comm, state = self._terms.comm, self._terms.state
+        comm, state = self._state.function_space.mesh.comm, self._state
         comparisons, steep = formula.comparisons(state), formula.may_be_steep and not formula.uses(state)
         if not (formula.known and (comparisons or steep)):
             return

@@ -8,8 +8,8 @@ from dolfinx import fem
 from support import awkward_mesh
 
 from fevms.algebra.compiling import compile_expression
-from fevms.equations.formula import Formula
-from fevms.equations.samples import Samples
+from fevms.scales.formula import Formula
+from fevms.scales.samples import Samples
 
 
 @pytest.mark.parallel

@@ -15,11 +15,11 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fevms.algebra.arrays import Array, Mask
-from fevms.equations.samples import Samples
+from fevms.algebra.compiling import compile_expression
 from fevms.errors import InputError
-from fevms.projectors.projector import interpolated
 from fevms.scales.copies import refresh
 from fevms.scales.elements import Part, parts
+from fevms.scales.samples import Samples
 
 type Expr = ufl.core.expr.Expr
 
@@ -86,7 +86,10 @@ class Formula:
         if self.known:
             return self
         element = "DG", fine.ufl_element().embedded_superdegree, self.expression.ufl_shape or None
-        return Formula(self.name, interpolated(fem.functionspace(fine.mesh, element), self.expression))
+        values = fem.Function(fem.functionspace(fine.mesh, element))
+        points = values.function_space.element.interpolation_points
+        values.interpolate(compile_expression(self.expression, points, fine.mesh.comm))
+        return Formula(self.name, values)
 
     def at(self, samples: Samples) -> Array:
         """Shape (*its own shape, cells, points). The values need not be finite."""
