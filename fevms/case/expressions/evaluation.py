@@ -38,11 +38,14 @@ class Evaluation:
         if node.operation not in COMPARISONS:
             return self.operate(node.operation, node, *[self.value(operand) for operand in node.operands])
         (a, error_a), (b, error_b) = [self._with_error(operand) for operand in node.operands]
-        slack = _ROUNDING * self.operate("fmin", node, abs(a), abs(b))
+        slack = _ROUNDING * self.operate("fmin", node, self._abs(a, node), self._abs(b, node))
         if (error := _total(error_a, error_b)) is not None:
             # At a pole the error says nothing.
             slack = slack + self.operate("where", node, self.operate("<", node, error, _LARGEST, 0), error, 0)
         return self.operate(node.operation, node, a, b, slack)
+
+    def _abs(self, value: Any, node: Node) -> Any:
+        return self.operate("abs", node, value)
 
     def _with_error(self, node: Node) -> tuple[Any, _Error]:
         if node.operation in COMPARISONS or node.operation in LOGIC or node.operation == "sign":
@@ -54,7 +57,7 @@ class Evaluation:
             return result, None if exact else self._carried(node, result, values, errors)
         value = self.leaf(node)
         if node.variables:
-            return value, (_TIME_ROUNDING if TIME in node.variables else _ROUNDING) * abs(value)
+            return value, (_TIME_ROUNDING if TIME in node.variables else _ROUNDING) * self._abs(value, node)
         return value, self.round_off[node.dimension - 1] if node.dimension else None
 
     def _carried(self, node: Node, result: Any, values: Sequence[Any], errors: Sequence[_Error]) -> _Error:
@@ -63,7 +66,8 @@ class Evaluation:
         if name in ("+", "negative", "abs"):
             return _total(*errors)
         if name == "*":
-            return _total(*(e * abs(v) for e, v in zip(errors, values[::-1], strict=True) if e is not None))
+            pairs = zip(errors, values[::-1], strict=True)
+            return _total(*(error * self._abs(other, node) for error, other in pairs if error is not None))
         if name in ("where", "min", "max"):
             if errors[-1] is None and errors[-2] is None:
                 return None
@@ -73,7 +77,7 @@ class Evaluation:
 
         def change(index: int, step: Any) -> Any:
             moved = [value + step if i == index else value for i, value in enumerate(values)]
-            return abs(self.operate(name, node, *moved) - result)
+            return self._abs(self.operate(name, node, *moved) - result, node)
 
         # A step to one side may leave the function's domain or cross its branch cut.
         steps = ((i, error) for i, error in enumerate(errors) if error is not None)

@@ -63,6 +63,11 @@ def _real(a: Any) -> Any:
     return ufl.conditional(a, 1.0, 0.0) if isinstance(a, ufl.classes.Condition) else a
 
 
+def _abs(a: Any) -> Any:
+    """UFL's abs of an abs rewrites that node as its own operand, so every abs of a formula comes here."""
+    return a if isinstance(a, ufl.classes.Abs) else abs(a)
+
+
 def _asinh(a: Any) -> Any:
     root = ufl.sqrt(a * a + 1)
     # Each sign gets the formula that is free of cancellation there.
@@ -71,7 +76,7 @@ def _asinh(a: Any) -> Any:
 
 def _tanh(a: Any) -> Any:
     """UFL writes the derivative with cosh 2a, which overflows far from a thin front."""
-    return ufl.conditional(ufl.gt(abs(a), 20), ufl.sign(a), ufl.tanh(a))
+    return ufl.conditional(ufl.gt(_abs(a), 20), ufl.sign(a), ufl.tanh(a))
 
 
 def _root(a: Any) -> Any:
@@ -84,7 +89,7 @@ def _power(a: Any, b: Any) -> Any:
 
 
 def _exp(a: Any) -> Any:
-    return ufl.conditional(ufl.gt(abs(a), 690), ufl.conditional(ufl.gt(a, 0), 1e300, 0.0), ufl.exp(a))
+    return ufl.conditional(ufl.gt(_abs(a), 690), ufl.conditional(ufl.gt(a, 0), 1e300, 0.0), ufl.exp(a))
 
 
 # Newton's method starts at u = 0, where the plain derivatives of |u|^0.5 u or exp(−1/u) are 0 × ∞.
@@ -100,14 +105,14 @@ _OPERATIONS: Operations = {
     "<=": lambda a, b, slack: ufl.le(a, b + slack),
     ">": lambda a, b, slack: ufl.gt(a, b + slack),
     ">=": lambda a, b, slack: ufl.ge(a, b - slack),
-    "==": lambda a, b, slack: ufl.le(abs(a - b), slack),
-    "!=": lambda a, b, slack: ufl.Not(ufl.le(abs(a - b), slack)),
+    "==": lambda a, b, slack: ufl.le(_abs(a - b), slack),
+    "!=": lambda a, b, slack: ufl.Not(ufl.le(_abs(a - b), slack)),
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
     "negative": operator.neg,
-    "abs": abs,
+    "abs": _abs,
     "min": ufl.min_value,
     "max": ufl.max_value,
     "fmin": ufl.min_value,
