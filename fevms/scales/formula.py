@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.compiling import compile_expression
 from fevms.errors import InputError
+from fevms.scales import intervals
 from fevms.scales.copies import refresh
 from fevms.scales.elements import Part, parts
 from fevms.scales.samples import Samples
@@ -75,6 +77,12 @@ class Formula:
         """Whether it has a function from which a step in space can be made without a comparison."""
         return any(isinstance(node, _STEP_MAKERS) and _varies(_steepener(node)) for node in self._nodes)
 
+    @property
+    def may_be_narrow(self) -> bool:
+        """Whether it has a comparison or a function that can make a narrow peak or layer in space."""
+        makers = (*_ORDERINGS, nodes.Exp)
+        return self.may_be_steep or any(isinstance(node, makers) and _varies(node) for node in self._nodes)
+
     def comparisons(self, without: Expr) -> list[Expr]:
         """The comparisons that depend on the position, and not on one terminal. There it may jump."""
         varying = [node for node in self._nodes if type(node) in _ORDERINGS and _varies(node)]
@@ -98,6 +106,21 @@ class Formula:
             entries = [np.broadcast_to(value(self._lowered, i, {}), samples.shape) for i in np.ndindex(shape)]
         return np.array(entries, float).reshape(*shape, *samples.shape)
 
+    def bounds(self, ranges: Mapping[Expr, intervals.Interval], samples: Samples) -> tuple[Array, Array]:
+        """Return a lower and an upper bound on its values while some terminals run through their ranges.
+
+        Args:
+            ranges: For a Constant or the position, its least and greatest values. Their shape is the
+                terminal's own, followed by axes that broadcast with those of the samples.
+            samples: Where all other terminals are taken.
+        """
+        value, shape = _Enclosure(samples, self._parts, ranges), self.expression.ufl_shape
+        with np.errstate(all="ignore"):
+            ends = [end for index in np.ndindex(shape) for end in value(self._lowered, index, {})]
+        _, *ends = np.broadcast_arrays(np.empty(samples.shape), *ends)
+        low, high = (np.array(ends[side::2], float).reshape(*shape, *ends[0].shape) for side in (0, 1))
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
     def outcomes(self, comparisons: list[Expr], samples: Samples) -> Mask:
         """How some of its comparisons come out, shape (comparisons, cells, points)."""
         value = _Evaluator(samples, self._parts)
@@ -106,7 +129,9 @@ class Formula:
 
 
 class _Evaluator:
-    """The value of a component of a node, with some indices bound. Each is computed once."""
+    """Gives the value of a component of a node, with some indices bound. Each is computed once."""
+
+    _operations: Mapping[type, Callable[..., Any]] = _OPERATIONS
 
     def __init__(self, samples: Samples, components: dict[int, dict[int, Part]]) -> None:
         self._samples, self._parts = samples, components
@@ -118,13 +143,10 @@ class _Evaluator:
             self._done[key] = self._computed(node, component, bound)
         return self._done[key]
 
-    def _computed(self, node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
-        value, operands = self, node.ufl_operands
+    def _terminal(self, node: Expr, component: tuple[int, ...]) -> Any:
         match node:
             case nodes.Zero():
                 return 0.0
-            case nodes.RealValue():
-                return float(node)
             case nodes.Identity():
                 return float(component[0] == component[1])
             case fem.Constant():
@@ -134,6 +156,13 @@ class _Evaluator:
                 return self._samples.of(node, self._parts[id(node)][flat])
             case nodes.SpatialCoordinate():
                 return self._samples.x[component]
+        return float(node)
+
+    def _computed(self, node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Any:
+        value, operands = self, node.ufl_operands
+        match node:
+            case nodes.Terminal():
+                return self._terminal(node, component)
             case nodes.Variable():
                 return value(operands[0], component, bound)
             case nodes.ListTensor():
@@ -146,9 +175,38 @@ class _Evaluator:
                 return value(operands[0], (), bound | dict(zip(counts, component, strict=True)))
             case nodes.IndexSum():
                 count, terms = node.index().count(), range(node.dimension())
-                return sum(value(operands[0], component, bound | {count: k}) for k in terms)
+                summands = (value(operands[0], component, bound | {count: k}) for k in terms)
+                return reduce(self._operations[nodes.Sum], summands)
         arguments = [value(each, component if each.ufl_shape else (), bound) for each in operands]
-        return _OPERATIONS[type(node)](*arguments)
+        return self._operations[type(node)](*arguments)
+
+
+class _Enclosure(_Evaluator):
+    """Gives an interval that holds the value."""
+
+    _operations = intervals.OPERATIONS
+
+    def __init__(
+        self,
+        samples: Samples,
+        components: dict[int, dict[int, Part]],
+        ranges: Mapping[Expr, intervals.Interval],
+    ) -> None:
+        super().__init__(samples, components)
+        self._ranges = ranges
+
+    def _terminal(self, node: Expr, component: tuple[int, ...]) -> intervals.Interval:
+        if node in self._ranges:
+            low, high = (np.asarray(end, float)[component] for end in self._ranges[node])
+            return low, high
+        value = np.asarray(super()._terminal(node, component), float)
+        return value, value
+
+    def _computed(self, node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> intervals.Interval:
+        # A square is never negative, which the product of two intervals cannot know.
+        if isinstance(node, nodes.Product) and node.ufl_operands[0] == node.ufl_operands[1]:
+            return self._operations[nodes.Power](self(node.ufl_operands[0], (), bound), (2.0, 2.0))
+        return super()._computed(node, component, bound)
 
 
 def _steepener(node: Expr) -> Expr:
