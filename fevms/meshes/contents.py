@@ -5,6 +5,7 @@ Errors raised below `read_mesh` continue a sentence whose subject is the mesh fi
 
 import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,7 @@ class Contents:
     declared: list[Label] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     node_sets: dict[tuple[str | None, int | None], Integers] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
 
     @property
     def dim(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 from dolfinx import fem, la
@@ -34,6 +35,7 @@ class Domain:
     Attributes:
         mesh: The DOLFINx mesh. One that fevms made has ghost cells only in 1D.
         notices: What a user should know about how the mesh was read.
+        files: Every file that `read_mesh` read for it, with included files and those that hold its arrays.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Domain:
     ) -> None:
         self.mesh = mesh
         self.notices: tuple[str, ...] = ()
+        self.files: tuple[Path, ...] = ()
         self.parts = Parts((*self._groups(REGION, regions), *self._groups(FACET_GROUP, facets)))
 
     @classmethod
@@ -131,7 +134,9 @@ class Domain:
         data = {
             name: new._spread(REGION, slice(len(parents)), v[parents]) for name, v in self.parts.data.items()
         }
-        return Domain.of_parts(mesh, Parts(tuple(groups), data, self.parts.origin), self.notices)
+        new.parts = Parts(tuple(groups), data, self.parts.origin)
+        new.notices, new.files = self.notices, self.files
+        return new
 
     def _dim(self, kind: str) -> int:
         return self.mesh.topology.dim - (kind == FACET_GROUP)

@@ -28,6 +28,7 @@ class _WholeMesh:
     points: Reals
     parts: Parts
     notices: list[str]
+    files: tuple[Path, ...]
 
 
 def read_mesh(path: Path | str, comm: MPI.Comm, *, facets: Path | str | None = None) -> Domain:
@@ -51,7 +52,9 @@ def read_mesh(path: Path | str, comm: MPI.Comm, *, facets: Path | str | None = N
     owners = bisect(share.points[share.nodes].mean(axis=1), comm.size)
     mesh = distribute(comm, share.shape, share.degree, share.nodes, share.points, owners)
     notices = [f"Mesh file {path}: {notice}" for notice in share.notices]
-    return Domain.of_parts(mesh, _local_parts(mesh, share.parts, f"the mesh in {path}"), notices)
+    domain = Domain.of_parts(mesh, _local_parts(mesh, share.parts, f"the mesh in {path}"), notices)
+    domain.files = share.files
+    return domain
 
 
 def _load(path: Path, facets: Path | str | None) -> _WholeMesh:
@@ -82,7 +85,8 @@ def _build(contents: Contents, dim: int) -> _WholeMesh:
             "Unless a slit is meant, merge them: in Gmsh, with Coherence or BooleanFragments."
         )
     parts = match_parts(contents, given, cells, children)
-    return _WholeMesh(cells.shape, cells.degree, *number_nodes(cells), parts, notices)
+    files = tuple(dict.fromkeys(file.resolve() for file in contents.files))
+    return _WholeMesh(cells.shape, cells.degree, *number_nodes(cells), parts, notices, files)
 
 
 def _local_parts(mesh: Mesh, parts: Parts, origin: str) -> Parts:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from fevms.atomic import atomic_write
 from fevms.errors import InputError
 
 
@@ -23,7 +24,7 @@ def unwritable(path: Path, error: OSError) -> InputError:
 
 
 def picture_path(path: str | os.PathLike[str] | None) -> Path | None:
-    """The path, if it names one of the formats."""
+    """Return the path, if its ending names a format for pictures."""
     if path is None:
         return None
     return with_suffix(path, ".png", ".jpg", ".tif", ".pdf", ".svg", ".eps")
@@ -38,10 +39,5 @@ def with_suffix(path: str | os.PathLike[str], *suffixes: str) -> Path:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft that then takes the file's place, so that a kill never leaves half a file."""
-    draft = path.with_name(f".{path.name}.draft")
-    with writing(path):
-        try:
-            yield draft
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+    with writing(path), atomic_write(path) as draft:
+        yield draft

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fevms.atomic import atomic_write
 from fevms.errors import InputError
 from fevms.output.files import unwritable
 from fevms.parallel import failing_together, on_root
@@ -28,17 +29,20 @@ _SEAL = "summary.json"
 
 
 @contextmanager
-def staged(directory: str | os.PathLike[str], comm: MPI.Comm, key: str | None = None) -> Iterator[Path]:
+def staged(
+    directory: str | os.PathLike[str], comm: MPI.Comm, key: str | None = None, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
     """Yield a folder for all ranks to write in; on success its files become `directory`'s. Collective.
 
     Only files that an earlier run published are replaced or removed. A result that would overwrite any
     other file raises InputError, as does a directory that cannot be written or that another run is using.
-    Whatever has a name that starts with a dot is scratch, and is not published.
+    Whatever has a name that starts with a dot is scratch, and is not published. The files in `inputs`,
+    which the run has read, are never replaced or removed, even if they are results of an earlier run.
 
     With a `key`, the folder outlives a failure or a kill, and the next run gets it as it was left if that
     run has the same key.
     """
-    results = _Results(Path(directory), key)
+    results = _Results(Path(directory), key, inputs)
     with ExitStack() as cleanup:
         folder = on_root(comm, lambda: results.begin(cleanup))
         with failing_together(comm):
@@ -50,7 +54,8 @@ def staged(directory: str | os.PathLike[str], comm: MPI.Comm, key: str | None = 
 class _Results:
     """Rank 0's handling of the results folder."""
 
-    def __init__(self, directory: Path, key: str | None) -> None:
+    def __init__(self, directory: Path, key: str | None, inputs: Iterable[Path]) -> None:
+        self.inputs = {os.path.realpath(path) for path in inputs}
         self.given, self.key = directory, None if key is None else hashlib.sha256(key.encode()).hexdigest()
         self.directory = Path(os.path.realpath(directory))
         self.work = self.directory / _WORK
@@ -76,9 +81,10 @@ class _Results:
     def publish(self) -> None:
         try:
             listed = [*_read_names(self.directory / _MANIFEST), _MANIFEST]
-            previous = _sealed_last(name for name in listed if (self.directory / name).is_file())
+            read = [name for name in listed if self._is_input(name)]
+            previous = _sealed_last(n for n in listed if n not in read and (self.directory / n).is_file())
             names = [name for name in _files(self.new) if "/." not in f"/{name}"]
-            _write_names(self.new / _MANIFEST, names)
+            _write_names(self.new / _MANIFEST, [*read, *names])
             names.insert(0, _MANIFEST)
             self._refuse_overwriting(names, set(previous))
             with _signals_deferred():
@@ -102,8 +108,16 @@ class _Results:
         except OSError:
             pass  # Many network file systems have no locks.
 
+    def _is_input(self, name: str) -> bool:
+        return os.path.realpath(self.directory / name) in self.inputs
+
     def _refuse_overwriting(self, names: list[str], previous: set[str]) -> None:
         for name in names:
+            if self._is_input(name):
+                raise InputError(
+                    f"'{self.given / name}' is an input of this run, and a result would replace it, so "
+                    "nothing was saved. Copy it elsewhere, or choose another folder."
+                )
             if name not in previous and os.path.lexists(self.directory / name):
                 raise InputError(
                     f"'{self.given / name}' is not the result of an earlier run, so it was not "
@@ -150,13 +164,12 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def _write_names(path: Path, names: list[str]) -> None:
-    draft = path.with_suffix(".draft")
-    draft.write_text(json.dumps(names, indent=1), encoding="utf-8")
-    os.replace(draft, path)
+    with atomic_write(path) as draft:
+        draft.write_text(json.dumps(names, indent=1), encoding="utf-8")
 
 
 def _read_names(path: Path) -> list[str]:
-    """The listed names that stay inside the folder. A missing or damaged list claims nothing."""
+    """Return the listed names that stay inside the folder. A missing or damaged list claims nothing."""
     try:
         names = json.loads(path.read_text(encoding="utf-8"))
     except (FileNotFoundError, NotADirectoryError, ValueError):

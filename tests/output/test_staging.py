@@ -144,3 +144,19 @@ def test_ranks_publish_and_fail_together(tmp_path):
     with pytest.raises(InputError, match="Cannot write"), staged(results / "0" / "below a file", COMM):
         pytest.fail("The block must not run.")
     assert visible(results) == {str(rank): "1" for rank in range(COMM.size)}
+
+
+def test_a_result_that_the_next_run_reads_is_neither_removed_nor_replaced(tmp_path):
+    publish(tmp_path, FIRST)
+    inputs = [tmp_path / "old/../u.png"]
+    with (
+        pytest.raises(InputError, match="an input"),
+        staged(tmp_path, MPI.COMM_SELF, inputs=inputs) as folder,
+    ):
+        (folder / "u.png").write_text("2")
+    assert visible(tmp_path) == FIRST
+    with staged(tmp_path, MPI.COMM_SELF, inputs=inputs) as folder:
+        (folder / "summary.json").write_text("2")
+    assert visible(tmp_path) == {"summary.json": "2", "u.png": "1"}
+    publish(tmp_path, SECOND)
+    assert visible(tmp_path) == SECOND

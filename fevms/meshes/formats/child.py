@@ -9,9 +9,9 @@ from fevms.meshes.contents import damaged
 
 
 def run_child(reader: str, request: object, seconds: float) -> tuple[bytes, str]:
-    """What the reader wrote in answer to `request`, which it gets as JSON, and its last complaint."""
-    code = f"import sys; sys.path.append(sys.argv[1]); from isolated.{reader} import main; main()"
-    command = [sys.executable, "-P", "-c", code, str(Path(__file__).parent)]
+    """Return the reader's answer to `request`, which it gets as JSON, and its last complaint."""
+    code = f"import sys; sys.path += sys.argv[1:]; from isolated.{reader} import main; main()"
+    command = [sys.executable, "-P", "-c", code, str(Path(__file__).parent), str(Path(__file__).parents[3])]
     try:
         child = subprocess.run(
             command, input=json.dumps(request).encode(), capture_output=True, timeout=seconds

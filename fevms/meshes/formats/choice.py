@@ -39,7 +39,12 @@ def naming(subject: str) -> Iterator[None]:
 
 
 def read_contents(path: Path, points: Reals | None = None) -> Contents:
-    """`points` serve an XDMF file that has tags alone."""
+    """Read a file in any format. `points` serve an XDMF file that has tags alone."""
+    contents = _read(path, points)
+    return replace(contents, files=[path, *contents.files])
+
+
+def _read(path: Path, points: Reals | None) -> Contents:
     if not path.exists():
         raise InputError("does not exist. Check its name and folder.")
     if not path.is_file():
@@ -62,7 +67,7 @@ def read_contents(path: Path, points: Reals | None = None) -> Contents:
 
 
 def with_facets(contents: Contents, path: Path) -> Contents:
-    """The mesh with the facet groups of another file in place of its own."""
+    """Return the mesh with the facet groups of another file in place of its own."""
     dim, other = contents.dim, read_contents(path, contents.points)
     tagged = [block for block in other.blocks if block.dim == dim - 1 and block.groups]
     if not tagged:
@@ -77,11 +82,12 @@ def with_facets(contents: Contents, path: Path) -> Contents:
         blocks=[block for block in contents.blocks if block.dim == dim] + tagged,
         declared=[label for label in contents.declared if label.dim == dim],
         node_sets={},
+        files=contents.files + other.files,
     )
 
 
 def _same_points(points: Reals, known: Reals) -> Integers:
-    """The index in `known` of each point, or -1."""
+    """Return the index in `known` of each point, or -1."""
     if np.array_equal(points, known):
         return np.arange(len(points))
     from scipy.spatial import KDTree

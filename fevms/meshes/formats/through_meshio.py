@@ -3,7 +3,6 @@
 import pickle
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +38,7 @@ _OTHER_ORDERS = {
 
 
 def meshio_formats(path: Path) -> list[str]:
-    """The formats that the ending of `path` may stand for."""
+    """Return the formats that the ending of `path` may stand for."""
     import meshio
 
     known = meshio.extension_to_filetypes | _MORE_ENDINGS
@@ -55,7 +54,7 @@ def read_through_meshio(path: Path, formats: list[str]) -> Contents:
         raise InputError(
             f"cannot be read in the format {formats[-1]} ({cause}). Export it again, or as .msh or .vtu."
         )
-    coordinates, cells, cell_data, cell_sets, point_sets, field_data = pickle.loads(output)
+    coordinates, cells, cell_data, cell_sets, point_sets, names, files = pickle.loads(output)
     points, blocks = _points(np.asarray(coordinates)), []
     for index, (kind, rows) in enumerate(cells):
         if len(rows) == 0:
@@ -73,7 +72,7 @@ def read_through_meshio(path: Path, formats: list[str]) -> Contents:
                 block.data[name] = values.ravel()
         blocks.append(block)
     node_sets = {key: np.asarray(nodes, dtype=np.int64) for key, nodes in point_sets.items()}
-    return Contents(points, with_tag_groups(blocks, _names(field_data)), node_sets=node_sets)
+    return Contents(points, with_tag_groups(blocks, names), node_sets=node_sets, files=files)
 
 
 def _points(coordinates: NDArray) -> Reals:
@@ -89,12 +88,6 @@ def _is_scalar(values: NDArray, count: int) -> bool:
     return values.dtype.kind in "iuf" and values.size == count
 
 
-def _names(field_data: dict[str, Any]) -> dict[tuple[int, int], str]:
-    """meshio keeps the name of a group as field data that hold its number and dimension."""
-    pairs = {name: np.asarray(value) for name, value in field_data.items() if isinstance(value, np.ndarray)}
-    return {(int(p[1]), int(p[0])): name for name, p in pairs.items() if p.shape == (2,) and _is_scalar(p, 2)}
-
-
 def _node_order(kind: str, count: int) -> NodeOrder:
     word = kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
     if word in ("pixel", "voxel"):
@@ -107,7 +100,7 @@ def _node_order(kind: str, count: int) -> NodeOrder:
 
 
 def _in_vtk_order(node_order: NodeOrder, elements: Integers, points: Reals) -> Integers:
-    """Of the orders in use for this element, the one that leaves the nodes nearest to straight sides."""
+    """Return the elements in that one of the known orders which leaves their sides straightest."""
     others = _OTHER_ORDERS.get((node_order.shape, len(node_order.nodes)))
     if not others:
         return elements

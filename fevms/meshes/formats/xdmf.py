@@ -61,7 +61,7 @@ type _Part = tuple[NodeOrder, Integers, Integers]
 
 
 def read_xdmf(path: Path, points: Reals | None = None) -> Contents:
-    """`points` serve a file that has tags alone."""
+    """Read the mesh and its tags. `points` serve a file that has tags alone."""
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
@@ -80,7 +80,7 @@ def read_xdmf(path: Path, points: Reals | None = None) -> Contents:
     # DOLFINx writes each function as a series that refers to the mesh.
     series = root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[1]")
     functions = [item for grid in series if grid.find("Topology") is None for item in _cell_scalars(grid)]
-    arrays = read_arrays([*geometries, *topologies, *chain(*attributes), *functions], path.parent)
+    arrays, files = read_arrays([*geometries, *topologies, *chain(*attributes), *functions], path.parent)
     if geometries or points is None:
         points = _points(geometries[0], arrays[geometries[0]])
     blocks, extras = [], []
@@ -100,7 +100,7 @@ def read_xdmf(path: Path, points: Reals | None = None) -> Contents:
     blocks = with_tag_groups(blocks, _names(root))
     for block, extra in zip(blocks, extras, strict=True):
         block.data.update(extra)
-    return Contents(points, blocks)
+    return Contents(points, blocks, files=files)
 
 
 def _points(geometry: Element, values: NDArray) -> Reals:
@@ -168,7 +168,7 @@ def _fields(attributes: list[Element], arrays: Arrays, cells: int) -> dict[str, 
 
 
 def _names(root: Element) -> dict[tuple[int, int], str]:
-    """The names of Gmsh's groups, which some versions of meshio keep as XML within the XML."""
+    """Return the names of Gmsh's groups, which some versions of meshio keep as XML within the XML."""
     names = {}
     for information in root.iter("Information"):
         if (text := (information.text or "").strip()).startswith("<main"):

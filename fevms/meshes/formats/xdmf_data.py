@@ -15,8 +15,8 @@ from fevms.meshes.formats.child import run_child
 type Arrays = dict[Element, NDArray]
 
 
-def read_arrays(owners: list[Element], folder: Path) -> Arrays:
-    """The data of each Geometry, Topology or Attribute in `owners`, in the shape that it announces."""
+def read_arrays(owners: list[Element], folder: Path) -> tuple[Arrays, list[Path]]:
+    """Return the data of each Geometry, Topology or Attribute in `owners`, and the files that held them."""
     arrays, shapes, requests = {}, {}, {}
     for owner in owners:
         item = owner.find("DataItem")
@@ -37,7 +37,8 @@ def read_arrays(owners: list[Element], folder: Path) -> Arrays:
     for owner, shape in shapes.items():
         if arrays[owner].size != math.prod(shape):
             raise damaged(f"a {owner.tag} does not hold as many numbers as it announces")
-    return {owner: arrays[owner].reshape(shape) for owner, shape in shapes.items()}
+    files = [Path(file) for file, _, _ in requests.values()]
+    return {owner: arrays[owner].reshape(shape) for owner, shape in shapes.items()}, files
 
 
 def _locate(name: str, folder: Path) -> str:

@@ -6,9 +6,13 @@ keys (name, number), each of which may be None; a set of cells maps blocks to th
 
 import contextlib
 import io
+import itertools
 import json
 import pickle
+import re
 import sys
+import tempfile
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -18,6 +22,15 @@ from meshio.med import _med
 from .abaqus import read_abaqus
 from .exodus import read_exodus
 from .memory import allow
+from .nastran import read_nastran
+from .netgen import read_netgen
+from .text import FILES, read_text
+
+# meshio reads these right only from plain text, so it gets a clean copy.
+_TEXT_ENDINGS = {".su2", ".mesh", ".avs", ".mdpa", ".obj", ".off", ".dat", ".tec", ".node", ".ele", ".wkt"}
+_TEXT_ENDINGS |= {".post", ".dato"}
+# meshio would read the first zone alone, or mix them.
+_ZONES = {"su2": r"(?m)^\s*NDIME\s*=", "tecplot": r"(?im)^\s*ZONE\b"}
 
 
 def main() -> None:
@@ -28,13 +41,21 @@ def main() -> None:
     with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         for kind in formats:
             with contextlib.suppress(*([] if kind == formats[-1] else [Exception])):
-                mesh = _READERS[kind](path) if kind in _READERS else _plain(path, kind)
+                mesh = _READERS[kind](Path(path)) if kind in _READERS else _plain(Path(path), kind)
                 break
     if "cannot handle" in " ".join(said.getvalue().split()):
         sys.exit("it has cells of a type that meshio skips")
     cells = [(block.type, block.data) for block in mesh.cells]
-    parts = mesh.points, cells, mesh.cell_data, mesh.cell_sets, mesh.point_sets, mesh.field_data
-    pickle.dump(parts, sys.stdout.buffer)
+    parts = mesh.points, cells, mesh.cell_data, mesh.cell_sets, mesh.point_sets
+    pickle.dump((*parts, _names(mesh), FILES), sys.stdout.buffer)
+
+
+def _names(mesh: meshio.Mesh) -> dict[tuple[int, int], str]:
+    """Return the names of groups by dimension and number, which meshio keeps as field data."""
+    if isinstance(mesh.info, dict) and "names" in mesh.info:
+        return mesh.info["names"]
+    pairs = {name: value for name, value in mesh.field_data.items() if isinstance(value, np.ndarray)}
+    return {(int(p[1]), int(p[0])): k for k, p in pairs.items() if p.shape == (2,) and p.dtype.kind in "iuf"}
 
 
 def _complete_tables() -> None:
@@ -45,8 +66,11 @@ def _complete_tables() -> None:
     _med.med_to_meshio_type.update(QU9="quad9", H27="hexahedron27")
 
 
-def _plain(path: str, kind: str) -> meshio.Mesh:
-    mesh = _helpers.reader_map[kind](path)
+def _plain(path: Path, kind: str) -> meshio.Mesh:
+    if path.suffix.lower() in _TEXT_ENDINGS:
+        mesh = _from_clean_copy(path, kind)
+    else:
+        mesh = _helpers.reader_map[kind](str(path))
     sets = mesh.cell_sets.items()
     mesh.cell_sets = {
         (name, None): dict(enumerate(rows)) for name, rows in sets if not name.startswith("gmsh:")
@@ -55,8 +79,43 @@ def _plain(path: str, kind: str) -> meshio.Mesh:
     return mesh
 
 
-def _through_vtk(path: str) -> meshio.Mesh:
-    """What meshio does not know of VTK's files: recent versions, polygonal data and structured grids."""
+def _from_clean_copy(path: Path, kind: str) -> meshio.Mesh:
+    files = [path.with_suffix(".node"), path.with_suffix(".ele")] if kind == "tetgen" else [path]
+    names: dict[int, str] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for file in files:
+            text = read_text(file)
+            if kind in _ZONES and len(re.findall(_ZONES[kind], text)) > 1:
+                sys.exit("it has several zones, and fevms reads one")
+            if kind == "su2":
+                text, names = _numbered_markers(text)
+            copy = Path(folder, "mesh" + file.suffix.lower())
+            copy.write_text(text.rstrip() + "\n", encoding="utf-8")
+        mesh = _helpers.reader_map[kind](str(copy))
+    if names:
+        mesh.info = {"names": {(mesh.points.shape[1] - 1, number): name for number, name in names.items()}}
+    return mesh
+
+
+def _numbered_markers(text: str) -> tuple[str, dict[int, str]]:
+    """Return an SU2 text without comments and with numbers for its markers, and the markers' names."""
+    text = re.sub(r"(?m)^\s+", "", re.sub(r"[ \t]*=[ \t]*", "=", re.sub("%.*", "", text)))
+    start, *markers = re.split(r"(?m)^MARKER_TAG=(\S+).*", text)
+    taken = {int(tag) for tag in markers[::2] if tag.isdecimal()}
+    names, number = {}, 0
+    for index in range(0, len(markers), 2):
+        if markers[index].isdecimal():
+            number = int(markers[index])
+        else:
+            number = next(free for free in itertools.count(number + 1) if free not in taken)
+            taken.add(number)
+            names[number] = markers[index].strip("\"'")
+        markers[index] = f"MARKER_TAG={number}"
+    return start + "".join(markers), names
+
+
+def _through_vtk(path: Path) -> meshio.Mesh:
+    """Read what meshio does not know of VTK's files: recent versions, polygonal data and structured grids."""
     import pyvista
 
     with pyvista.VtkErrorCatcher(send_to_logging=False) as faults:
@@ -71,7 +130,7 @@ def _through_vtk(path: str) -> meshio.Mesh:
     return meshio.Mesh(np.array(grid.points), cells, cell_data=data)
 
 
-def _with_families(path: str) -> meshio.Mesh:
+def _with_families(path: Path) -> meshio.Mesh:
     """In MED, each element or node has a family, and each family lists its groups."""
     mesh = _plain(path, "med")
 
@@ -87,4 +146,5 @@ def _with_families(path: str) -> meshio.Mesh:
     return mesh
 
 
-_READERS = {"VTK": _through_vtk, "med": _with_families, "exodus": read_exodus, "abaqus": read_abaqus}
+_READERS = {"VTK": _through_vtk, "med": _with_families, "exodus": read_exodus}
+_READERS |= {"abaqus": read_abaqus, "nastran": read_nastran, "netgen": read_netgen}

@@ -1,5 +1,7 @@
 """Exodus, of whose element blocks, side sets and node sets meshio keeps only node sets with names."""
 
+from pathlib import Path
+
 import meshio
 import numpy as np
 from meshio.exodus import _exodus
@@ -9,7 +11,7 @@ from .sides import FLAT_SIDES, add_sides
 _SIDES = FLAT_SIDES | {"tet": "013 123 032 021", "hex": "0154 1265 2376 0473 0321 4567"}
 
 
-def read_exodus(path: str) -> meshio.Mesh:
+def read_exodus(path: Path) -> meshio.Mesh:
     import netCDF4
 
     types = _exodus.exodus_to_meshio_type
