@@ -7,9 +7,19 @@ stack.load()
 from fevms.output.animation import Animation  # noqa: E402
 from fevms.output.fields import plot_fields  # noqa: E402
 from fevms.output.lines import plot_lines  # noqa: E402
+from fevms.output.reading import read_field  # noqa: E402
 from fevms.output.rendering import RenderError  # noqa: E402
 from fevms.output.series import Series  # noqa: E402
 from fevms.output.surface import plot_surface  # noqa: E402
 from fevms.output.vtu import write_fields  # noqa: E402
 
-__all__ = ["Animation", "RenderError", "Series", "plot_fields", "plot_lines", "plot_surface", "write_fields"]
+__all__ = [
+    "Animation",
+    "RenderError",
+    "Series",
+    "plot_fields",
+    "plot_lines",
+    "plot_surface",
+    "read_field",
+    "write_fields",
+]

@@ -73,11 +73,14 @@ def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
     return array
 
 
-def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tuple[Indices, Indices, Array]:
+def locate(
+    domain: mesh.Mesh, points: Array, among: Indices | None = None, slack: float = 0.0
+) -> tuple[Indices, Indices, Array]:
     """Every pair of a point and an owned cell that holds it, with the reference coordinates.
 
     Args:
         among: The cells to search, if not all owned ones.
+        slack: How far outside the domain a point may lie. It is then moved into the nearest cell.
     """
     comm, top, x = domain.comm, domain.topology.dim, domain.geometry.x
     if any(not np.array_equal(points, other) for other in comm.allgather(points)):
@@ -87,7 +90,7 @@ def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tu
     bounds = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
     noise = 64 * np.finfo(float).eps * np.abs(bounds).max()
-    reach = _REACH * bounds.sum(axis=0).max() + noise
+    reach = _REACH * bounds.sum(axis=0).max() + noise + slack
     bulge = 0.3 * domain.h(top, cells).max(initial=0) if domain.geometry.cmaps[0].degree > 1 else 0
     tree = geometry.bb_tree(domain, top, padding=reach + bulge, entities=cells)
     near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
