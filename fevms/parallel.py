@@ -53,6 +53,25 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return cast(T, comm.bcast(result) if comm.size > 1 else result)
 
 
+def in_turn[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0, then on one rank of each other machine, and then on the rest.
+
+    So work that leaves files is done once on a shared disk, and once for each machine on local ones.
+    """
+    if comm.size == 1:
+        return work()
+    from mpi4py import MPI
+
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank)
+    own = 0 if comm.rank == 0 else 1 if machine.rank == 0 else 2
+    machine.Free()
+    for turn in range(3):
+        with failing_together(comm):
+            if turn == own:
+                result = work()
+    return result
+
+
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on some rank."""
     return bool(comm.allreduce(int(bool(condition))))

@@ -1,7 +1,9 @@
-"""The public face of error control."""
+"""The public calls of error control."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,10 +11,10 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from fevms import backend
-from fevms.adapt.candidate import Measure, Trial
+from fevms.adapt.candidate import Candidate, Measure
 from fevms.adapt.coarse import ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
-from fevms.adapt.problems import Problem, pass_on_warnings
+from fevms.adapt.problems import Declared, UserProblem, is_equation, pass_on_warnings
 from fevms.adapt.search import Found, NotMet
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution
@@ -21,6 +23,8 @@ from fevms.projectors.projector import Projector
 from fevms.scales.degrees import like
 from fevms.scales.points import as_points, locate
 from fevms.scales.scales import Scales, require_coarse_space
+
+_PATIENCE = 100_000  # unknowns
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -59,7 +63,7 @@ class ToleranceError(SolverError):
 
 
 def solve_to_tolerance(
-    forms: Callable[..., tuple],
+    forms: Declared | Callable[..., tuple],
     coarse: fem.FunctionSpace,
     *,
     tolerance: float,
@@ -68,6 +72,7 @@ def solve_to_tolerance(
     pointwise: bool = False,
     steps: int | None = None,
     solver: dict[str, Any] | None = None,
+    projector: str | None = None,
 ) -> AdaptedSolution:
     """Solve on ever better fine spaces, until the estimated relative error is below a tolerance.
 
@@ -75,7 +80,8 @@ def solve_to_tolerance(
     and ū at the probes, over the peak of u. Each field counts by itself; a flux or a pressure does not.
 
     Args:
-        forms: Takes a `Scales`, and returns `(a, L, P)` or, for a nonlinear problem, `(F, u, P)`.
+        forms: A steady equation of `fevms.equations`; or a function that takes a `Scales`, and returns
+            `(a, L, P)` or, for a nonlinear problem, `(F, u, P)`.
         coarse: The space of ū.
         tolerance: The relative error to reach.
         max_unknowns: About the size of the largest fine space to try; 5 million by default.
@@ -84,6 +90,7 @@ def solve_to_tolerance(
         steps: For an unsteady problem, the number of time steps. Then `forms(scales, steps)` returns
             `(Evolution, u, P)`. The result is the last state, whose estimate includes the step's error.
         solver: Keyword arguments for `solve` or `solve_nonlinear`, such as `{"method": "gmres"}`.
+        projector: For an equation, the name of a projector other than its default.
 
     Raises:
         ToleranceError: If `max_unknowns`, the memory or round-off comes before the tolerance.
@@ -99,22 +106,26 @@ def solve_to_tolerance(
         >>> print(solution.estimate < 1e-8, fevms.evaluate(solution.total, [1 - 1e-5]).round(4))
         True [0.6321]
     """
-    _require_arguments(forms, coarse, max_unknowns, tolerance=tolerance)
+    _require_arguments(forms, coarse, projector, max_unknowns, tolerance=tolerance)
     if steps is not None and solver:
         raise InputError("for an unsteady problem, give the solver's arguments to its Evolution")
+    if steps is not None and is_equation(forms):
+        raise InputError(
+            "to step an equation, pass a function that returns (forms.evolve(...), forms.u, forms.P)"
+        )
     measure = Measure(as_points(probes, coarse.mesh), pointwise)
     locate(coarse.mesh, measure.probes)
     try:
-        _, finish = begin(Problem(forms, coarse, steps, solver or {}), Goal(tolerance, measure, max_unknowns))
-        reached = finish()
+        problem = UserProblem(forms, coarse, steps, solver or {}, projector)
+        reached = begin(problem, Goal(tolerance, measure, max_unknowns, patience=_patience(forms)))[1]()
     except NotMet as error:
         raise _error(f"the tolerance {error}", error.found, error.history) from None
-    pass_on_warnings(reached.trial, tolerance)
-    return _result(reached.trial, reached.estimate, reached.history)
+    pass_on_warnings(reached.candidate, tolerance)
+    return _result(reached.candidate, reached.estimate, reached.history)
 
 
 def adapt_mesh(
-    forms: Callable[..., tuple],
+    forms: Declared | Callable[..., tuple],
     coarse: fem.FunctionSpace,
     *,
     tolerance: float,
@@ -122,6 +133,7 @@ def adapt_mesh(
     fine_tolerance: float = 1e-4,
     max_unknowns: int | None = None,
     solver: dict[str, Any] | None = None,
+    projector: str | None = None,
 ) -> AdaptedSolution:
     """Refine the coarse mesh where u′ is large, until u′ is at most a share of u in the projector's norm.
 
@@ -129,42 +141,66 @@ def adapt_mesh(
     hexahedra are all halved. The result has the new mesh as its `domain`, and the `history` of its shares.
 
     Args:
-        forms: As for `solve_to_tolerance`, of a steady problem. It must take the coarse mesh from the scales.
+        forms: As for `solve_to_tolerance`, of a steady problem. An equation is carried to each new mesh,
+            and a function must take the coarse mesh from the scales.
         coarse: The space of ū on the first mesh. Later meshes get its element.
         tolerance: The share of u that may remain in u′.
         domain: The named parts of the first mesh. If it is given, `forms(scales, domain)` gets those of each.
         fine_tolerance: The tolerance of the fine space on the last mesh.
         max_unknowns: About the size of the largest fine space to try; 5 million by default.
         solver: Keyword arguments for `solve` or `solve_nonlinear`.
+        projector: For an equation, the name of a projector other than its default.
 
     Raises:
         ToleranceError: If `max_unknowns`, the memory or round-off comes before either tolerance.
     """
-    _require_arguments(forms, coarse, max_unknowns, tolerance=tolerance, fine_tolerance=fine_tolerance)
+    _require_arguments(
+        forms, coarse, projector, max_unknowns, tolerance=tolerance, fine_tolerance=fine_tolerance
+    )
+    if is_equation(forms):
+        domain = forms.domain
     if domain is not None and not (
         isinstance(domain, Domain) and backend.same_mesh(domain.mesh, coarse.mesh)
     ):
         raise InputError("domain must be the fevms.meshes.Domain of the coarse space's mesh")
 
-    def solve(present: Domain) -> tuple[Trial, Callable[[], Reached]]:
+    def solve(present: Domain) -> tuple[Candidate, Callable[[], Reached]]:
         space = coarse if present.mesh is coarse.mesh else like(coarse, present.mesh)
-        written = forms if domain is None else lambda scales: forms(scales, present)
-        goal = Goal(fine_tolerance, Measure(as_points((), space.mesh)), max_unknowns)
-        return begin(Problem(written, space, None, solver or {}), goal)
+        source: Declared | Callable[..., tuple] = forms
+        if is_equation(forms):
+            source = forms if present is domain else forms.on_domain(present)
+        elif domain is not None:
+            source = partial(_with_domain, forms, present)
+        goal = Goal(
+            fine_tolerance, Measure(as_points((), space.mesh)), max_unknowns, patience=_patience(forms)
+        )
+        return begin(UserProblem(source, space, None, solver or {}, projector), goal)
 
     try:
         adapted = refine_coarse(domain or Domain(coarse.mesh), solve, tolerance)
     except (NotMet, ShareNotMet) as error:
-        raise _error(f"the {'fine ' * isinstance(error, NotMet)}tolerance {error}", None, []) from None
-    pass_on_warnings(adapted.reached.trial, fine_tolerance)
-    return _result(adapted.reached.trial, adapted.reached.estimate, adapted.history, adapted.domain)
+        which = "fine tolerance" if isinstance(error, NotMet) else "tolerance"
+        raise _error(f"the {which} {error}", None, []) from None
+    pass_on_warnings(adapted.reached.candidate, fine_tolerance)
+    return _result(adapted.reached.candidate, adapted.reached.estimate, adapted.history, adapted.domain)
+
+
+def _with_domain(forms: Callable[..., tuple], domain: Domain, scales: Scales) -> tuple:
+    return forms(scales, domain)
+
+
+def _patience(forms: object) -> float:
+    """Return how far to refine for jumps alone. Those of a user's own forms end in a warning."""
+    return math.inf if is_equation(forms) else _PATIENCE
 
 
 def _require_arguments(
-    forms: object, coarse: fem.FunctionSpace, most: int | None, **tolerances: float
+    forms: object, coarse: fem.FunctionSpace, projector: str | None, most: int | None, **tolerances: float
 ) -> None:
-    if not callable(forms):
-        raise InputError("pass a function that writes the forms on given scales, and then the coarse space")
+    if not (callable(forms) or is_equation(forms)):
+        raise InputError("pass a function that writes the forms on given scales, or an equation")
+    if projector is not None and not is_equation(forms):
+        raise InputError("projector is for an equation. A function returns its own Projector.")
     require_coarse_space(coarse)
     for name, value in tolerances.items():
         if not (isinstance(value, Real) and 0 < value < 1):
@@ -174,20 +210,20 @@ def _require_arguments(
 
 
 def _result(
-    trial: Trial, estimate: float | None, history: list, domain: Domain | None = None
+    candidate: Candidate, estimate: float | None, history: list, domain: Domain | None = None
 ) -> AdaptedSolution:
     chosen: dict[str, Any] = {
-        "scales": trial.scales,
-        "forms": trial.source.forms,
-        "projector": trial.projector,
+        "scales": candidate.scales,
+        "forms": candidate.source.forms,
+        "projector": candidate.projector,
         "domain": domain,
         "estimate": estimate,
         "history": history,
     }
-    return AdaptedSolution(**vars(trial.solution) | chosen)
+    return AdaptedSolution(**vars(candidate.solution) | chosen)
 
 
 def _error(message: str, found: Found | None, history: list) -> ToleranceError:
     error = ToleranceError(message)
-    error.solution = None if found is None else _result(found.trial, found.estimate, history)
+    error.solution = None if found is None else _result(found.candidate, found.estimate, history)
     return error

@@ -1,4 +1,4 @@
-"""A solution on one of the spaces that are tried, and how two such solutions differ."""
+"""A solution on one of the fine spaces that a search tries, and the difference of two such solutions."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from fevms.algebra.arrays import Array
+from fevms import backend
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_column
 from fevms.errors import InputError
 from fevms.green.solution import Solution
@@ -23,23 +25,31 @@ from fevms.scales.geometry import push_forward
 from fevms.scales.points import evaluate
 from fevms.scales.scales import Scales
 
-_NEGLIGIBLE = 1e-8  # a field this much smaller than another may be nothing but round-off
+# A field that changes by this share of itself from space to space may be zero. It is taken for zero if that
+# solves its equations to within so small a share of their terms.
+_ERRATIC, _ROUND_OFF = 0.1, 1e-11
+
+type _Field = tuple[list[Part], list[Part]]
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A solution, with what it was solved from.
+class Candidate:
+    """A solution on one fine space, with what it was solved from.
 
     Attributes:
         source: Whatever the caller wants back, such as the forms.
-        floor: An error that no comparison would show, because quadrature misplaces a jump.
+        equations: The residual F that the solution makes zero, and the Function u that appears in it.
+        floor: An error that no comparison would show, because quadrature misplaces or misses a jump.
+        cause: What a user should know of that.
         cut: For each owned fine cell, the relative size of such a jump in it.
     """
 
     solution: Solution
     projector: Projector
     source: Any = None
+    equations: tuple[ufl.Form, fem.Function] | None = None
     floor: float = 0.0
+    cause: str = ""
     cut: Array | None = None
 
     @property
@@ -52,13 +62,34 @@ class Trial:
 
     @cached_property
     def volumes(self) -> Array:
-        """About the size of each owned fine cell, over that of the reference cell."""
+        """Return about the size of each owned fine cell, over that of the reference cell."""
         refinement = self.scales.nesting.refinement
         middles = np.tile(basix.geometry(refinement.cell).mean(axis=0), (refinement.owned, 1))
         jacobians = push_forward(refinement.mesh, np.arange(refinement.owned), middles)[1]
         if jacobians.shape[1] > jacobians.shape[2]:
             return np.sqrt(np.linalg.det(jacobians.swapaxes(1, 2) @ jacobians))
         return np.abs(np.linalg.det(jacobians))
+
+    def solves_without(self, rows: Mask) -> bool:
+        """Tell whether zero in some owned unknowns solves their equations too, up to round-off."""
+        if self.equations is None:
+            return False
+        (F, u), nesting, total = self.equations, self.scales.nesting, to_column(self.solution.total)
+        state = backend.new_function(nesting.fine)
+        F, residuals = ufl.replace(F, {u: state}), []
+        for values in (total, total * ~rows[:, None], 0 * total):
+            state.x.array[:] = nesting.dofs.layout.with_ghosts(values)[: len(state.x.array), 0]
+            try:
+                residuals.append(nesting.load(F))
+            except InputError:  # F need not be finite at zero
+                return False
+        solved, without, at_zero = residuals
+        free, comm = self.projector.functionals.fine.free_part, nesting.comm
+        left, moved, terms = (
+            comm.allreduce(np.abs(each[rows]).max(initial=0), MPI.MAX)
+            for each in (free(without), free(without - solved), np.abs(without) + np.abs(at_zero))
+        )
+        return min(left, moved) <= _ROUND_OFF * terms
 
 
 @dataclass(frozen=True)
@@ -70,7 +101,7 @@ class Measure:
 
 
 class Change:
-    """The difference between two trials, in the fields that are no flux or pressure.
+    """The difference between two candidates, in the fields that are no flux or pressure.
 
     Attributes:
         size: The larger of `in_the_mean` and `at_nodes`.
@@ -86,7 +117,7 @@ class Change:
         at_probes: The relative change of u at each probe.
     """
 
-    def __init__(self, old: Trial, new: Trial, measure: Measure) -> None:
+    def __init__(self, old: Candidate, new: Candidate, measure: Measure) -> None:
         self.probes = probes = measure.probes
         scales, self._comm, self._new = new.scales, new.scales.nesting.comm, new
         total, table = new.solution.total, scales.nesting.dofs.table
@@ -94,11 +125,9 @@ class Change:
         for difference, function in zip(differences, (total, new.solution.resolved), strict=True):
             difference.x.array[:] -= function.x.array
         probed = self._at_probes(differences, probes)
-        fields = list(self._fields())
-        norms, peaks = np.array([self._sizes(total.x.array, fine) for fine, _ in fields]).T
-        norms, peaks = (
-            np.maximum(x, _NEGLIGIBLE * x.max() + np.finfo(float).tiny ** 0.25) for x in (norms, peaks)
-        )
+        fields = self._without_zero_fields(list(self._fields()), differences[0])
+        sizes = np.array([self._sizes(total.x.array, fine) for fine, _ in fields]).reshape(-1, 2)
+        norms, peaks = np.maximum(sizes.T, np.finfo(float).tiny ** 0.25)
 
         self.squares, self.surplus, self.heights = np.zeros((3, len(table)))
         self.slopes = np.zeros((len(table), *2 * [scales.nesting.refinement.dimension]))
@@ -123,8 +152,8 @@ class Change:
         self.in_l2 = float(np.sqrt(self._comm.allreduce(self.squares.sum())))
         self.size = max(self.in_the_mean, self.at_nodes)
 
-    def _fields(self) -> Iterator[tuple[list[Part], list[Part]]]:
-        """The fine and coarse parts of each field that counts."""
+    def _fields(self) -> Iterator[_Field]:
+        """Yield the fine and the coarse parts of each field that counts."""
         scales, fields = self._new.scales, self._new.projector.functionals.fields
         fine, coarse = (parts(space.ufl_element()) for space in (scales.fine, scales.coarse))
         for field in fields.primary:
@@ -135,14 +164,27 @@ class Change:
                 )
             yield [fine[index] for index in chosen], [coarse[index] for index in chosen]
 
+    def _without_zero_fields(self, fields: list[_Field], difference: fem.Function) -> list[_Field]:
+        """Leave out the fields whose solution is zero, since their round-off has no relative error."""
+        dofs, total = self._new.scales.nesting.dofs, self._new.solution.total
+        rows, settled = np.zeros(dofs.layout.local + 1, bool), []
+        for field in fields:
+            change, size = (self._sizes(each.x.array, field[0])[0] for each in (difference, total))
+            if change > _ERRATIC * size:
+                rows[dofs.table[:, np.concatenate([part.dofs for part in field[0]])]] = True
+            else:
+                settled.append(field)
+        is_zero = len(settled) < len(fields) and self._new.solves_without(rows[: dofs.layout.owned])
+        return settled if is_zero else fields
+
     def _sizes(self, values: Array, field: list[Part]) -> tuple[float, float]:
-        """A field's L² norm and its peak."""
+        """Return a field's L² norm and its peak."""
         blocks = [(part, values[self._new.scales.nesting.dofs.table[:, part.dofs]]) for part in field]
         square = sum(_mean_squares(part, block)[0] @ self._new.volumes for part, block in blocks)
         return np.sqrt(self._comm.allreduce(square)), max(self._largest(block) for _, block in blocks)
 
     def _at_probes(self, differences: list[fem.Function], probes: Array) -> Array:
-        """Shape (2, probes, components), for u and for ū."""
+        """Return the changes of u and of ū, with shape (2, probes, components)."""
         if len(probes) == 0:
             return np.zeros((2, 0, int(np.prod(differences[0].ufl_shape))))
         total = self._new.scales.nesting.at_points(probes).apply(to_column(differences[0]))[..., 0]
@@ -153,7 +195,7 @@ class Change:
 
 
 def _mean_squares(part: Part, values: Array) -> Array:
-    """∫u² over the reference cell for each row of nodal values, and on simplices that of u's top degrees."""
+    """Return ∫u² over the reference cell for each row of nodal values, and the part of u's top degrees."""
     element = part.element
     modes = (values @ element.coefficient_matrix) ** 2  # in Basix's orthonormal polynomials, by degree
     return np.array([modes.sum(axis=1), modes[:, _lower_modes(part) :].sum(axis=1)])

@@ -9,24 +9,31 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fevms.adapt.candidate import Trial
+from fevms.adapt.candidate import Candidate
 from fevms.adapt.control import Reached
 from fevms.adapt.marking import threshold
 from fevms.adapt.search import NotMet
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
-from fevms.errors import SolverError
+from fevms.errors import AccuracyWarning, SolverError, warn
 from fevms.meshes import Domain
 from fevms.parallel import anywhere
 from fevms.report import logger
 from fevms.scales.local import LocalRefinement, bisected, can_bisect, divisible
 from fevms.scales.refinement import Refinement
+from fevms.scales.scales import Scales
 
 _MARGIN = 0.95  # a rough fine space makes u′ look a little too small
+# Dörfler's fraction is this many times the share of u′² that must go, within these limits.
+_OVERSHOOT, _AIM, _FRACTIONS = 1.4, 0.98, (0.2, 0.8)
+# Refining around one point is tried if its cells hold this share of u′². The norm counts as infinite if the
+# second round adds this much of what the first did.
+_NOTICEABLE, _NO_DECAY = 0.005, 0.8
+_MOST_TO_HALVE = 20_000  # unknowns, for hexahedra, which cannot be refined around a point
 
 # Solves on a mesh roughly. The second result goes on from there to the final accuracy.
-type Solve = Callable[[Domain], tuple[Trial, Callable[[], Reached]]]
+type Solve = Callable[[Domain], tuple[Candidate, Callable[[], Reached]]]
 
 
 @dataclass(frozen=True)
@@ -49,23 +56,24 @@ def refine_coarse(original: Domain, solve: Solve, tolerance: float) -> AdaptedMe
     where = ""
     while True:
         try:
-            trial, finish = solve(domain)
-            squares, found = squared_shares(trial), None
+            candidate, finish = solve(domain)
+            squares, found = squared_shares(candidate), None
             if comm.allreduce(squares.sum()) <= (_MARGIN * tolerance) ** 2:
                 found = finish()
-                squares = squares if found.trial is trial else squared_shares(found.trial)
+                squares = squares if found.candidate is candidate else squared_shares(found.candidate)
         except NotMet as error:
             if not history:
                 raise
             raise _not_met(tolerance, history, where, f"On a finer mesh, {error.reason}") from error
-        share, nesting = float(np.sqrt(comm.allreduce(squares.sum()))), trial.scales.nesting
+        share, nesting = float(np.sqrt(comm.allreduce(squares.sum()))), candidate.scales.nesting
         cells, unknowns = comm.allreduce(len(squares)), nesting.transfer.coarse.layout.size
         history.append({"cells": cells, "unknowns": unknowns, "share": share})
         logger.info("u′ is %.1e of u with %d coarse unknowns", share, unknowns)
         if found and share <= tolerance:
+            _warn_of_infinite_norm(found)
             return AdaptedMesh(domain, found, history)
 
-        where = _place_of_largest(refinement, squares)
+        where = _listed(_largest(refinement, squares)[0])
         if not can_bisect(original.mesh):
             refinement = Refinement(original.mesh, refinement.halvings + 1)
         elif comm.allreduce(squares[~divisible(refinement)].sum()) > tolerance**2 / 2:
@@ -82,9 +90,17 @@ def refine_coarse(original: Domain, solve: Solve, tolerance: float) -> AdaptedMe
         domain = _carried(original, refinement)
 
 
-def squared_shares(trial: Trial) -> Array:
-    """For each owned coarse cell, the square of u′ there over that of u, in the projector's norm."""
-    functionals, nesting = trial.projector.functionals, trial.scales.nesting
+def squared_shares(candidate: Candidate) -> Array:
+    """Return for each owned coarse cell the square of u′ there over that of u, in the projector's norm."""
+    nesting, (unresolved, total) = candidate.scales.nesting, _squares(candidate)
+    return nesting.per_coarse_cell(unresolved) / max(
+        nesting.comm.allreduce(total.sum()), np.finfo(float).tiny
+    )
+
+
+def _squares(candidate: Candidate) -> tuple[Array, Array]:
+    """Return the squares of u′ and of u on each owned fine cell, in the projector's norm."""
+    functionals, nesting = candidate.projector.functionals, candidate.scales.nesting
     fields, space = functionals.fields, fem.functionspace(nesting.fine.mesh, ("DG", 0))
     cells, weight = Dofs.of(space), ufl.TestFunction(space)
 
@@ -97,21 +113,51 @@ def squared_shares(trial: Trial) -> Array:
             )
             for each in energy.integrals()
         ]
-        values = assemble_vector(ufl.Form(integrals), cells.layout)[cells.table[:, 0], 0]
-        return np.abs(nesting.per_coarse_cell(values))
+        return np.abs(assemble_vector(ufl.Form(integrals), cells.layout)[cells.table[:, 0], 0])
 
-    unresolved, total = trial.solution.unresolved, trial.solution.total
+    unresolved, total = candidate.solution.unresolved, candidate.solution.total
     # A u that the coarse space holds, such as a constant, may have no norm but its round-off.
     noise = 1e-11 * max(nesting.comm.allgather(np.abs(total.x.array).max(initial=0)))
     if not anywhere(nesting.comm, (np.abs(unresolved.x.array) > noise).any()):
-        return np.zeros(nesting.refinement.owned_parents)
-    return squares(unresolved) / max(nesting.comm.allreduce(squares(total).sum()), np.finfo(float).tiny)
+        return np.zeros(len(cells.table)), np.zeros(len(cells.table))
+    return squares(unresolved), squares(total)
+
+
+def _warn_of_infinite_norm(reached: Reached) -> None:
+    """Refine twice around the place where u′ is densest, and see whether its norm settles."""
+    candidate, comm = reached.candidate, reached.candidate.scales.nesting.comm
+    totals = []
+    while True:
+        squares, refinement = _squares(candidate)[0], candidate.scales.nesting.refinement
+        totals.append(comm.allreduce(squares.sum()))
+        place, width = _largest(refinement, squares / candidate.volumes)
+        near = np.linalg.norm(_nodes(refinement)[: len(squares)] - place, axis=2).min(axis=1) <= width
+        gains = np.diff(totals)
+        if (gains[-1] if len(gains) else comm.allreduce(squares[near].sum())) <= _NOTICEABLE * totals[-1]:
+            return
+        if len(gains) == 2:
+            break
+        scales = candidate.scales
+        if can_bisect(scales.coarse.mesh):
+            finer = scales.refined(np.flatnonzero(near & divisible(refinement)), times=2)
+        elif candidate.unknowns <= _MOST_TO_HALVE:
+            finer = Scales(scales.coarse, refine=refinement.halvings + 1, degree=scales.degree)
+        else:
+            return
+        candidate = reached.solve(finer, candidate)
+    if gains[1] > _NO_DECAY * gains[0]:
+        warn(
+            AccuracyWarning,
+            f"u seems to have no finite norm under this projector, as at a well or at a jump in Dirichlet "
+            f"data: it keeps growing as the cells near ({_listed(place)}) shrink. The share of u′ then only "
+            'shows where the fine mesh ends. Use the projector "l2-nodal", or smooth the data.',
+        )
 
 
 def _bisections(refinement: Refinement, squares: Array, reduction: float) -> np.ndarray:
-    """How often to bisect each cell: more where the error is larger, and no more in all than is needed."""
+    """Say how often to bisect each cell: more where the error is larger, but no more than is needed."""
     squares = squares * divisible(refinement)
-    fraction = float(np.clip(1.4 * (1 - (0.98 * _MARGIN * reduction) ** 2), 0.2, 0.8))
+    fraction = float(np.clip(_OVERSHOOT * (1 - (_AIM * _MARGIN * reduction) ** 2), *_FRACTIONS))
     excess = squares / threshold(refinement.coarse.comm, squares, fraction)
     return (excess >= 1) * (1 + np.log2(np.maximum(excess, 1)) // 2).clip(
         max=2 * refinement.dimension
@@ -125,14 +171,23 @@ def _carried(original: Domain, refinement: Refinement) -> Domain:
     return original.refined(refinement.mesh, refinement.parent, facets)
 
 
-def _place_of_largest(refinement: Refinement, squares: Array) -> str:
-    geometry, own = refinement.mesh.geometry, (-1.0, [0.0])
-    if len(squares):
-        own = (
-            float(squares.max()),
-            geometry.x[geometry.dofmaps[0][squares.argmax()], : geometry.dim].mean(axis=0).tolist(),
-        )
-    return ", ".join(f"{x:.6g}" for x in max(refinement.coarse.comm.allgather(own))[1])
+def _nodes(refinement: Refinement) -> Array:
+    geometry = refinement.mesh.geometry
+    return geometry.x[geometry.dofmaps[0], : geometry.dim]
+
+
+def _largest(refinement: Refinement, values: Array) -> tuple[Array, float]:
+    """Return the middle and the width of the cell, on any rank, that has the largest value."""
+    own: tuple[float, list[float], float] = (-1.0, [], 0.0)
+    if len(values):
+        nodes = _nodes(refinement)[values.argmax()]
+        own = float(values.max()), nodes.mean(axis=0).tolist(), float(np.linalg.norm(np.ptp(nodes, axis=0)))
+    _, middle, width = max(refinement.coarse.comm.allgather(own))
+    return np.array(middle), width
+
+
+def _listed(place: Array) -> str:
+    return ", ".join(f"{x:.6g}" for x in place)
 
 
 def _not_met(tolerance: float, history: list[dict[str, float]], where: str, reason: str) -> ShareNotMet:

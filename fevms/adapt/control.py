@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,12 +10,13 @@ from typing import Protocol
 
 from dolfinx import fem
 
-from fevms.adapt.candidate import Measure, Trial
+from fevms.adapt.candidate import Candidate, Measure
 from fevms.adapt.estimate import error_in_time, whole_estimate
 from fevms.adapt.search import NotMet, Search
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
 from fevms.adapt.walls import Walls
+from fevms.errors import AccuracyWarning, warn
 from fevms.memory import usable_memory
 from fevms.scales.scales import Scales
 
@@ -34,12 +35,12 @@ class Solvable(Protocol):
     def steps(self) -> int | None: ...
 
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
-        """Its layers at walls, and whether it is nonlinear. It may be written on `plain` to find out."""
+        """Return its layers at walls, and whether it is nonlinear. It may be written on `plain` for that."""
 
     def route(self, size: Size) -> Route:
-        """How it will likely be solved."""
+        """Predict how it will be solved."""
 
-    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
+    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Candidate:
         """`guess` is in the fine space, and `steps` takes the place of its own."""
 
 
@@ -49,62 +50,70 @@ class Goal:
 
     Attributes:
         most: The limit on the unknowns, if the user gave one, and `limit` what they call it.
-        unsettled: Whether two trials that meet the tolerance still differ in something else of interest.
+        unsettled: Whether two candidates that meet the tolerance still differ in something else of interest.
+        patience: The unknowns up to which jumps inside cells alone keep the search going.
     """
 
     tolerance: float
     measure: Measure
     most: int | None = None
     limit: str = "max_unknowns"
-    unsettled: Callable[[Trial, Trial], bool] = lambda *_: False
+    unsettled: Callable[[Candidate, Candidate], bool] = lambda *_: False
+    patience: float = math.inf
 
 
 @dataclass(frozen=True)
 class Reached:
-    """The trial on the final space and, if that was searched for, how good it is.
+    """The candidate on the final space and, if that was searched for, how good it is.
 
     Attributes:
-        previous: The trial that it was compared with.
+        solve: Solves the same problem on other scales, from the state of a candidate.
+        previous: The candidate that it was compared with.
         estimate: Its relative error, of which the time step leaves `in_time`.
         history: The size and the estimate of each space that has one.
     """
 
-    trial: Trial
-    previous: Trial | None = None
+    candidate: Candidate
+    solve: Callable[[Scales, Candidate], Candidate]
+    previous: Candidate | None = None
     estimate: float | None = None
     in_time: float | None = None
     history: list[dict[str, float]] = field(default_factory=list)
 
 
-def begin(problem: Solvable, goal: Goal, fixed: Space | None = None) -> tuple[Trial, Callable[[], Reached]]:
-    """The first trial, and the rest of the work, of which a `fixed` space has none. Both may raise NotMet."""
+def begin(
+    problem: Solvable, goal: Goal, fixed: Space | None = None
+) -> tuple[Candidate, Callable[[], Reached]]:
+    """Return the first candidate, and a function that finishes the search. Both may raise NotMet."""
     steady, most = problem.steps is None, goal.most or MOST_UNKNOWNS
     obstacle = partial(_obstacle, problem, goal)
-    search = Search(problem.solve, goal.tolerance, obstacle, goal.measure, steady, goal.unsettled)
+    search = Search(
+        problem.solve, goal.tolerance, obstacle, goal.measure, steady, goal.unsettled, goal.patience
+    )
     search.require_room(plain := fixed or Space.first(problem.coarse, goal.tolerance, None, most))
     if fixed:
         first = problem.solve(fixed.scales(), None)
-        return first, partial(Reached, first)
+        return first, partial(Reached, first, search.solve_from)
     walls, nonlinear = problem.outline(plain)
     search.nonlinear = steady and nonlinear
     space, first = search.start(Space.first(problem.coarse, goal.tolerance, walls, most))
     return first, partial(_finish, problem, goal, search, space, first)
 
 
-def _finish(problem: Solvable, goal: Goal, search: Search, space: Space, first: Trial) -> Reached:
+def _finish(problem: Solvable, goal: Goal, search: Search, space: Space, first: Candidate) -> Reached:
     try:
         found = search.run(space, first)
     except NotMet as error:
         if problem.steps is None or goal.most or error.found is None:
             raise
         found = error.found
-        warnings.warn(f"the tolerance {error}", stacklevel=3)
+        warn(AccuracyWarning, f"the tolerance {error}")
     in_time = None
     if problem.steps is not None:
         rerun = partial(problem.solve, found.previous.scales, None)
         in_time = error_in_time(found.previous, rerun, problem.steps, goal.measure)
     estimate = whole_estimate(found, goal.tolerance, in_time)
-    return Reached(found.trial, found.previous, estimate, in_time, search.history)
+    return Reached(found.candidate, search.solve_from, found.previous, estimate, in_time, search.history)
 
 
 def _obstacle(problem: Solvable, goal: Goal, space: Space) -> str | None:

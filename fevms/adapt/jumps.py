@@ -1,19 +1,23 @@
-"""Finds values that jump inside fine cells or facets.
+"""Finds coefficients that jump inside fine cells or facets, or have features that the cells do not sample.
 
-Quadrature puts such a jump in the wrong place, and can do so alike on successive meshes, which then
-agree on a wrong solution. Both searches bisect the ways from the middle of a cell to its vertices: one
-toward where a comparison changes, the other toward where a formula such as tanh changes most.
+Quadrature puts such a jump in the wrong place, or misses the feature, and can do so alike on successive
+meshes, which then agree on a wrong solution. Jumps are found by bisecting the segments from the middle of a
+cell to its vertices. Thin layers and narrow peaks are found by branch and bound, with interval arithmetic.
 """
 
+import itertools
 from collections.abc import Callable, Iterable
+from functools import partial, reduce
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 
 from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.errors import ResolutionWarning, warn
 from fevms.parallel import anywhere
 from fevms.scales.formula import Expr, Formula
 from fevms.scales.samples import Samples
@@ -23,6 +27,9 @@ _BISECTIONS, _CONTINUOUS = 40, 1e-6
 _STEEP_BISECTIONS, _STEEP, _NOTICEABLE = 6, 0.25, 1e-3
 # A jump this near a vertex counts as on it: a share of the cell, or of the coordinates' size.
 _ON_VERTEX, _ROUND_OFF = 1e-6, 1024 * np.finfo(float).eps
+_USUAL_WEIGHT = 10  # a jump of up to this many times the mean value is an ordinary one
+# Branch and bound halves a cell this often, and follows at most so many pieces of each.
+_DEPTH, _PIECES_PER_CELL = 20, 8
 
 
 class Jumps:
@@ -37,6 +44,7 @@ class Jumps:
         fractions: By the name of each such value, the share of its cells or facets that a jump cuts. Each
             counts by the relative size of its jump.
         cells: For each owned fine cell, the largest such jump in it or on its facets.
+        unseen: The names of the values with a layer or a peak that mostly lies between quadrature points.
     """
 
     def __init__(
@@ -48,51 +56,87 @@ class Jumps:
         self._state, domain = state, state.function_space.mesh
         top, corners = domain.topology.dim, basix.geometry(domain.basix_cell())
         self.fractions: dict[str, float] = {}
+        self.unseen: list[str] = []
         self._only_steep: set[str] = set()
         self.cells = np.zeros(domain.topology.index_map(top).size_local)
         for formula in in_cells:
-            self._search(formula, lambda: Samples.of_cells(domain, corners), top)
+            self._search(formula, partial(Samples.of_cells, domain, corners), top)
         for formula, facets in on_facets if top > 1 else []:
-            self._search(formula, lambda facets=facets: [Samples.of_facets(domain, facets)], top - 1)
+            self._search(formula, partial(_on_facets, domain, facets), top - 1)
 
-    def doubts(self, of_fronts: bool) -> list[str]:
-        """A front is no cause for doubt in a search, which refines until it hardly counts."""
-        return [
+    def warn(self, of_fronts: bool = True) -> None:
+        """Warn of each value. A steep front is no cause for that in a search, which refines along it."""
+        for name in self.fractions:
+            if of_fronts or name in self.unseen or name not in self._only_steep:
+                warn(ResolutionWarning, self.describe(name))
+
+    def describe(self, name: str) -> str:
+        """Say what is wrong with a value, and the remedy."""
+        if name in self.unseen:
+            return (
+                f"{name} has a layer or a peak so thin that the fine cells miss it. Put its edges on lines "
+                "of the coarse mesh, or refine there."
+            )
+        return (
             f"{name} jumps inside fine cells, so the error falls only like their width. "
             "Put the jump on a line of the coarse mesh."
-            for name in self.fractions
-            if of_fronts or name not in self._only_steep
-        ]
+        )
 
-    def _search(self, formula: Formula, vertices: Callable[..., Iterable[Samples]], dimension: int) -> None:
-        comm, state = self._state.function_space.mesh.comm, self._state
-        comparisons, steep = formula.comparisons(state), formula.may_be_steep and not formula.uses(state)
-        if not (formula.known and (comparisons or steep)):
+    def _search(self, formula: Formula, vertices: Callable[[], Iterable[Samples]], dimension: int) -> None:
+        if not (formula.known and formula.may_be_narrow):
             return
-        found, peak = [np.zeros((4, 0))], 0.0
-        for corners in (batch for batch in vertices() if len(batch.cells)):
-            widths = np.sort(np.ptp(corners.x, axis=2), axis=0)[-dimension:]
-            noise = _ROUND_OFF * np.abs(corners.x).max(axis=(0, 2)) / widths[0]
-            ends = corners.toward_middle(np.clip(noise.max(), _ON_VERTEX, 0.1))
+        state, space = self._state, self._state.function_space
+        comm, degree = space.mesh.comm, space.ufl_element().embedded_superdegree
+        comparisons, steep = formula.comparisons(state), formula.may_be_steep and not formula.uses(state)
+        batches = [_inside(batch, dimension) for batch in vertices() if len(batch.cells)]
+        peak, means = _magnitudes(formula, batches, comm)
+        found = [np.zeros((5, 0))]
+        for ends, sizes in batches:
             none = np.zeros(len(ends.cells))
-            jumps = _switches(formula, comparisons, ends) if comparisons else none
-            fronts, largest = _fronts(formula, ends) if steep else (none, 0.0)
-            found.append(np.array([ends.cells, widths.prod(axis=0), jumps, fronts]))
-            peak = max(peak, largest)
+            jumps = _switches(formula, comparisons, ends, means) if comparisons else none
+            fronts = _fronts(formula, ends, peak) if steep else none
+            # A comparison states a value on purpose, however small; the tail of a peak does not.
+            unseen = _unseen(formula, ends, dimension, degree, 0.0 if comparisons else _NOTICEABLE * peak)
+            found.append(np.array([ends.cells, sizes, jumps, fronts, unseen]))
         rows = np.hstack(found)
-        cells, sizes, jumps, fronts = rows[:, rows[0] < len(self.cells)]
-        fronts = np.minimum(fronts / (comm.allreduce(peak, MPI.MAX) or 1), 1)
+        cells, sizes, jumps, fronts, unseen = rows[:, rows[0] < len(self.cells)]
         if not anywhere(comm, jumps.any()):
             self._only_steep.add(formula.name)
-        jumps = np.maximum(jumps, fronts * (fronts > _NOTICEABLE))
+        jumps = np.maximum(jumps, np.where(fronts > _NOTICEABLE, np.minimum(fronts, 1), 0))
+        # The edge of a large region grazes a few cells between their samples, on any mesh.
+        missed, met = comm.allreduce(np.array([unseen.sum(), np.count_nonzero(jumps[unseen == 0])]))
+        if missed > met:
+            self.unseen.append(formula.name)
+        if missed > met or comparisons:
+            jumps = np.maximum(jumps, unseen)
         np.maximum.at(self.cells, cells.astype(int), jumps)
         cut, whole = comm.allreduce(np.array([jumps @ sizes, sizes.sum()]))
         if cut:
-            self.fractions[formula.name] = float(cut / whole)
+            self.fractions[formula.name] = max(float(cut / whole), self.fractions.get(formula.name, 0))
+
+
+def _on_facets(domain: mesh.Mesh, facets: Indices) -> list[Samples]:
+    return [Samples.of_facets(domain, facets)]
+
+
+def _inside(corners: Samples, dimension: int) -> tuple[Samples, Array]:
+    """Return points just inside the vertices of some cells or facets, and about the size of each."""
+    widths = np.sort(np.ptp(corners.x, axis=2), axis=0)[-dimension:]
+    noise = _ROUND_OFF * np.abs(corners.x).max(axis=(0, 2)) / widths[0]
+    return corners.toward_middle(np.clip(noise.max(), _ON_VERTEX, 0.1)), widths.prod(axis=0)
+
+
+def _middles(ends: Samples) -> Samples:
+    return Samples(ends.domain, ends.cells, ends.reference.mean(axis=1, keepdims=True))
+
+
+def _values(formula: Formula, samples: Samples) -> Array:
+    """Return the values with shape (components, cells, points), and zero for those that are not finite."""
+    return np.nan_to_num(formula.at(samples).reshape(-1, *samples.shape), posinf=0, neginf=0)
 
 
 class _Ways:
-    """Some of the segments from the middles of cells to their points. `near` and `far` are their ends."""
+    """Holds some of the segments from the middles of cells to their points, with ends `near` and `far`."""
 
     def __init__(self, formula: Formula, ends: Samples, chosen: Mask) -> None:
         self._formula, self._domain = formula, ends.domain
@@ -106,9 +150,7 @@ class _Ways:
         return Samples(self._domain, self._cells, points)
 
     def values(self, points: Array) -> Array:
-        return np.nan_to_num(
-            self._formula.at(self.samples(points)).reshape(-1, len(self._cells)), posinf=0, neginf=0
-        )
+        return _values(self._formula, self.samples(points))[..., 0]
 
     def change(self, first: Array, second: Array) -> Array:
         return np.abs(self.values(first) - self.values(second)).max(axis=0)
@@ -120,8 +162,26 @@ class _Ways:
             self.near, self.far = np.where(far, halfway, self.near), np.where(far, self.far, halfway)
 
 
-def _switches(formula: Formula, comparisons: list[Expr], ends: Samples) -> Array:
-    """For each cell, the largest jump where a comparison changes, relative to the values in the cell."""
+def _magnitudes(
+    formula: Formula, batches: list[tuple[Samples, Array]], comm: MPI.Comm
+) -> tuple[float, Array]:
+    """Return the peak of a formula's magnitude, and the means of that magnitude and of its reciprocal."""
+    peak, sums = 0.0, np.zeros(3)
+    for ends, sizes in batches:
+        magnitudes = np.abs(_values(formula, _middles(ends))).max(axis=0)[:, 0]
+        with np.errstate(all="ignore"):
+            sums += [sizes.sum(), sizes @ magnitudes, sizes @ (1 / magnitudes)]
+        peak = max(peak, magnitudes.max())
+    sums = comm.allreduce(sums)
+    return comm.allreduce(peak, MPI.MAX), sums[1:] / (sums[0] or 1)
+
+
+def _switches(formula: Formula, comparisons: list[Expr], ends: Samples, means: Array) -> Array:
+    """Return each cell's largest jump where a comparison changes, relative to the values in the cell.
+
+    A jump counts for more if it dwarfs the mean of the value, as at a small strong source, or that of its
+    reciprocal, as at a thin insulator.
+    """
     changes = formula.outcomes(comparisons, ends.toward_middle(1.0)) != formula.outcomes(comparisons, ends)
     switching, jumps = changes.any(axis=0), np.zeros(ends.shape)
     if switching.any():
@@ -132,17 +192,18 @@ def _switches(formula: Formula, comparisons: list[Expr], ends: Samples) -> Array
             lambda at: (formula.outcomes(comparisons, ways.samples(at)) == start).all(axis=0), _BISECTIONS
         )
         step = ways.change(ways.near, ways.far)
-        jumps[switching] = step / np.maximum(np.maximum(size, step), np.finfo(float).tiny)
-    return np.where(jumps > _CONTINUOUS, jumps, 0).max(axis=1)
+        relative = step / np.maximum(np.maximum(size, step), np.finfo(float).tiny)
+        sides = np.array([np.abs(ways.values(side)).max(axis=0) for side in (ways.near, ways.far)])
+        with np.errstate(all="ignore"):
+            weights = np.ptp([sides, 1 / sides], axis=1) / means[:, None]
+        weight = np.nan_to_num(weights, posinf=0).max(axis=0) / _USUAL_WEIGHT
+        jumps[switching] = np.where(relative > _CONTINUOUS, np.maximum(relative, weight), 0)
+    return jumps.max(axis=1)
 
 
-def _fronts(formula: Formula, ends: Samples) -> tuple[Array, float]:
-    """For each cell, the height of a front that is far thinner than it; and the largest value at a middle."""
-    middles = Samples(ends.domain, ends.cells, ends.reference.mean(axis=1, keepdims=True))
-    inside, outside = (
-        np.nan_to_num(formula.at(s).reshape(-1, *s.shape), posinf=0, neginf=0) for s in (middles, ends)
-    )
-    peak, changes = float(np.abs(inside).max()), np.abs(outside - inside).max(axis=0)
+def _fronts(formula: Formula, ends: Samples, peak: float) -> Array:
+    """Return for each cell the height of a front that is far thinner than it, as a share of the peak."""
+    changes = np.abs(_values(formula, ends) - _values(formula, _middles(ends))).max(axis=0)
     fronts, changing = np.zeros(ends.shape), changes > _NOTICEABLE * peak
     if changing.any():
         ways = _Ways(formula, ends, changing)
@@ -153,4 +214,64 @@ def _fronts(formula: Formula, ends: Samples) -> tuple[Array, float]:
         fronts[changing] = (
             step * (step > _STEEP * changes[changing]) * (ways.far != vertices).any(axis=(1, 2))
         )
-    return fronts.max(axis=1), peak
+    return fronts.max(axis=1) / (peak or 1)
+
+
+def _unseen(formula: Formula, ends: Samples, dimension: int, degree: int, negligible: float) -> Mask:
+    """Tell which cells hold a value far outside the range of those at their quadrature points."""
+    domain, position = ends.domain, ufl.SpatialCoordinate(ends.domain)
+    # A simplex is a cube with some corners merged, so that one rule divides all cells.
+    count = ends.reference.shape[1]
+    corners = range(count) if count == 2**dimension else [i.bit_length() for i in range(2**dimension)]
+    pieces, owners = ends.reference[:, list(corners)], np.arange(len(ends.cells))
+
+    def bounds(hull: Samples) -> tuple[Array, Array]:
+        box = hull.x.min(axis=2, keepdims=True), hull.x.max(axis=2, keepdims=True)
+        low, high = formula.bounds({position: box}, _middles(hull))
+        return low.reshape(-1, len(hull.cells)), high.reshape(-1, len(hull.cells))
+
+    def expected(samples: Samples) -> tuple[Array, Array]:
+        values = _values(formula, samples)
+        low, high = values.min(axis=2), values.max(axis=2)
+        slack = 2 * (high - low) + _NOTICEABLE * np.abs(values).max(axis=2) + negligible
+        return low - slack, high + slack
+
+    (least, most), (low, high) = expected(ends), bounds(ends)
+    # A singularity passes every sample on every mesh, and is left to the estimate.
+    open_cells = ((low < least) | (high > most)).any(axis=0) & np.isfinite([low, high]).all(axis=(0, 1))
+    unseen = np.zeros(len(owners), bool)
+    if not open_cells.any():
+        return unseen
+    pieces, owners = np.broadcast_to(pieces, (len(owners), *pieces.shape[1:]))[open_cells], owners[open_cells]
+    gauss = np.append(basix.make_quadrature(basix.CellType.interval, 2 * degree + 2)[0], [0, 1])
+    points = _blend(gauss, dimension) @ (pieces[:1] if len(ends.reference) == 1 else pieces)
+    least[:, owners], most[:, owners] = expected(Samples(domain, ends.cells[owners], points))
+    halves = np.array(
+        [
+            reduce(np.kron, [_blend(np.array(half), 1) for half in choice])
+            for choice in itertools.product([(0, 0.5), (0.5, 1)], repeat=dimension)
+        ]
+    )
+    for _ in range(_DEPTH):
+        hull = Samples(domain, ends.cells[owners], pieces)
+        (low, high), middle = bounds(hull), _values(formula, _middles(hull))[..., 0]
+        unseen[owners[((middle < least[:, owners]) | (middle > most[:, owners])).any(axis=0)]] = True
+        kept = ((low < least[:, owners]) | (high > most[:, owners])).any(axis=0) & ~unseen[owners]
+        kept[kept] = _thinned(owners[kept])
+        if not kept.any():
+            break
+        pieces = (halves @ pieces[kept][:, None]).reshape(-1, *pieces.shape[1:])
+        owners = owners[kept].repeat(len(halves))
+    return unseen
+
+
+def _blend(along: Array, dimension: int) -> Array:
+    """Return the weights of a cube's corners at the tensor product of some points of [0, 1]."""
+    return reduce(np.kron, [np.column_stack([1 - along, along])] * dimension)
+
+
+def _thinned(owners: Indices) -> Mask:
+    """Choose a few evenly spaced entries from each run of equal ones."""
+    _, starts, counts = np.unique(owners, return_index=True, return_counts=True)
+    places, strides = np.arange(len(owners)) - starts.repeat(counts), -(-counts // _PIECES_PER_CELL)
+    return places % strides.repeat(counts) == 0

@@ -51,7 +51,7 @@ class Space:
 
     @classmethod
     def first(cls, coarse: fem.FunctionSpace, tolerance: float, walls: Walls | None, most: float) -> Space:
-        """The space to start from, which leaves room below `most` unknowns."""
+        """Choose the space to start from, which leaves room below `most` unknowns."""
         domain, top = coarse.mesh, coarse.mesh.topology.dim
         owned, degree = domain.topology.index_map(top).size_local, search_degree(coarse, tolerance)
         space = cls.uniform(coarse, degree)
@@ -80,7 +80,7 @@ class Space:
 
     @property
     def unknowns(self) -> float:
-        """About their number, from how many entities a large mesh has for each cell."""
+        """Count the unknowns roughly, from how many entities a large mesh has for each cell."""
         top = self.dimension
         shares = [math.comb(top, d) for d in range(top + 1)]
         per_cell = shares if is_box(self.cell) else {2: [1 / 2, 3 / 2, 1], 3: [1 / 6, 7 / 6, 2, 1]}[top]
@@ -91,15 +91,19 @@ class Space:
         return Size(self.dimension, self.degree, self.cells, self.unknowns, self.element.dim)
 
     def halved(self) -> Space:
-        """With every cell halved."""
+        """Return the space with every cell halved."""
         if self.simplices is None:
             return replace(self, refine=self.refine + 1, cells=self.cells << self.dimension)
         return self.on(
             self.simplices.bisected(np.full(len(self.simplices.parent), self.dimension), keep_shape=True)
         )
 
+    def doubled(self) -> Space:
+        """Return the space with one uniform halving fewer."""
+        return replace(self, refine=self.refine - 1, cells=self.cells >> self.dimension)
+
     def bisected(self, refinement: Refinement, halvings: Indices, keeping: Mask | None = None) -> Space:
-        """With each owned cell of its fine mesh halved that often."""
+        """Return the space with each owned cell of its fine mesh halved that often."""
         return self.on(bisected(refinement, self.dimension * halvings, keeping))
 
     def on(self, simplices: Simplices) -> Space:
@@ -109,11 +113,11 @@ class Space:
         return Space(self.coarse, degree, domain.comm.allreduce(int(owned)), simplices=simplices)
 
     def raised(self) -> Space:
-        """With one more degree."""
+        """Return the space of one more degree."""
         return replace(self, degree=self.degree + 1)
 
     def scales(self, refinement: Refinement | None = None) -> Scales:
-        """Build it, on its fine mesh if that exists already."""
+        """Build the space, on its fine mesh if that exists already."""
         if refinement is None and self.simplices is None:
             return Scales(self.coarse, refine=self.refine, degree=self.degree, grading=self.grading)
         if refinement is None:
@@ -123,7 +127,7 @@ class Space:
 
 
 def search_degree(coarse: fem.FunctionSpace, tolerance: float) -> int:
-    """The `degree` of Scales for the spaces that are tried. Few degrees mean few forms to compile."""
+    """Choose the `degree` of the spaces that are tried. Few degrees mean few forms to compile."""
     nodal = [part.element.degree for part in elements.parts(coarse.ufl_element()) if part.is_nodal]
     own = degree_in(coarse, coarse)
     return max(
@@ -132,5 +136,5 @@ def search_degree(coarse: fem.FunctionSpace, tolerance: float) -> int:
 
 
 def usual_degree(dimension: int, tolerance: float) -> int:
-    """The degree that pays best for the solution itself."""
+    """Return the degree that pays best for the solution itself."""
     return {1: 8, 2: 4 if tolerance >= 1e-7 else 6, 3: 3}[dimension]

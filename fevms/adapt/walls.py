@@ -56,6 +56,13 @@ class Walls:
         halvings = np.minimum(needed, most).astype(int).reshape(-1, count).max(axis=1, initial=0)
         return cls(domain, cells[halvings > 0], facets[halvings > 0], halvings[halvings > 0])
 
+    def joined(self, other: "Walls") -> "Walls":
+        """Return the walls of both, each with the larger of its two gradings."""
+        both = np.hstack([[each.cells, each.facets, each.halvings] for each in (self, other)])
+        both = both[:, np.argsort(-both[2], kind="stable")]
+        cells, facets, halvings = both[:, np.unique(both[:2], axis=1, return_index=True)[1]]
+        return Walls(self.domain, cells, facets, halvings)
+
     @property
     def most(self) -> int:
         return int(self.domain.comm.allreduce(int(self.halvings.max(initial=0)), MPI.MAX))

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import os
 import shutil
 import sysconfig
 import tempfile
@@ -12,47 +11,53 @@ from pathlib import Path
 
 from dolfinx import jit
 
-_UNFINISHED = "unfinished-"
+_UNFINISHED, _CHECKSUM = "unfinished-", "checksum"
 _ABANDONED_AFTER = 24 * 3600  # seconds
 
 
-def entry(key: object, products: tuple[str, ...], build: Callable[[Path], object]) -> Path:
-    """The folder for `key`. If it lacks a file with one of the endings `products`, `build` fills a new one.
+def entry(key: object, build: Callable[[Path], object]) -> Path:
+    """Return the folder for `key`. If it is missing or damaged, `build` fills a new one.
 
     A folder is built under a name of its own and then renamed, so it is either whole or absent. Processes
     that want the same one at the same time each build it, and the first to finish wins.
     """
     root = jit.get_options()["cache_dir"].absolute() / "fevms"
-    text = repr((key, sysconfig.get_config_vars("SOABI", "CFLAGS")))
+    text = repr((_CHECKSUM, key, sysconfig.get_config_vars("SOABI", "CFLAGS")))
     folder = root / hashlib.sha256(text.encode()).hexdigest()[:32]
-    names = _names(folder)
-    if _has(names, products):
+    existed = folder.exists()
+    if _is_whole(folder):
         return folder
     root.mkdir(parents=True, exist_ok=True)
     _sweep(root)
     with tempfile.TemporaryDirectory(prefix=_UNFINISHED, dir=root, ignore_cleanup_errors=True) as scratch:
-        if names:  # someone has deleted a part of it
+        if existed:
             with contextlib.suppress(OSError):
                 folder.rename(Path(scratch, "damaged"))
         (own := Path(scratch, "entry")).mkdir()
         build(own)
+        (own / _CHECKSUM).write_bytes(_checksum(own))
         try:
             own.rename(folder)
         except OSError:
-            if not _has(_names(folder), products):
+            if not _is_whole(folder):
                 raise
     return folder
 
 
-def _names(folder: Path) -> list[str]:
+def _checksum(folder: Path) -> bytes:
+    """Digest the names of all files and the bytes of the libraries, which crash a process if damaged."""
+    digest = hashlib.sha256()
+    for path in sorted(folder.iterdir()):
+        if path.name != _CHECKSUM:
+            digest.update(path.name.encode() + (path.read_bytes() if path.suffix == ".so" else b""))
+    return digest.hexdigest().encode()
+
+
+def _is_whole(folder: Path) -> bool:
     try:
-        return os.listdir(folder)
+        return (folder / _CHECKSUM).read_bytes() == _checksum(folder)
     except OSError:
-        return []
-
-
-def _has(names: list[str], endings: tuple[str, ...]) -> bool:
-    return all(any(name.endswith(ending) for name in names) for ending in endings)
+        return False
 
 
 def _sweep(root: Path) -> None:

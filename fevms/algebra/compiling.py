@@ -17,7 +17,7 @@ from dolfinx import fem, jit
 from fevms import backend, report
 from fevms.algebra import cache, kernels
 from fevms.errors import InputError
-from fevms.parallel import failing_together
+from fevms.parallel import in_turn
 
 _DEFAULT_FLAGS = ["-O2", "-g0"]
 _MIXED_ARITIES = (
@@ -76,12 +76,7 @@ def _optimized() -> dict[str, Any]:
 def _built(source: Any, comm: MPI.Comm, options: dict[str, Any]) -> dict[str, Any]:
     """The JIT options under which DOLFINx finds `source` compiled."""
     report.count("compilations")
-    # The other ranks compile only if they do not see the first one's files.
-    for turn in (comm.rank == 0, comm.rank > 0):
-        with failing_together(comm):
-            if turn:
-                folder = _entry(source, options)
-    return {**options, "cache_dir": folder}
+    return {**options, "cache_dir": in_turn(comm, lambda: _entry(source, options))}
 
 
 def _entry(source: Any, options: dict[str, Any]) -> Path:
@@ -95,7 +90,7 @@ def _entry(source: Any, options: dict[str, Any]) -> Path:
         chosen = jit.get_options(options)
         tag = repr((sorted(ffcx.get_options(compiler).items()), chosen["cffi_extra_compile_args"]))
         key = ffcx.naming.compute_signature([source], tag), chosen["cffi_debug"]
-        return cache.entry(key, (".c", ".c.cached", ".so"), build)
+        return cache.entry(key, build)
     except ufl.algorithms.check_arities.ArityMismatch as error:
         raise InputError(f"{_MIXED_ARITIES} ({error})") from None
     except OSError as error:

@@ -54,7 +54,7 @@ class Forms(ABC):
         time: The Constant that stands for t.
         a, L: The two sides of a(u, v) = L(v). In a nonlinear equation their coefficients depend on `u`.
         bcs: The essential conditions, as a `Projector` takes them.
-        terms, cuts: The parts of the forms and their jumps, for code inside fevms. They may change.
+        terms, jumps: The parts of the forms and their jumps, for code inside fevms. They may change.
     """
 
     a: ufl.Form
@@ -100,11 +100,11 @@ class Forms(ABC):
     def problem(self) -> tuple:
         """(a, L, P) if the equation is linear, else (F, u, P)."""
         if self.linear:
-            return _Posed((self.a, self.L, self.P), self.cuts)
+            return _Posed((self.a, self.L, self.P), self.jumps)
         if self._untouched() and "initial" not in self.terms.values:
             self._fill_guess()
             self._start = self.u.x.array.copy()
-        return _Posed((self.F, self.u, self.P), self.cuts)
+        return _Posed((self.F, self.u, self.P), self.jumps)
 
     @property
     @abstractmethod
@@ -199,8 +199,9 @@ class Forms(ABC):
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
         if self.terms.moving:
-            self.cuts = self._jumps()
-        for doubt in self._doubts() * self._warn + self.cuts.doubts(self._warn):
+            self.jumps = self._jumps()
+        self.jumps.warn(self._warn)
+        for doubt in self._doubts() * self._warn:
             warnings.warn(doubt, stacklevel=3)
 
     def prepare(self, warn: bool) -> None:
@@ -208,10 +209,11 @@ class Forms(ABC):
         self.terms.refresh(fixed=True, moving=False)
         with suppress(NamedError):
             self.terms.refresh(fixed=False, moving=True)
-        self._warn, self.cuts = warn, self._jumps()
+        self._warn, self.jumps = warn, self._jumps()
         self._start = None if self.linear else self.u.x.array.copy()
         settled = self.linear and not self.terms.moving
-        for doubt in self._doubts() * (warn and settled) + self.cuts.doubts(warn):
+        self.jumps.warn(warn)
+        for doubt in self._doubts() * (warn and settled):
             warnings.warn(doubt, stacklevel=3)
 
     @contextmanager

@@ -50,7 +50,7 @@ def run(case: Case, comm: MPI.Comm, stage: Stage, recording: Recording) -> Resul
         attempt = Attempt(problem, scales, stage, follow=follow)
     else:
         reached, coarse = meet_tolerances(problem, stage)
-        attempt, estimate, in_time = reached.trial.source, reached.estimate, reached.in_time
+        attempt, estimate, in_time = reached.candidate.source, reached.estimate, reached.in_time
         if follow:  # the search has kept nothing of the steps
             attempt = Attempt(attempt.problem, attempt.scales, stage, follow=follow)
     for doubt in (*attempt.doubts, *_doubts(attempt)):

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from fevms.adapt.candidate import Measure, Trial
+from fevms.adapt.candidate import Candidate, Measure
 from fevms.adapt.coarse import AdaptedMesh, ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
-from fevms.adapt.estimate import change_at, with_cuts
+from fevms.adapt.estimate import change_at, with_jumps
 from fevms.adapt.search import NotMet
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -26,10 +26,10 @@ from fevms.scales.scales import Scales
 
 
 def meet_tolerances(problem: Problem, stage: Stage) -> tuple[Reached, AdaptedMesh | None]:
-    """Solve a case that has a fine or a coarse tolerance. A trial's `source` is its Attempt."""
+    """Solve a case that has a fine or a coarse tolerance. A candidate's `source` is its Attempt."""
     case, adapted = problem.case, None
 
-    def begin_on(domain: Domain) -> tuple[Trial, Callable[[], Reached]]:
+    def begin_on(domain: Domain) -> tuple[Candidate, Callable[[], Reached]]:
         with stage("mesh"):
             present = problem if domain is problem.domain else Problem(case, problem.comm, domain)
         return _begin(present, stage)
@@ -44,7 +44,7 @@ def meet_tolerances(problem: Problem, stage: Stage) -> tuple[Reached, AdaptedMes
         key = "fine" if isinstance(error, NotMet) and case.fine.tolerance else "coarse"
         raise SolverError(f"{case.path}: {key}.tolerance: {error}") from None
     if reached.previous is not None and case.fine.tolerance:
-        _warn_of_kernels(reached.previous.source, reached.trial.source, case.fine.tolerance)
+        _warn_of_kernels(reached.previous.source, reached.candidate.source, case.fine.tolerance)
     return reached, adapted
 
 
@@ -63,13 +63,14 @@ class _Solvable:
     def route(self, size: Size) -> Route:
         return route_of(self.problem.case, size)
 
-    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Trial:
+    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Candidate:
         attempt = Attempt(self.problem, scales, self.stage, guess, steps=steps)
-        trial = Trial(attempt.solution, attempt.projector, attempt)
-        return with_cuts(trial, attempt.forms.cuts, self.problem.cut_by_grids(scales))
+        equations = None if attempt.residual is None else (attempt.residual, attempt.forms.u)
+        candidate = Candidate(attempt.solution, attempt.projector, attempt, equations)
+        return with_jumps(candidate, attempt.forms.jumps, self.problem.cut_by_grids(scales))
 
 
-def _begin(problem: Problem, stage: Stage) -> tuple[Trial, Callable[[], Reached]]:
+def _begin(problem: Problem, stage: Stage) -> tuple[Candidate, Callable[[], Reached]]:
     case, fine = problem.case, problem.case.fine
     tolerance = fine.tolerance or case.coarse.tolerance or 1
     goal = Goal(

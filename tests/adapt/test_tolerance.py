@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,8 +14,10 @@ from support import WORLD, distance, integral, largest, operator, source, unit_m
 import fevms
 from fevms.adapt import ToleranceError, adapt_mesh, solve_to_tolerance
 from fevms.adapt.form_analysis import walls_of
-from fevms.equations import Transport
+from fevms.adapt.jumps import Jumps
+from fevms.equations import Dirichlet, Flow, Transport
 from fevms.meshes import Domain, box_domain
+from fevms.scales.formula import Formula
 
 CORNER = Known(l_shape, corner, harmonic=True)
 LAYER = Known(lambda: unit_mesh("interval", 2), layers(1e-6), 1e-6, (1.0,))
@@ -105,16 +108,95 @@ def test_the_estimate_counts_what_a_closure_cuts_off():
 
 
 @pytest.mark.parallel
-def test_a_jump_inside_cells_is_warned_of():
+def test_a_jump_in_a_users_form_is_refined_along_or_warned_of(monkeypatch):
     def jumping(scales, place):
         a, _, projector = poisson(scales)
         x, edge = ufl.SpatialCoordinate(scales.fine.mesh), fem.Constant(scales.fine.mesh, place)
         return a, source(scales.fine, ufl.conditional(x[0] < edge, 1.0, 0.0)), projector
 
-    with pytest.warns(UserWarning, match="jump"):
-        solve_to_tolerance(lambda scales: jumping(scales, 0.500001), LAYER.coarse(), tolerance=1e-6)
-    with warnings.catch_warnings(action="error"):
-        solve_to_tolerance(lambda scales: jumping(scales, 0.5), LAYER.coarse(), tolerance=1e-6)
+    for b in (0.5, 0.50002):
+        with warnings.catch_warnings(action="error"):
+            solution = solve_to_tolerance(partial(jumping, place=b), LAYER.coarse(), tolerance=1e-6)
+        assert fevms.evaluate(solution.total, [b]) == pytest.approx(b**2 * (1 - b) / 2, rel=3e-6)
+    monkeypatch.setattr("fevms.adapt.api._PATIENCE", 0)
+    with pytest.warns(fevms.ResolutionWarning, match="jump"):
+        solve_to_tolerance(partial(jumping, place=0.500001), LAYER.coarse(), tolerance=1e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("length", [1.0, 1e-6])
+def test_a_layer_between_all_samples_is_found_and_resolved(length):
+    """Resistances in series give u(0.2) = 0.2/(1 + 2w(1/k − 1))."""
+    rod, w, k = box_domain("interval", [[0, length / 2, length]], WORLD), 1e-4, 1e-4
+    heat = Transport(
+        rod,
+        diffusion=lambda x: ufl.conditional((x[0] / length - 0.4) ** 2 < w**2, k, 1),
+        conditions=[Dirichlet(0, on="left"), Dirichlet(1, on="right")],
+    )
+    coarse = fevms.coarse_space(rod.mesh, "h10", 1)
+    with pytest.warns(fevms.ResolutionWarning, match="diffusion has a layer"):
+        heat.on(fevms.Scales(coarse, refine=4, degree=8))
+    with warnings.catch_warnings(action="ignore"):
+        solution = solve_to_tolerance(heat, coarse, tolerance=1e-4)
+    assert fevms.evaluate(solution.total, [0.2 * length]) == pytest.approx(0.2 / (3 - 2 * w), abs=2e-4)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_narrow_features_are_told_from_resolved_ones(cell):
+    domain = unit_mesh(cell, 4)
+    x, state = ufl.SpatialCoordinate(domain), fem.Function(fem.functionspace(domain, ("P", 2)))
+    square = sum((x[i] - place) ** 2 for i, place in enumerate([0.31, 0.43, 0.57][: len(x)]))
+    formulas = {
+        "spot": ufl.exp(-square / 1e-8),
+        "grain": ufl.conditional(ufl.And(abs(x[0] - 0.31) < 1e-4, abs(x[1] - 0.43) < 1e-4), 2.0, 1.0),
+        "crack": ufl.conditional(abs(x[0] + 2 * x[1] - 1.1) < 1e-5, 1e-9, 1e-6),
+        "hill": ufl.exp(-square / 0.05),
+        "ball": ufl.conditional(square < 0.09, 2.0, 1.0),
+        "pole": 1 / ufl.sqrt(square),
+        "halves": ufl.conditional(x[0] < 0.5, 2.0, 1.0),
+    }
+    jumps = Jumps(state, [Formula(*each) for each in formulas.items()])
+    assert jumps.unseen == ["spot", "grain", "crack"]
+    assert "ball" in jumps.fractions and not {"hill", "halves"} & jumps.fractions.keys()
+
+
+def test_no_estimate_counts_before_a_rate_is_seen():
+    """Across a checkerboard of contrast K, u is below 1/(1 + √K) on the lower quarter of the middle line."""
+    square = box_domain("quadrilateral", [[0, 0.5, 1]] * 2, WORLD)
+    medium = Transport(
+        square,
+        diffusion=lambda x: ufl.conditional((x[0] - 0.5) * (x[1] - 0.5) < 0, 1e4, 1),
+        conditions=[Dirichlet(0, on="left"), Dirichlet(1, on="right")],
+    )
+    with pytest.raises(ToleranceError) as caught:
+        solve_to_tolerance(
+            medium, fevms.coarse_space(square.mesh, "h10", 1), tolerance=2e-2, max_unknowns=8000
+        )
+    reached = caught.value.solution
+    error = min(abs(fevms.evaluate(reached.total, [[0.5, 0.25]]) - limit) for limit in (1 / 101, 100 / 101))
+    assert 2e-2 < error < 3 * reached.estimate
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("gravity", [9.81, 1e-9])
+def test_water_at_rest_meets_any_tolerance_at_once(gravity):
+    tank = box_domain("quadrilateral", [[0, 0.4, 1]] * 2, WORLD)
+    water = Flow(tank, viscosity=1e-6, force=[0, -gravity], inertia=False)
+    coarse = fevms.coarse_space(tank.mesh, "stokes", 2)
+    solution = solve_to_tolerance(water, coarse, tolerance=1e-6, max_unknowns=20_000)
+    *velocity, pressure = fevms.evaluate(solution.total, [[0.3, 0.4]])[0] / gravity
+    assert len(solution.history) == 1 and pressure == pytest.approx(0.1) and max(map(abs, velocity)) < 1e-9
+
+
+@pytest.mark.parallel
+def test_a_share_of_an_infinite_norm_is_warned_of():
+    square = box_domain("triangle", [np.linspace(0, 1, 5)] * 2, WORLD)
+    coarse, aquifer = (
+        fevms.coarse_space(square.mesh, "h10", 1),
+        Transport(square, diffusion=1, wells=[([0.3, 0.4], 1)]),
+    )
+    with pytest.warns(fevms.AccuracyWarning, match=r"no finite norm.*near \(0\.[23]\d*, 0\.[34]"):
+        adapt_mesh(aquifer, coarse, tolerance=0.95, fine_tolerance=3e-2)
 
 
 @pytest.mark.parallel

@@ -111,7 +111,7 @@ def _load() -> ModuleType:
         builder.set_source(_NAME, "\n".join(texts), extra_compile_args=flags, libraries=["m"])
         builder.compile(tmpdir=str(folder))
 
-    (library,) = cache.entry((texts, flags), (".so",), build).glob("*.so")
+    (library,) = cache.entry((texts, flags), build).glob("*.so")
     spec = importlib.util.spec_from_file_location(_NAME, library)
     assert spec is not None
     return importlib.util.module_from_spec(spec)
