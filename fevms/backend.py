@@ -76,6 +76,11 @@ def mesh_from_parts(
     return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, unwrapped(geometry)), domain)
 
 
+def with_geometry(like: mesh.Mesh, geometry: mesh.Geometry, domain: ufl.Mesh) -> mesh.Mesh:
+    """Return a mesh with the topology of another one, and this geometry."""
+    return mesh.Mesh(cpp.mesh.Mesh_float64(like.comm, unwrapped(like.topology), unwrapped(geometry)), domain)
+
+
 def fixed_partitioner(destinations: graph.AdjacencyList) -> Callable[..., Any]:
     """A partitioner for `create_mesh` that sends each cell to its listed ranks, the owner first."""
     return lambda *_: unwrapped(destinations)

@@ -8,6 +8,7 @@ from fevms.meshes.box import box_domain  # noqa: E402
 from fevms.meshes.data.grids import grid_function, read_grid  # noqa: E402
 from fevms.meshes.domain import Domain  # noqa: E402
 from fevms.meshes.files import read_mesh  # noqa: E402
+from fevms.meshes.periodic import periods  # noqa: E402
 from fevms.meshes.writing import write_mesh  # noqa: E402
 
-__all__ = ["Domain", "box_domain", "grid_function", "read_grid", "read_mesh", "write_mesh"]
+__all__ = ["Domain", "box_domain", "grid_function", "periods", "read_grid", "read_mesh", "write_mesh"]

@@ -1,7 +1,7 @@
 """Intervals, rectangles and boxes on a tensor-product grid, with named sides."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
 
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from fevms.errors import InputError
 from fevms.meshes.domain import Domain
-from fevms.meshes.partition import bisect, distribute
+from fevms.meshes.joining import AXES, FEW_CELLS, Periodic, axes_and_pairs
+from fevms.meshes.partition import bisect, distribute, distribute_periodic, share
 from fevms.meshes.parts import FACET_GROUP, Group, Parts
 
 # The cells of one box, as its corners: bit k of a corner is set at the high end of axis k.
@@ -30,8 +31,10 @@ _SHAPES = {
 }
 
 
-def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Domain:
-    """An interval, rectangle or box with named sides. Collective.
+def box_domain(
+    cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm, *, periodic: Periodic = False
+) -> Domain:
+    """Return an interval, rectangle or box with named sides. Collective.
 
     The sides are left and right in x; bottom and top in the last axis; and front and back in y of a box.
 
@@ -42,6 +45,8 @@ def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Dom
         cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
         axes: The increasing coordinates of the vertices along each axis.
         comm: The ranks that share the mesh.
+        periodic: The axes along which the mesh repeats, such as `["x", "y"]`, or True for all. Each needs
+            three or more cells. Its two sides become one set of interior facets, which has both names.
 
     >>> from mpi4py import MPI
     >>> box_domain("interval", [[0, 0.2, 1]], MPI.COMM_SELF)
@@ -51,17 +56,24 @@ def box_domain(cell_type: str, axes: Sequence[ArrayLike], comm: MPI.Comm) -> Dom
     dim = len(grid)
     vertex_shape = [len(axis) for axis in grid]
     box_shape = [count - 1 for count in vertex_shape]
-    strides = np.cumprod([1, *vertex_shape[:-1]])
-    pattern = (np.array(_CELLS[cell_type])[..., None] >> np.arange(dim) & 1) @ strides
+    joined = _periodic_axes(periodic, box_shape)
+    pattern = np.array(_CELLS[cell_type])[..., None] >> np.arange(dim) & 1
 
     boxes = np.column_stack(np.unravel_index(np.arange(math.prod(box_shape)), box_shape, order="F"))
-    mine = _share(len(boxes), comm)
-    cells = ((boxes[mine] @ strides)[:, None, None] + pattern).reshape(-1, pattern.shape[1])
+    mine = share(len(boxes), comm)
+    corners = np.moveaxis((boxes[mine, None, None] + pattern).reshape(-1, *pattern.shape[1:]), 2, 0)
     owners = np.repeat(bisect(boxes.astype(float), comm.size)[mine], len(pattern))
-    vertices = np.unravel_index(_share(math.prod(vertex_shape), comm), vertex_shape, order="F")
-    points = np.column_stack([axis[index] for axis, index in zip(grid, vertices, strict=True)])
+    distinct = [count - (axis in joined) for axis, count in enumerate(vertex_shape)]
+    cells = np.ravel_multi_index(tuple(corners), distinct, mode="wrap", order="F")
 
-    mesh = distribute(comm, cell_type, 1, cells, points, owners)
+    def coordinates(indices: Iterable[NDArray[np.intp]]) -> NDArray[np.float64]:
+        return np.stack([axis[index] for axis, index in zip(grid, indices, strict=True)], axis=-1)
+
+    if joined:
+        mesh = distribute_periodic(comm, cell_type, 1, cells, coordinates(corners), owners)
+    else:
+        vertices = np.unravel_index(share(math.prod(vertex_shape), comm), vertex_shape, order="F")
+        mesh = distribute(comm, cell_type, 1, cells, coordinates(vertices), owners)
     return Domain.of_parts(mesh, Parts(tuple(_sides(mesh, grid)), origin=_SHAPES[dim][0]))
 
 
@@ -78,8 +90,21 @@ def _checked_axes(cell_type: str, axes: Sequence[ArrayLike]) -> list[NDArray[np.
     return grid
 
 
-def _share(count: int, comm: MPI.Comm) -> NDArray[np.int64]:
-    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+def _periodic_axes(periodic: Periodic, boxes: list[int]) -> list[int]:
+    axes, pairs = axes_and_pairs(periodic, len(boxes))
+    opposite = [set(sides) for sides in _SHAPES[len(boxes)][1]]
+    for pair in pairs:
+        if (names := {str(name).strip().casefold() for name in pair}) not in opposite:
+            known = ", ".join(str(list(sides)) for sides in _SHAPES[len(boxes)][1])
+            raise InputError(f"{list(pair)} are not opposite sides. Use an axis, or {known}.", key="periodic")
+        axes.append(opposite.index(names))
+    for axis in axes:
+        if boxes[axis] < 3:
+            raise InputError(
+                f"{FEW_CELLS}, and this one has {boxes[axis]} along {AXES[axis]}. Use more cells there.",
+                key="periodic",
+            )
+    return axes
 
 
 def _sides(mesh: Mesh, grid: list[NDArray[np.float64]]) -> list[Group]:

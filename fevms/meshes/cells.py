@@ -7,6 +7,7 @@ import numpy as np
 
 from fevms.errors import InputError
 from fevms.meshes.contents import DIMENSIONS, Block, Integers, Reals, number_rows, unsupported
+from fevms.meshes.extent import place
 from fevms.meshes.node_orders import basix_node_order, lagrange
 
 # The two triangles on either side of each diagonal, as corners of the quadrilateral, turning as it does.
@@ -37,7 +38,7 @@ class Cells:
 
     def near(self, cell: int) -> str:
         """A cell's place, for messages."""
-        return "near (" + ", ".join(f"{value:.9g}" for value in self.x[cell].mean(axis=0)) + ")"
+        return f"near {place(self.x[cell].mean(axis=0))}"
 
 
 def gather_cells(blocks: list[Block], points: Reals) -> dict[str, Cells]:
@@ -107,7 +108,7 @@ def _split(quads: Cells) -> tuple[Integers, Reals]:
         [(quads.degree - i - j, i, j) for i, j in basix_node_order("triangle", quads.degree).nodes]
     )
     places = weights @ basix.geometry(basix.CellType.quadrilateral).astype(int)[_HALVES]
-    table = np.apply_along_axis(lambda place: quad_nodes.index(tuple(place)), -1, places)
+    table = np.apply_along_axis(lambda node: quad_nodes.index(tuple(node)), -1, places)
     rows = np.arange(len(diagonal))[:, None, None]
     x = quads.x[rows, table[diagonal]]
 

@@ -63,6 +63,7 @@ class Contents:
     """A mesh file: points of shape (n, 3), elements of any dimension, and the groups it declares.
 
     `node_sets` holds point indices by name and number. Such a set stands for the exterior facets in it.
+    Each of the periodic `links` has rows of two point indices: an original, and its image.
     """
 
     points: Reals
@@ -70,6 +71,7 @@ class Contents:
     declared: list[Label] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     node_sets: dict[tuple[str | None, int | None], Integers] = field(default_factory=dict)
+    links: list[Integers] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
 
     @property

@@ -16,6 +16,7 @@ from fevms.errors import InputError
 from fevms.meshes.contents import Integers, Reals
 from fevms.meshes.extent import bounding_box, round_off
 from fevms.meshes.parts import FACET_GROUP, REGION, Group, Parts
+from fevms.meshes.periodic import is_periodic, seam_sides
 from fevms.parallel import anywhere
 
 type Name = str | int
@@ -81,10 +82,9 @@ class Domain:
     def facets(self, name: Name) -> Indices:
         """This rank's owned and ghost facets in a group, sorted; they may lie inside the domain.
 
-        "all" is every exterior facet unless a facet group has that name.
+        "all" is every exterior facet unless a facet group has that name. Periodic sides lie inside.
         """
-        members, entities = self.parts.members(FACET_GROUP, name), self._entities(FACET_GROUP)
-        return exterior_facet_indices(self.mesh.topology) if members is None else np.unique(entities[members])
+        return self._marked(FACET_GROUP, self.parts.members(FACET_GROUP, name))
 
     def cell_tags(self, tags: Mapping[Name, int] | None = None) -> MeshTags:
         """Tags for `ufl.Measure("dx", subdomain_data=...)`. Where regions overlap, the later one holds.
@@ -126,11 +126,18 @@ class Domain:
         """
         new = Domain(mesh)
         parents = np.asarray(parent)[: mesh.topology.index_map(mesh.topology.dim).size_local]
-        groups = []
+        old_seam, new_seam, groups = seam_sides(self.mesh), seam_sides(mesh), []
         for group in self.parts.groups:
-            old = np.unique(self._entities(group.kind)[group.members])
+            old = self._marked(group.kind, group.members)
             entities = np.flatnonzero(np.isin(parents, old)) if group.kind == REGION else carry_facets(old)
-            groups.append(dataclasses.replace(group, members=new._members(group.kind, entities)))
+            members = new._members(group.kind, entities)
+            if group.kind == FACET_GROUP:  # Each periodic side keeps to its own cells.
+                beside = group.members[old_seam.ravel()[group.members]] // old_seam.shape[1]
+                children = np.flatnonzero(np.isin(parents, beside))
+                members = members[
+                    ~new_seam.ravel()[members] | np.isin(members // new_seam.shape[1], children)
+                ]
+            groups.append(dataclasses.replace(group, members=members))
         data = {
             name: new._spread(REGION, slice(len(parents)), v[parents]) for name, v in self.parts.data.items()
         }
@@ -147,6 +154,15 @@ class Domain:
         topology.create_connectivity(self._dim(kind), topology.dim)
         topology.create_connectivity(topology.dim, self._dim(kind))
         return topology.connectivity(topology.dim, self._dim(kind)).array
+
+    def _marked(self, kind: str, members: Integers | None) -> Indices:
+        """Return the owned and ghost cells or facets of some members, or of the built-in "all"."""
+        entities = self._entities(kind)
+        if members is None:
+            return np.unique(entities) if kind == REGION else exterior_facet_indices(self.mesh.topology)
+        if is_periodic(self.mesh):  # A periodic side is listed for the cells on that side alone.
+            return np.flatnonzero(self._spread(kind, entities[members], 1)).astype(np.int32)
+        return np.unique(entities[members])
 
     def _spread(self, kind: str, entities: Integers | slice, values: ArrayLike) -> Reals:
         """For each local cell or facet, the sum of the values that all ranks give it."""
@@ -179,15 +195,14 @@ class Domain:
 
     def _tags(self, kind: str, tags: Mapping[Name, int] | None) -> MeshTags:
         entities = self._entities(kind)
+        marked: list[tuple[int, Integers | None]]
         if tags is None:
-            marked = [(number, entities[group.members]) for number, group in self.parts.numbered(kind)]
+            marked = [(number, group.members) for number, group in self.parts.numbered(kind)]
         else:
-            everything = np.unique(entities) if kind == REGION else exterior_facet_indices(self.mesh.topology)
-            found = [(tag, self.parts.members(kind, name)) for name, tag in tags.items()]
-            marked = [(tag, everything if members is None else entities[members]) for tag, members in found]
+            marked = [(tag, self.parts.members(kind, name)) for name, tag in tags.items()]
         values = np.full(entities.max(initial=-1) + 1, np.nan)
-        for tag, indices in marked:
-            values[indices] = tag
+        for tag, members in marked:
+            values[self._marked(kind, members)] = tag
         indices = np.flatnonzero(~np.isnan(values)).astype(np.int32)
         result = meshtags(self.mesh, self._dim(kind), indices, values[indices].astype(np.int32))
         result.name = "cell_tags" if kind == REGION else "facet_tags"

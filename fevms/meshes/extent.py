@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
 from fevms.meshes.contents import Reals
 
@@ -26,6 +27,11 @@ def round_off(mesh: Mesh) -> Reals:
     thinnest = _least(mesh, np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0], : len(box)], axis=1))
     generated = np.minimum(_OF_DOMAIN * np.ptp(box, axis=1), _OF_THINNEST_CELL * thinnest)
     return generated + _OF_COORDINATE * np.abs(box).max(axis=1)
+
+
+def place(point: ArrayLike) -> str:
+    """Return a point as messages give it."""
+    return "(" + ", ".join(f"{value + 0.0:.9g}" for value in np.ravel(point)) + ")"
 
 
 def _least(mesh: Mesh, rows: Reals) -> Reals:

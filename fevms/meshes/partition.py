@@ -9,7 +9,10 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from fevms.algebra.layout import fetch
 from fevms.backend import fixed_partitioner
+from fevms.meshes.node_orders import lagrange
+from fevms.meshes.periodic import with_own_nodes
 
 
 def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
@@ -51,6 +54,32 @@ def distribute(
 
     partitioner = fixed_partitioner(destinations) if comm.size > 1 else None
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+def distribute_periodic(
+    comm: MPI.Comm,
+    cell_type: str,
+    degree: int,
+    vertices: NDArray[np.int64],
+    nodes: NDArray[np.float64],
+    owners: NDArray[np.int32],
+) -> dolfinx.mesh.Mesh:
+    """Return a periodic mesh from each rank's consecutive share of the cells; cell i goes to `owners[i]`.
+
+    Args:
+        vertices: The corners of each cell, with one number for a vertex and its periodic images.
+        nodes: The coordinates of each cell's nodes, shape (cells, nodes, dimension).
+    """
+    count = comm.allreduce(int(vertices.max(initial=-1)) + 1, MPI.MAX)
+    unplaced = np.zeros((len(share(count, comm)), nodes.shape[2]))
+    mesh = distribute(comm, cell_type, 1, vertices, unplaced, owners)
+    shape = dolfinx.fem.coordinate_element(lagrange(cell_type, degree))
+    return with_own_nodes(mesh, shape, fetch(comm, nodes, np.asarray(mesh.topology.original_cell_index)))
+
+
+def share(count: int, comm: MPI.Comm) -> NDArray[np.int64]:
+    """Return this rank's part of the numbers up to `count`."""
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def _with_ghosts(

@@ -2,9 +2,10 @@
 
 import difflib
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from fevms.errors import InputError
 from fevms.meshes.contents import Integers, Reals
@@ -77,8 +78,23 @@ class Parts:
     def listing(self, kind: str) -> str:
         """What can be looked up."""
         choices = [str(group) for group in self.groups if group.kind == kind]
-        choices[_LISTED:] = ["..."] * (len(choices) > _LISTED)
+        if len(choices) > _LISTED:
+            choices[_LISTED:] = ["..."]
         return ", ".join(choices if self._find(kind, "all") else [*choices, "'all'"])
+
+    def on(self, mesh: Mesh) -> "Parts":
+        """Return this rank's share of the parts of a whole mesh, in its own numbering of the cells."""
+        original = np.asarray(mesh.topology.original_cell_index)
+        local = np.full(mesh.topology.index_map(mesh.topology.dim).size_global, -1)
+        local[original] = np.arange(len(original))
+        groups = []
+        for group in self.groups:
+            stride = 1 if group.kind == REGION else mesh.ufl_domain().ufl_cell().num_facets
+            cells, places = np.divmod(group.members, stride)
+            groups.append(replace(group, members=(local[cells] * stride + places)[local[cells] >= 0]))
+        return Parts(
+            tuple(groups), {name: values[original] for name, values in self.data.items()}, self.origin
+        )
 
     def _find(self, kind: str, name: str | int) -> list[Group]:
         groups = [group for group in self.groups if group.kind == kind]

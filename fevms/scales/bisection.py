@@ -19,10 +19,11 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Layout
+from fevms.meshes.entities import cell_entities
+from fevms.meshes.periodic import Corners
 from fevms.parallel import anywhere
 from fevms.scales.placement import Placement
 from fevms.scales.subdivision import vertex_weights
-from fevms.scales.vertices import cell_entities
 
 type Names = npt.NDArray[np.uint64]
 
@@ -32,6 +33,7 @@ class Simplices:
     """The leaves of a forest of bisections, in the order of a walk through it.
 
     Attributes:
+        corners: The corners of the coarse cells.
         parent: The owned or ghost coarse cell of each.
         points, names: Its vertices in the parent's reference cell, and their names.
         squares: The squared distances between its vertices, in space and in a metric that makes the
@@ -41,6 +43,7 @@ class Simplices:
     """
 
     coarse: mesh.Mesh
+    corners: Corners
     parent: Indices
     points: Array
     names: Names
@@ -59,12 +62,14 @@ class Simplices:
     @classmethod
     def rooted(cls, coarse: mesh.Mesh, parent: Indices, points: Array) -> Simplices:
         """A forest whose roots are these simplices, sorted by parent."""
-        squares = _squared_distances(coarse, parent, points)
+        corners = Corners.of(coarse)
+        squares = _squared_distances(coarse, corners, parent, points)
         largest = coarse.comm.allreduce(squares.max(initial=0), MPI.MAX)
         equilateral = 1 - np.eye(points.shape[1]) + 1e-3 * np.sqrt(squares / largest)  # space breaks the ties
         squares = np.stack([squares, equilateral], axis=1)
-        names = vertex_names(coarse, parent, points)
-        return cls(coarse, parent, points, names, squares, np.zeros(len(parent), int), np.arange(len(parent)))
+        names = vertex_names(coarse, corners.names[parent], points)
+        depth, source = np.zeros(len(parent), int), np.arange(len(parent))
+        return cls(coarse, corners, parent, points, names, squares, depth, source)
 
     def edges(self) -> Names:
         """The names of each simplex's edges, in the order of `np.triu_indices`."""
@@ -78,7 +83,7 @@ class Simplices:
             keep_shape: Whether thin cells get children as thin as they are. Otherwise they get shorter ones.
         """
         # Lengths that are handed down lose the short edges of thin cells to round-off.
-        afresh = _squared_distances(self.coarse, self.parent, self.points)
+        afresh = _squared_distances(self.coarse, self.corners, self.parent, self.points)
         leaves = replace(
             self, squares=np.stack([afresh, self.squares[:, 1]], axis=1), source=np.arange(len(afresh))
         )
@@ -105,7 +110,7 @@ class Simplices:
         longest = np.lexsort((edges, squares[:, metric, ends[0], ends[1]]), axis=1)[:, -1]
         (i, j), old = ends[:, longest], np.flatnonzero(chosen)
         middle = (self.points[old, i] + self.points[old, j]) / 2
-        name = vertex_names(self.coarse, self.parent[old], middle[:, None])[:, 0]
+        name = vertex_names(self.coarse, self.corners.names[self.parent[old]], middle[:, None])[:, 0]
         medians = (squares[rows, :, i] + squares[rows, :, j]) / 2 - squares[rows, :, i, j][..., None] / 4
 
         copied = np.arange(len(chosen)).repeat(1 + chosen)
@@ -119,10 +124,10 @@ class Simplices:
         return new, edges[rows, longest]
 
 
-def vertex_names(coarse: mesh.Mesh, cells: Indices, points: Array) -> Names:
-    """The names of reference points, of shape (cells, n, dimension)."""
+def vertex_names(coarse: mesh.Mesh, corners: Indices, points: Array) -> Names:
+    """Return the names of reference points, shape (cells, n, dimension), from those of the cells' corners."""
     weights = vertex_weights(coarse.basix_cell(), points)
-    seeds = _scrambled(_input_numbers(coarse)[cells, None].astype(np.uint64) + 1)
+    seeds = _scrambled(corners[:, None].astype(np.uint64) + 1)
     return _scrambled((_scrambled(seeds ^ weights.view(np.uint64)) * (weights > 0)).sum(axis=2))
 
 
@@ -133,21 +138,25 @@ def _scrambled(bits: np.ndarray) -> Names:
     return bits ^ (bits >> 31)
 
 
-def _corner_nodes(coarse: mesh.Mesh) -> Indices:
-    return coarse.geometry.dofmaps[0][:, : len(basix.geometry(coarse.basix_cell()))]
+def _squared_distances(coarse: mesh.Mesh, corners: Corners, parent: Indices, points: Array) -> Array:
+    """Return the squared distances between the vertices of each simplex.
 
-
-def _input_numbers(coarse: mesh.Mesh) -> Indices:
-    return np.asarray(coarse.geometry.input_global_indices)[_corner_nodes(coarse)]
-
-
-def _squared_distances(coarse: mesh.Mesh, parent: Indices, points: Array) -> Array:
-    """Between the vertices of each simplex. Sums run in one order, so all cells agree to the last bit."""
-    order = np.argsort(_input_numbers(coarse), axis=1)[parent]
-    corners = coarse.geometry.x[np.take_along_axis(_corner_nodes(coarse)[parent], order, axis=1)]
+    Sums run in one order, and whole periods are kept apart from them, so all cells agree to the last bit.
+    """
+    order = np.argsort(corners.names, axis=1)[parent]
+    places = np.concatenate([corners.positions, corners.windings], axis=2)[parent[:, None], order]
     weights = np.take_along_axis(vertex_weights(coarse.basix_cell(), points), order[:, None], axis=2)
-    x = reduce(np.add, (weights[..., k, None] * corners[:, None, k] for k in range(order.shape[1])))
-    return reduce(np.add, ((x[:, :, None, axis] - x[:, None, :, axis]) ** 2 for axis in range(3)))
+    x = reduce(np.add, (weights[..., k, None] * places[:, None, k] for k in range(order.shape[1])))
+
+    def gaps(column: int) -> Array:
+        return x[:, :, None, column] - x[:, None, :, column]
+
+    dim = coarse.geometry.dim
+    along = (
+        gaps(axis) + sum(gaps(dim + k) * length for k, length in enumerate(corners.periods[:, axis]))
+        for axis in range(dim)
+    )
+    return reduce(np.add, (gap**2 for gap in along))
 
 
 def _touches_other_ranks(coarse: mesh.Mesh) -> Mask:

@@ -26,7 +26,6 @@ class LocalRefinement(Refinement):
     """The fine mesh of some `simplices`."""
 
     is_local = True
-    groupings = ()
 
     def __init__(self, simplices: Simplices) -> None:
         coarse, cell = simplices.coarse, SIMPLICES[simplices.coarse.topology.dim]

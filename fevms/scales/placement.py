@@ -13,6 +13,7 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, chunks, ranges
 from fevms.algebra.layout import Layout, ask, offset
+from fevms.meshes.entities import cell_names
 from fevms.parallel import anywhere
 from fevms.scales import subdivision
 
@@ -124,17 +125,3 @@ class Placement:
     def _excess(self, coordinates: Array) -> Array:
         beyond = coordinates.max(axis=-1) if subdivision.is_box(self.cell) else coordinates.sum(axis=-1)
         return np.maximum(beyond - 1, -coordinates.min(axis=-1))
-
-
-def cell_names(domain: mesh.Mesh) -> Indices:
-    """The owned cells' places in the mesh's input. A submesh has none, and ranks its cells by their nodes."""
-    owned = domain.topology.index_map(domain.topology.dim).size_local
-    try:
-        names = np.array(domain.topology.original_cell_index[:owned], np.int64)
-    except (RuntimeError, IndexError):
-        names = np.zeros(0, np.int64)
-    if not anywhere(domain.comm, len(names) < owned):
-        return names
-    nodes = np.sort(np.asarray(domain.geometry.input_global_indices)[domain.geometry.dofmaps[0][:owned]])
-    places = np.unique(np.concatenate(domain.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
-    return places.ravel()[offset(domain.comm, owned) :][:owned]

@@ -1,5 +1,7 @@
 """Values at points, and point sources: one sparse matrix and its transpose."""
 
+import itertools
+
 from mpi4py import MPI
 
 import basix
@@ -11,12 +13,15 @@ from dolfinx import fem, geometry, mesh
 from fevms.algebra.arrays import Array, Indices, add_at, chunks, classify
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.errors import InputError
+from fevms.meshes.extent import bounding_box
+from fevms.meshes.periodic import periods
 from fevms.parallel import failing_together
 from fevms.scales.elements import parts, stored_components, stored_size
 from fevms.scales.expressions import expression_at, mesh_of
 from fevms.scales.geometry import pull_back, push_forward
 
 _REACH = 1e-9  # how far outside a point may lie, relative to the size of the domain
+_BULGE = 0.3  # how far a curved cell may reach beyond its nodes, relative to its size
 
 
 def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike) -> Array:
@@ -25,6 +30,7 @@ def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike)
     Args:
         function: A Function, or a UFL expression on one mesh such as `ufl.grad(u)`.
         points: Shape (n, dimension), the same on all ranks. In 1D a flat list will do.
+            On a periodic mesh they may lie on the seam, or beyond it.
 
     Returns:
         Shape (n,) for a scalar field, otherwise (n, components), with a tensor's rows one after another.
@@ -73,47 +79,60 @@ def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
     return array
 
 
-def locate(
-    domain: mesh.Mesh, points: Array, among: Indices | None = None, slack: float = 0.0
-) -> tuple[Indices, Indices, Array]:
-    """Every pair of a point and an owned cell that holds it, with the reference coordinates.
+def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tuple[Indices, Indices, Array]:
+    """Return every pair of a point and an owned cell that holds it, with the reference coordinates.
+
+    On a periodic mesh a point stands for all its images, so one on the seam is in the cells of both sides.
 
     Args:
         among: The cells to search, if not all owned ones.
-        slack: How far outside the domain a point may lie. It is then moved into the nearest cell.
     """
-    comm, top, x = domain.comm, domain.topology.dim, domain.geometry.x
+    comm, box = domain.comm, bounding_box(domain)
     if any(not np.array_equal(points, other) for other in comm.allgather(points)):
         raise InputError("points must be the same on all ranks")
-    cells = np.arange(domain.topology.index_map(top).size_local) if among is None else among
-    cells = cells.astype(np.int32)
-    bounds = np.array([x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    noise = 64 * np.finfo(float).eps * np.abs(bounds).max()
-    reach = _REACH * bounds.sum(axis=0).max() + noise + slack
-    bulge = 0.3 * domain.h(top, cells).max(initial=0) if domain.geometry.cmaps[0].degree > 1 else 0
-    tree = geometry.bb_tree(domain, top, padding=reach + bulge, entities=cells)
-    near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-    which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
-    if bulge:  # a small cell bulges less than the largest
-        nodes = x[domain.geometry.dofmaps[0]][..., : points.shape[1]]
-        low, high = nodes.min(axis=1)[cells], nodes.max(axis=1)[cells]
-        beyond = np.maximum(low - points[which], points[which] - high).max(axis=1)
-        close = beyond <= reach + 0.3 * (high - low).max(axis=1)
-        which, cells = which[close], cells[close]
-    reference, distance = pull_back(domain, cells, points[which])
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local) if among is None else among
+    noise = 64 * np.finfo(float).eps * np.abs(box).max()
+    reach = _REACH * np.ptp(box, axis=1).max() + noise
+    images = _images(points, periods(domain), box)
+    image, cells = _candidates(domain, cells.astype(np.int32), images.reshape(-1, len(box)), reach)
+    which, copy = np.divmod(image, images.shape[1])
+    reference, distance = pull_back(domain, cells, images[which, copy])
 
     nearest = np.full(len(points), np.inf)
     np.minimum.at(nearest, which, distance)
     comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
     if (outside := np.flatnonzero(nearest > reach)).size:
-        box = " × ".join(f"[{-low + 0:g}, {high:g}]" for high, low in bounds.T[: points.shape[1]])
+        sides = " × ".join(f"[{low + 0:g}, {high + 0:g}]" for low, high in box)
         raise InputError(
-            f"the point {points[outside[0]].tolist()} is outside the domain, whose bounding box is {box}. "
+            f"the point {points[outside[0]].tolist()} is outside the domain, whose bounding box is {sides}. "
             "Move it into a cell of the mesh."
         )
     held = distance <= nearest[which] + noise
     return which[held], cells[held], reference[held]
+
+
+def _images(points: Array, translations: Array, box: Array) -> Array:
+    """Return each point's periodic images around the middle of the box; shape (points, images, dimension)."""
+    nearest = np.rint((box.mean(axis=1) - points) @ np.linalg.pinv(translations))
+    around = np.array(list(itertools.product((0, -1, 1), repeat=len(translations))))
+    return points[:, None] + (nearest[:, None] + around) @ translations
+
+
+def _candidates(domain: mesh.Mesh, cells: Indices, points: Array, reach: float) -> tuple[Indices, Indices]:
+    """Return the pairs of a point and a cell whose bounding box is within reach of it."""
+    top = domain.topology.dim
+    bulge = _BULGE * domain.h(top, cells).max(initial=0) if domain.geometry.cmaps[0].degree > 1 else 0
+    tree = geometry.bb_tree(domain, top, padding=reach + bulge, entities=cells)
+    near = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+    which, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
+    if not bulge:
+        return which, cells
+    # A small cell bulges less than the largest.
+    nodes = domain.geometry.x[domain.geometry.dofmaps[0], : points.shape[1]]
+    low, high = nodes.min(axis=1)[cells], nodes.max(axis=1)[cells]
+    beyond = np.maximum(low - points[which], points[which] - high).max(axis=1)
+    close = beyond <= reach + _BULGE * (high - low).max(axis=1)
+    return which[close], cells[close]
 
 
 class PointMatrix:

@@ -13,11 +13,13 @@ from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, chunks, members, ranges
 from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_entities
+from fevms.meshes.periodic import is_periodic, with_own_nodes
 from fevms.parallel import anywhere, on_root
 from fevms.scales import subdivision
 from fevms.scales.grading import Grading, graded_subdivisions
 from fevms.scales.placement import Placement
-from fevms.scales.vertices import cell_entities, number_vertices
+from fevms.scales.vertices import number_vertices
 
 MOST_CELLS = 2**28  # on one rank
 
@@ -35,7 +37,6 @@ class Refinement:
     """
 
     is_local = False
-    groupings: tuple | None = None
     _shape: list[Array]
 
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
@@ -142,12 +143,15 @@ class Refinement:
         self.mesh = backend.mesh_from_parts(
             comm, cell_type, vertex_map, cell_map, table, names, straight, ufl.Mesh(linear)
         )
-        if shape.degree > 1:
+        if periodic := is_periodic(self.coarse):
+            self.mesh = with_own_nodes(self.mesh, shape)
+        elif shape.degree > 1:
             self.mesh = fem.interpolate_geometry(self.mesh, shape)
         for cells, nodes in self._nodes():
             self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells].ravel()] = nodes.reshape(-1, 3)
         self._shape = [x.copy() for x in self._coordinates()]
         backend.kept(self.mesh.ufl_domain(), "placement", lambda: placement)
+        backend.kept(self.mesh.ufl_domain(), "is periodic", lambda: periodic)  # spares a pass over fine cells
 
     def _nodes(self) -> Iterator[tuple[Indices, Array]]:
         """Batches of fine cells, and where the parents' own maps put their geometry nodes."""

@@ -21,12 +21,13 @@ def graded_toward(coarse: mesh.Mesh, cells: Indices, facets: Indices, halvings: 
     """Halve cells toward walls, which are given as this rank's cells and their local facets."""
     cell, comm = coarse.basix_cell(), coarse.comm
     corners = basix.geometry(cell)[np.array(basix.topology(cell)[-2])[facets]]
-    walls = np.concatenate(comm.allgather(vertex_names(coarse, cells, corners)))
+    simplices = Simplices.of(Placement.undivided(coarse))
+    walls = np.concatenate(comm.allgather(vertex_names(coarse, simplices.corners.names[cells], corners)))
     names, where = np.unique(walls, return_inverse=True)
     most = np.zeros(len(names), int)
     np.maximum.at(most, where.reshape(walls.shape), np.concatenate(comm.allgather(halvings))[:, None])
 
-    simplices = _without_chords(Simplices.of(Placement.undivided(coarse)), walls)
+    simplices = _without_chords(simplices, walls)
     place = np.searchsorted(names, simplices.names).clip(max=len(names) - 1)
     levels = np.where(names[place] == simplices.names, most[place], 0)
     order = np.lexsort((simplices.names, levels == 0), axis=1)

@@ -12,6 +12,7 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, classify, members, ranges
 from fevms.algebra.layout import Layout, offset
+from fevms.meshes.entities import cell_entities
 from fevms.scales.subdivision import bit_set, supports, vertex_weights
 
 
@@ -79,14 +80,6 @@ def number_named_vertices(
     numbers = np.empty(len(first), np.int32)
     numbers[np.concatenate(held)] = ranges(np.concatenate(starts), np.concatenate(counts))
     return layout, numbers[vertex_of].reshape(names.shape)
-
-
-def cell_entities(domain: mesh.Mesh, dimension: int) -> Indices:
-    """The entities of one dimension of each owned and ghost cell."""
-    top = domain.topology.dim
-    domain.topology.create_connectivity(top, dimension)
-    per_cell = len(basix.topology(domain.basix_cell())[dimension])
-    return domain.topology.connectivity(top, dimension).array.reshape(-1, per_cell)
 
 
 def _nodes_by_entity(cell: basix.CellType, nodes: Array) -> Iterator[tuple[int, int, list[int], Indices]]:

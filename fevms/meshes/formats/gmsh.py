@@ -5,12 +5,15 @@ when only some elements are in groups, and trusts the counts of a damaged file, 
 instead of raising. DOLFINx's reader needs the Gmsh library and physical groups.
 """
 
+import copy
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from fevms.errors import InputError
 from fevms.meshes.contents import (
     DIMENSIONS,
     Block,
@@ -44,6 +47,7 @@ class _Reader:
         self.entities: dict[tuple[int, int], list[int]] = {}
         self.meshed: set[tuple[int, int]] = set()
         self.nodes: list[tuple[Integers, Reals]] = []
+        self.links: list[Integers] = []
         self.data: dict[str, list[tuple[Integers, Reals]]] = defaultdict(list)
         # Rows of an element's tag and its node tags, by element type and physical groups.
         self.elements: dict[tuple[NodeOrder, tuple[int, ...]], list[Integers]] = defaultdict(list)
@@ -63,6 +67,8 @@ class _Reader:
             (4, "$PartitionedEntities"): self._partitioned_entities,
             (4, "$Nodes"): self._nodes_4,
             (4, "$Elements"): self._elements_4,
+            (2, "$Periodic"): self._periodic,
+            (4, "$Periodic"): self._periodic,
         }
         sections = set()
         while stream.open_section():
@@ -77,7 +83,7 @@ class _Reader:
         points, blocks = self._blocks()
         declared = [Label(dim, name, number) for (dim, number), name in self.names.items()]
         declared = [label for label in declared if not _SHARE.fullmatch(label.name or "")]
-        return Contents(points, blocks, declared, self._notices(sections))
+        return Contents(points, blocks, declared, self._notices(), links=self._linked_points())
 
     def _blocks(self) -> tuple[Reals, list[Block]]:
         tags = np.concatenate([np.empty(0, np.int64), *(tags for tags, _ in self.nodes)])
@@ -97,6 +103,25 @@ class _Reader:
             blocks.append(Block(node_order, indices, groups, data))
         return points[order], blocks
 
+    def _linked_points(self) -> list[Integers]:
+        tags = np.sort(np.concatenate([np.empty(0, np.int64), *(tags for tags, _ in self.nodes)]))
+        known = (link[np.isin(link, tags).all(axis=1)] for link in self.links)
+        return [np.searchsorted(tags, link) for link in known if len(link)]
+
+    def _periodic(self) -> None:
+        """Read the links from a copy of the stream, since a fault in them matters only if they are used."""
+        stream, links = copy.copy(self.stream), []
+        text = self.stream.text()
+        with suppress(InputError):
+            if stream.version == 2:  # It is text in a binary file too, and its matrices are optional.
+                stream = Stream(re.sub(rb"Affine.*", b"", text) + b"$End")
+            for _ in range(stream.size()):
+                stream.integers(3)
+                if self.stream.version == 4:
+                    stream.reals(stream.size())
+                links.append(stream.integers(2 * stream.size(), "size").reshape(-1, 2)[:, ::-1])
+            self.links += links
+
     def _labels(self, dim: int, numbers: tuple[int, ...]) -> list[Label]:
         whole = []
         for number in numbers:
@@ -109,10 +134,8 @@ class _Reader:
         if found := read_element_data(self.stream):
             self.data[found[0]].append(found[1:])
 
-    def _notices(self, sections: set[str]) -> list[str]:
+    def _notices(self) -> list[str]:
         notices = []
-        if "$Periodic" in sections:
-            notices.append("its periodic links are ignored.")
         top = max((dim for dim, _ in self.entities), default=0)
         entities = {entity for entity in self.entities if entity[0] == top}
         # Once there are physical groups, Gmsh leaves out whatever is in none.

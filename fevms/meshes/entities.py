@@ -1,0 +1,39 @@
+"""The entities of a mesh's cells, and numbers for cells that do not depend on the ranks."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fevms.algebra.arrays import Indices
+from fevms.algebra.layout import offset
+from fevms.parallel import anywhere
+
+
+def cell_entities(mesh: Mesh, dimension: int) -> Indices:
+    """Return the local entities of one dimension of each owned and ghost cell."""
+    top = mesh.topology.dim
+    mesh.topology.create_connectivity(top, dimension)
+    per_cell = len(basix.topology(mesh.basix_cell())[dimension])
+    return mesh.topology.connectivity(top, dimension).array.reshape(-1, per_cell)
+
+
+def corner_nodes(mesh: Mesh) -> Indices:
+    """Return the geometry node at each corner of each owned and ghost cell."""
+    return mesh.geometry.dofmaps[0][:, : len(basix.geometry(mesh.basix_cell()))]
+
+
+def cell_names(mesh: Mesh) -> Indices:
+    """Return the owned cells' places in the mesh's input. Collective.
+
+    A submesh has no input, so its cells are ranked by their nodes.
+    """
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    try:
+        names = np.array(mesh.topology.original_cell_index[:owned], np.int64)
+    except (RuntimeError, IndexError):
+        names = np.zeros(0, np.int64)
+    if not anywhere(mesh.comm, len(names) < owned):
+        return names
+    nodes = np.sort(np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:owned]])
+    places = np.unique(np.concatenate(mesh.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
+    return places.ravel()[offset(mesh.comm, owned) :][:owned]
