@@ -79,20 +79,23 @@ def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
     return array
 
 
-def locate(domain: mesh.Mesh, points: Array, among: Indices | None = None) -> tuple[Indices, Indices, Array]:
+def locate(
+    domain: mesh.Mesh, points: Array, among: Indices | None = None, slack: float = 0.0
+) -> tuple[Indices, Indices, Array]:
     """Return every pair of a point and an owned cell that holds it, with the reference coordinates.
 
     On a periodic mesh a point stands for all its images, so one on the seam is in the cells of both sides.
 
     Args:
         among: The cells to search, if not all owned ones.
+        slack: How far outside the domain a point may lie. It is then moved into the nearest cell.
     """
     comm, box = domain.comm, bounding_box(domain)
     if any(not np.array_equal(points, other) for other in comm.allgather(points)):
         raise InputError("points must be the same on all ranks")
     cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local) if among is None else among
     noise = 64 * np.finfo(float).eps * np.abs(box).max()
-    reach = _REACH * np.ptp(box, axis=1).max() + noise
+    reach = _REACH * np.ptp(box, axis=1).max() + noise + slack
     images = _images(points, periods(domain), box)
     image, cells = _candidates(domain, cells.astype(np.int32), images.reshape(-1, len(box)), reach)
     which, copy = np.divmod(image, images.shape[1])

@@ -15,7 +15,7 @@ from fevms.algebra.layout import Layout, offset
 from fevms.errors import InputError
 from fevms.meshes.entities import cell_entities
 from fevms.meshes.periodic import is_periodic, with_own_nodes
-from fevms.parallel import anywhere, on_root
+from fevms.parallel import anywhere, in_turn
 from fevms.scales import subdivision
 from fevms.scales.grading import Grading, graded_subdivisions
 from fevms.scales.placement import Placement
@@ -41,7 +41,7 @@ class Refinement:
 
     def __init__(self, coarse: mesh.Mesh, halvings: int, grading: Grading | None = None) -> None:
         self.halvings, self.grading = halvings, grading
-        on_root(coarse.comm, lambda: bool(kernels.compiled()))  # one rank compiles them for all
+        in_turn(coarse.comm, kernels.compiled)  # One rank of each machine compiles them.
         cell, dimension = coarse.basix_cell(), coarse.topology.dim
         pattern_of = np.zeros(len(coarse.geometry.dofmaps[0]), int)
         bases = [basix.geometry(cell)[None]]
