@@ -19,6 +19,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_column
 from fevms.errors import InputError
 from fevms.green.solution import Solution
+from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.scales.elements import Part, parts
 from fevms.scales.geometry import push_forward
@@ -28,8 +29,6 @@ from fevms.scales.scales import Scales
 # A field that changes by this share of itself from space to space may be zero. It is taken for zero if that
 # solves its equations to within so small a share of their terms.
 _ERRATIC, _ROUND_OFF = 0.1, 1e-11
-
-type _Field = tuple[list[Part], list[Part]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +70,12 @@ class Candidate:
         return np.abs(np.linalg.det(jacobians))
 
     def solves_without(self, rows: Mask) -> bool:
-        """Tell whether zero in some owned unknowns solves their equations too, up to round-off."""
-        if self.equations is None:
+        """Tell whether zero in one field's owned unknowns balances the other terms of its equations too."""
+        nesting, unknowns = self.scales.nesting, self.projector.functionals.fine
+        total, data = to_column(self.solution.total), self.projector.functionals.boundary.values()
+        if self.equations is None or anywhere(nesting.comm, data[rows].any()):
             return False
-        (F, u), nesting, total = self.equations, self.scales.nesting, to_column(self.solution.total)
+        F, u = self.equations
         state = backend.new_function(nesting.fine)
         F, residuals = ufl.replace(F, {u: state}), []
         for values in (total, total * ~rows[:, None], 0 * total):
@@ -84,12 +85,12 @@ class Candidate:
             except InputError:  # F need not be finite at zero
                 return False
         solved, without, at_zero = residuals
-        free, comm = self.projector.functionals.fine.free_part, nesting.comm
-        left, moved, terms = (
-            comm.allreduce(np.abs(each[rows]).max(initial=0), MPI.MAX)
-            for each in (free(without), free(without - solved), np.abs(without) + np.abs(at_zero))
+        moved, terms = (
+            nesting.comm.allreduce(np.abs(each[rows]).max(initial=0), MPI.MAX)
+            for each in (unknowns.free_part(without - solved), np.abs(without) + np.abs(at_zero))
         )
-        return min(left, moved) <= _ROUND_OFF * terms
+        # With no other terms, zero is a trivial solution beside the one that is sought.
+        return moved < _ROUND_OFF * terms
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Change:
         for difference, function in zip(differences, (total, new.solution.resolved), strict=True):
             difference.x.array[:] -= function.x.array
         probed = self._at_probes(differences, probes)
-        fields = self._without_zero_fields(list(self._fields()), differences[0])
+        fields = [each for each in self._fields() if not self._is_zero(each[0], differences[0])]
         sizes = np.array([self._sizes(total.x.array, fine) for fine, _ in fields]).reshape(-1, 2)
         norms, peaks = np.maximum(sizes.T, np.finfo(float).tiny ** 0.25)
 
@@ -152,7 +153,7 @@ class Change:
         self.in_l2 = float(np.sqrt(self._comm.allreduce(self.squares.sum())))
         self.size = max(self.in_the_mean, self.at_nodes)
 
-    def _fields(self) -> Iterator[_Field]:
+    def _fields(self) -> Iterator[tuple[list[Part], list[Part]]]:
         """Yield the fine and the coarse parts of each field that counts."""
         scales, fields = self._new.scales, self._new.projector.functionals.fields
         fine, coarse = (parts(space.ufl_element()) for space in (scales.fine, scales.coarse))
@@ -164,18 +165,15 @@ class Change:
                 )
             yield [fine[index] for index in chosen], [coarse[index] for index in chosen]
 
-    def _without_zero_fields(self, fields: list[_Field], difference: fem.Function) -> list[_Field]:
-        """Leave out the fields whose solution is zero, since their round-off has no relative error."""
+    def _is_zero(self, field: list[Part], difference: fem.Function) -> bool:
+        """Tell whether a field's solution is zero, whose round-off has no relative error."""
         dofs, total = self._new.scales.nesting.dofs, self._new.solution.total
-        rows, settled = np.zeros(dofs.layout.local + 1, bool), []
-        for field in fields:
-            change, size = (self._sizes(each.x.array, field[0])[0] for each in (difference, total))
-            if change > _ERRATIC * size:
-                rows[dofs.table[:, np.concatenate([part.dofs for part in field[0]])]] = True
-            else:
-                settled.append(field)
-        is_zero = len(settled) < len(fields) and self._new.solves_without(rows[: dofs.layout.owned])
-        return settled if is_zero else fields
+        change, size = (self._sizes(each.x.array, field)[0] for each in (difference, total))
+        if change <= _ERRATIC * size:
+            return False
+        rows = np.zeros(dofs.layout.local + 1, bool)
+        rows[dofs.table[:, np.concatenate([part.dofs for part in field])]] = True
+        return self._new.solves_without(rows[: dofs.layout.owned])
 
     def _sizes(self, values: Array, field: list[Part]) -> tuple[float, float]:
         """Return a field's L² norm and its peak."""

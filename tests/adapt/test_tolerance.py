@@ -260,3 +260,15 @@ def test_an_equation_is_refined_along_a_jump_that_two_spaces_would_misplace_alik
     with warnings.catch_warnings(action="ignore"):
         solution = solve_to_tolerance(heat.problem, fevms.coarse_space(rod.mesh, "h10", 1), tolerance=1e-6)
     assert fevms.evaluate(solution.total, [b]) == pytest.approx(b**2 * (1 - b) / 2, rel=3e-6)
+
+
+def test_a_field_is_not_taken_for_zero_because_zero_solves_its_equation():
+    def waves(scales):
+        data = fem.Function(scales.fine)
+        data.interpolate(lambda x: np.sin(900 * x[0]))
+        ends = fem.locate_dofs_geometrical(scales.fine, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+        projector = fevms.Projector(scales, bcs=[fem.dirichletbc(data, ends)])
+        return operator(scales.fine, 1.0, 0.0, -(900.0**2)), source(scales.fine, 0.0), projector
+
+    solution = solve_to_tolerance(waves, LAYER.coarse(), tolerance=1e-4)
+    assert fevms.evaluate(solution.total, [0.3]) == pytest.approx(np.sin(270), abs=1e-4)
