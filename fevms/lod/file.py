@@ -16,6 +16,7 @@ import numpy as np
 
 from fevms.algebra.arrays import Array, Indices, chunks
 from fevms.algebra.layout import Layout, fetch, look_up
+from fevms.atomic import atomic_write
 from fevms.errors import InputError
 from fevms.lod.basis import Pieces
 from fevms.lod.cells import CondensedCells
@@ -46,38 +47,28 @@ def write(path: str | os.PathLike[str], layers: int, pieces: Pieces, cells: Cond
     parts = [(group, part) for group, table in tables.items() for part in _split(table)]
     counts = comm.allgather(len(parts))
 
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
     written = dict.fromkeys(tables, 0)
 
     def append(members: dict[str, bytes], mode: str = "a") -> None:
-        try:
-            with zipfile.ZipFile(temporary, "w" if mode == "w" else "a") as archive:
-                for name, content in members.items():
-                    archive.writestr(name, content)
-            if "header.json" in members:
-                temporary.replace(path)
-        except OSError as error:
-            raise InputError(f"{path}: cannot write the closure: {error.strerror}") from error
+        with zipfile.ZipFile(draft, "w" if mode == "w" else "a") as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
 
     try:
-        on_root(comm, lambda: append({}, "w"))
-        for rank, index in ((rank, index) for rank, count in enumerate(counts) for index in range(count)):
-            received = comm.gather(parts[index] if comm.rank == rank else None)
-            with failing_together(comm):
-                if received is not None:
-                    group, part = received[rank]
-                    append(
-                        {
-                            f"{group}/{written[group]}/{k}": v.astype(_TYPES[k]).tobytes()
-                            for k, v in part.items()
-                        }
-                    )
-                    written[group] += 1
-        header = {"kind": _KIND, "format": FORMAT, "layers": layers, "parts": written, **_sizes(cells)}
-        on_root(comm, lambda: append({"header.json": json.dumps(header).encode()}))
-    finally:
-        if comm.rank == 0 and temporary.exists():
-            temporary.unlink()
+        with atomic_write(path, comm) as draft:
+            on_root(comm, lambda: append({}, "w"))
+            for rank, index in ((rank, index) for rank, count in enumerate(counts) for index in range(count)):
+                received = comm.gather(parts[index] if comm.rank == rank else None)
+                with failing_together(comm):
+                    if received is not None:
+                        group, part = received[rank]
+                        folder = f"{group}/{written[group]}"
+                        append({f"{folder}/{k}": v.astype(_TYPES[k]).tobytes() for k, v in part.items()})
+                        written[group] += 1
+            header = {"kind": _KIND, "format": FORMAT, "layers": layers, "parts": written, **_sizes(cells)}
+            on_root(comm, lambda: append({"header.json": json.dumps(header).encode()}))
+    except OSError as error:
+        raise InputError(f"{path}: cannot write the closure: {error.strerror}") from error
 
 
 def read(path: str | os.PathLike[str], cells: CondensedCells) -> tuple[int, Pieces]:

@@ -5,7 +5,8 @@ from fevms import stack
 stack.load()
 
 from fevms.meshes.box import box_domain  # noqa: E402
-from fevms.meshes.data.grids import grid_function, read_grid  # noqa: E402
+from fevms.meshes.data.files import read_grid  # noqa: E402
+from fevms.meshes.data.grids import grid_function  # noqa: E402
 from fevms.meshes.domain import Domain  # noqa: E402
 from fevms.meshes.files import read_mesh  # noqa: E402
 from fevms.meshes.periodic import periods  # noqa: E402

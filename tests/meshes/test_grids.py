@@ -100,7 +100,7 @@ REFUSED = [
     (np.array([[1, np.nan]]), r"index \[0, 1\] is nan"),
     (np.array([1j]), "real numbers"),
     (np.array([{}]), "no whole array"),
-    (np.ones((1, 1, 1, 1)), "1 to 3 axes"),
+    (np.ones((1, 1, 1, 1, 1)), "1 to 3 axes"),
 ]
 
 
@@ -150,7 +150,7 @@ def test_grid_lines_within_cells_get_a_warning():
 def test_the_grid_must_fit_the_mesh():
     line, square = (box_domain(s, [[0, 1, 2]] * d, WORLD).mesh for s, d in (("interval", 1), ("triangle", 2)))
     assert sorted(grid_function([[7], [8]], line).x.array) == [7, 8]
-    for values, mesh in ((VALUES, line), ([1, 2], square), (np.ones((2, 2, 2)), square)):
+    for values, mesh in ((VALUES, line), ([1, 2], square), (np.ones((3, 2, 2)), square)):
         with pytest.raises(InputError, match=r"but the mesh is \dD"):
             grid_function(values, mesh)
     with pytest.raises(InputError, match="beyond the grid's bounds"):

@@ -1,86 +1,177 @@
-"""Values that are constant on the cells of an even grid, from a file and as a coefficient on a mesh."""
+"""Values on an even grid, as a function on a mesh."""
 
-import io
-from pathlib import Path
-
-from mpi4py import MPI
-
+import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from fevms.decoding import decode
 from fevms.errors import InputError, InputWarning, warn
-from fevms.meshes.contents import MAX_BYTES, Reals
-from fevms.meshes.data.rows import parse_rows
-from fevms.meshes.domain import cell_function
+from fevms.meshes.contents import Reals
+from fevms.meshes.data.files import checked
+from fevms.meshes.data.interpolation import fourier, spline
 from fevms.meshes.extent import bounding_box, round_off
-from fevms.parallel import on_root
+from fevms.meshes.periodic import periods
+from fevms.parallel import anywhere
 
-# Of a cell's width: a line of the grid that comes no further into the cell does not cut it.
+# Each interpolation has a degree, which serves if no space is given.
+INTERPOLATIONS = {"constant": 0, "linear": 1, "cubic": 3, "fourier": 4}
+# A line of the grid does not cut a cell if it enters by less than this share of the cell's width.
 _GRAZING = 1e-6
-# Of the grid's size: curved cells bulge a little beyond the nodes of a coarser mesh.
+# Curved cells may bulge beyond the nodes of a coarser mesh by this share of the grid's size.
 _OVERHANG = 0.05
-
-
-def read_grid(path: Path | str, comm: MPI.Comm, *, decimal: str | None = None) -> Reals:
-    """Read the values on a grid from a text or .npy file. Collective.
-
-    Args:
-        path: Rows of numbers, the first at the lowest y, or a NumPy array with 1 to 3 axes.
-        comm: Rank 0 reads the file, and every rank gets all values.
-        decimal: "." or ",", for a text that can be read both ways.
-
-    Returns:
-        The array for `grid_function`. That of a text has the shape (rows, columns).
-
-    Raises:
-        InputError: The file is missing, ragged or ambiguous, or lacks a value.
-    """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'The decimal mark is "." or ",", not {decimal!r}.')
-    values, doubts = on_root(comm, lambda: _load(Path(path), decimal))
-    for doubt in doubts:
-        warn(InputWarning, f"{path}: {doubt}")
-    return values
+# Opposite sides of a grid agree if they differ by less than this share, the round-off of single precision.
+_SAME_SIDES = 1e-6
 
 
 def grid_function(
-    values: ArrayLike, mesh: Mesh, *, bounds: ArrayLike | None = None, name: str = "data"
+    values: ArrayLike,
+    mesh: Mesh | fem.FunctionSpace,
+    *,
+    bounds: ArrayLike | None = None,
+    name: str = "data",
+    interpolation: str = "constant",
+    axes: str | None = None,
 ) -> fem.Function:
-    """The function that is constant on each cell of `mesh`, with the grid's value at its middle. Collective.
-
-    It warns if lines of the grid cut through cells, since it then differs from the data.
+    """Return the values on an even grid as a scalar or vector function on a mesh. Collective.
 
     Args:
         values: Indexed [x], [y, x] or [z, y, x], from the lowest coordinate up; the same on all ranks.
-        mesh: Usually the fine mesh.
+            The components of a vector come first, as in [component, z, y, x], and are in the order x, y, z.
+        mesh: Usually the fine mesh. For a smooth interpolation give the fine space, whose degree the result
+            then has; on a mesh its degree is 1, 3 or 4. The data are sampled at the nodes, and not filtered.
         bounds: The two ends of the grid along x, y and z; by default those of the mesh.
         name: For the function and for messages.
+        interpolation: With "constant", the values fill the cells of the grid, and each cell of the mesh takes
+            the one at its middle; it warns if lines of the grid cut through cells. With "linear" or "cubic",
+            they lie on nodes from end to end, and a spline joins them. With "fourier", value i of n lies at
+            i/n of the period, as in a spectral code, and their trigonometric interpolant is used.
+        axes: Another order of the array's axes, with c for the components, such as "xyz" or "xyzc".
+
+    Examples:
+        >>> from mpi4py import MPI
+        >>> import numpy as np
+        >>> from dolfinx import mesh
+        >>> from fevms.meshes import grid_function
+        >>> wave = np.sin(2 * np.pi * np.arange(5) / 5)
+        >>> u = grid_function(wave, mesh.create_unit_interval(MPI.COMM_SELF, 4), interpolation="fourier")
+        >>> float(u.x.array.max().round(12))
+        1.0
     """
+    if interpolation not in INTERPOLATIONS:
+        raise InputError(f"The interpolation is one of {', '.join(INTERPOLATIONS)}, not {interpolation!r}.")
+    given, mesh = mesh, mesh if isinstance(mesh, Mesh) else mesh.mesh
     box = _box(mesh, bounds)
     try:
-        grid = _fitted(_checked(np.asarray(values)), len(box))
+        grid = arranged(values, len(box), axes)
     except InputError as error:
         raise InputError(f"The grid of {name}: {error}") from None
-    counts = np.array(grid.shape[::-1])
-    cut = mesh.comm.allreduce(int(cut_cells(grid.shape, mesh, box).sum()))
+    shape, counts = grid.shape[: -len(box)], grid.shape[-len(box) :]
+    function = fem.Function(_space(given, INTERPOLATIONS[interpolation], shape), name=name)
+    space = function.function_space
+    if interpolation == "constant":
+        _warn_of_cut_cells(counts, mesh, box, name)
+        points = np.empty((len(space.dofmap.list), len(box)))
+        # The nudge keeps round-off from deciding for a middle that lies on a line.
+        points[space.dofmap.list[:, 0]] = _cell_nodes(mesh).mean(axis=1) + round_off(mesh)
+    else:
+        points = space.tabulate_dof_coordinates()[:, : len(box)]
+    if interpolation in ("linear", "cubic"):
+        _warn_of_seams(grid, mesh, name)
+    places = ((points[: space.dofmap.index_map.size_local] - box[:, 0]) / np.ptp(box, axis=1))[:, ::-1]
+    columns = function.x.array.reshape(-1, space.dofmap.bs)[: len(places)]
+    for index, component in enumerate(grid if shape else [grid]):
+        if len(places):
+            columns[:, index] = _sampled(component, places, interpolation)
+    if anywhere(mesh.comm, not np.isfinite(columns).all()):
+        raise InputError(f"The grid of {name} has values that are not finite. Give numbers.")
+    function.x.scatter_forward()
+    return function
+
+
+def arranged(values: ArrayLike, dim: int, axes: str | None = None) -> np.ndarray:
+    """Return a view indexed [z, y, x] or [component, z, y, x], with an axis for each of the mesh."""
+    grid = checked(values if isinstance(values, np.memmap) else np.asarray(values))
+    usual = "zyx"[-dim:]
+    if axes is not None:
+        order = "c" + usual if "c" in axes else usual
+        if sorted(axes) != sorted(order) or len(axes) != grid.ndim:
+            raise InputError(
+                f"it has the shape {grid.shape}, which axes = {axes!r} does not fit. Name each of its axes "
+                f"once, with {', '.join(usual[::-1])}, and c for the components of a vector."
+            )
+        return grid.transpose([axes.index(axis) for axis in order])
+    if dim == 1 and max(grid.shape) == grid.size:
+        return grid.reshape(-1)
+    if grid.ndim >= dim and set(grid.shape[:-dim]) <= {1}:
+        return grid.reshape(grid.shape[-dim:])
+    if grid.shape[:-dim] == (dim,):
+        return grid
+    remedy = (
+        "one row or one column",
+        "rows along x, one for each y",
+        "a .npy array indexed [z, y, x]; an axis of length 1 means no change along it",
+    )[dim - 1]
+    raise InputError(
+        f"it has the shape {grid.shape}, but the mesh is {dim}D. Give {remedy}. A vector has its components "
+        f'first, unless axes says otherwise, as in "{usual}c".'
+    )
+
+
+def _space(given: Mesh | fem.FunctionSpace, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """Return the Lagrange space of this shape, with the nodes of a given space's first field."""
+    mesh, variant = given if isinstance(given, Mesh) else given.mesh, basix.LagrangeVariant.unset
+    if degree == 0:
+        return fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    if not isinstance(given, Mesh):
+        first = given.ufl_element()
+        while first.sub_elements:
+            first = first.sub_elements[0]
+        degree = max(1, first.embedded_superdegree)
+        if first.family_name == "P" and not first.discontinuous:
+            variant = first.lagrange_variant
+    element = basix.ufl.element("P", mesh.basix_cell(), degree, variant, shape=shape or None)
+    if not isinstance(given, Mesh) and not given.component() and given.ufl_element() == element:
+        return given
+    return fem.functionspace(mesh, element)
+
+
+def _sampled(grid: np.ndarray, places: Reals, interpolation: str) -> np.ndarray:
+    if interpolation == "constant":
+        return grid[tuple(np.clip((places * grid.shape).astype(np.int64), 0, np.subtract(grid.shape, 1)).T)]
+    if interpolation == "fourier":
+        return fourier(grid, places)
+    return spline(grid, places, INTERPOLATIONS[interpolation])
+
+
+def _warn_of_cut_cells(counts: tuple[int, ...], mesh: Mesh, box: Reals, name: str) -> None:
+    cut = mesh.comm.allreduce(int(cut_cells(counts, mesh, box).sum()))
     if fraction := cut / mesh.topology.index_map(mesh.topology.dim).size_global:
         warn(
             InputWarning,
-            f"The lines of the {' × '.join(map(str, counts))} grid of {name} cut through "
+            f"The lines of the {' × '.join(map(str, counts[::-1]))} grid of {name} cut through "
             f"{100 * fraction:.3g} % of the cells, which each take the value at their middle. "
             "Choose the mesh and its refinement so that whole cells fill each cell of the grid.",
         )
-    # Nudged, so that round-off does not decide for a middle that lies on a line.
-    places = (_cell_nodes(mesh).mean(axis=1) - box[:, 0] + round_off(mesh)) / np.ptp(box, axis=1)
-    indices = np.clip((places * counts).astype(np.int64), 0, counts - 1)
-    return cell_function(mesh, grid[tuple(indices.T[::-1])], name)
+
+
+def _warn_of_seams(grid: np.ndarray, mesh: Mesh, name: str) -> None:
+    """Warn if nodes from end to end differ at the two ends of a period, as those of a spectral code do."""
+    for axis in np.abs(periods(mesh)).argmax(axis=1):
+        lines = np.moveaxis(grid, -1 - axis, 0)
+        # A sine, which is zero at both ends, takes its size from its second node.
+        first, second, last = lines[[0, 1 % len(lines), -1]].astype(np.float64)
+        if np.abs(last - first).max() > _SAME_SIDES * np.abs([first, second]).max():
+            warn(
+                InputWarning,
+                f"The grid of {name} has other values at the two ends of the period along {'xyz'[axis]}, "
+                'so it jumps at the seam. Repeat its first values at the end, or interpolate by "fourier".',
+            )
 
 
 def cut_cells(shape: tuple[int, ...], mesh: Mesh, bounds: ArrayLike | None = None) -> np.ndarray:
-    """For each owned cell of `mesh`, whether a line of a grid of this shape runs through it. Collective."""
+    """Return for each owned cell whether a line of a grid of this shape runs through it. Collective."""
     box, cells = _box(mesh, bounds), mesh.topology.index_map(mesh.topology.dim)
     counts = np.array([np.prod(shape)] if len(box) == 1 else shape[::-1][: len(box)])
     nodes = _cell_nodes(mesh)[: cells.size_local] - box[:, 0]
@@ -107,53 +198,3 @@ def _box(mesh: Mesh, bounds: ArrayLike | None) -> Reals:
             f"The mesh spans {own.tolist()}, beyond the grid's bounds. Give bounds that hold it."
         )
     return box
-
-
-def _fitted(grid: Reals, dim: int) -> Reals:
-    """The grid with one axis for each of the mesh."""
-    if dim == 1 and max(grid.shape) == grid.size:
-        return grid.ravel()
-    if grid.ndim >= dim and set(grid.shape[:-dim]) <= {1}:
-        return grid.reshape(grid.shape[-dim:])
-    remedy = (
-        "one row or one column",
-        "rows along x, one for each y",
-        "a .npy array indexed [z, y, x]; an axis of length 1 means no change along it",
-    )[dim - 1]
-    raise InputError(f"it has the shape {grid.shape}, but the mesh is {dim}D. Give {remedy}.")
-
-
-def _checked(values: np.ndarray) -> Reals:
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"it holds values of the type {values.dtype}. Give real numbers.")
-    if not 1 <= values.ndim <= 3 or values.size == 0:
-        raise InputError(f"it has the shape {values.shape}. Give values along 1 to 3 axes.")
-    if not (finite := np.isfinite(values)).all():
-        place = np.argwhere(~finite)[0]
-        raise InputError(f"the value at index {place.tolist()} is {values[tuple(place)]}. Give a number.")
-    return values.astype(np.float64)
-
-
-def _load(path: Path, decimal: str | None) -> tuple[Reals, list[str]]:
-    try:
-        if not path.is_file():
-            raise InputError("there is no such file. Check its name and folder.")
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"it is larger than {MAX_BYTES / 2**30:g} GiB. Give a coarser grid.")
-        data = path.read_bytes()
-        if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-            raise InputError("this is a workbook or an archive. Save the one grid in it as CSV or as .npy.")
-        if data.startswith(b"\x93NUMPY"):
-            return _checked(_array(data)), []
-        return parse_rows(decode(data), decimal)
-    except OSError as error:
-        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check its rights.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _array(data: bytes) -> np.ndarray:
-    try:
-        return np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # A damaged header fails in many ways.
-        raise InputError(f"it is no whole array of numbers ({error}). Save it again with np.save.") from None
