@@ -13,6 +13,7 @@ from fevms.algebra.compiling import compile_form
 from fevms.algebra.elementwise import element_matrices
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, moved
+from fevms.algebra.vectorized.kernel import Kernel, kernel_for
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 
@@ -35,17 +36,30 @@ def is_cellwise(form: ufl.Form) -> bool:
 
 
 def assemble_number(form: ufl.Form, comm: MPI.Comm) -> float:
-    """The value of a functional, on every rank."""
-    return float(comm.allreduce(fem.assemble_scalar(compile_form(form))))
+    """Return the value of a functional, on every rank."""
+    kernel, rest = _evaluators(form)
+    value = 0.0 if rest is None else fem.assemble_scalar(rest)
+    return float(comm.allreduce(value if kernel is None else value + kernel.integrals().sum()))
 
 
 def assemble_vector(form: ufl.Form, layout: Layout) -> Array:
-    """A linear form's owned entries, as one column."""
-    compiled, local = compile_form(form), np.zeros(layout.local)
+    """Return a linear form's owned entries, as one column."""
+    (kernel, rest), local = _evaluators(form), np.zeros(layout.local)
     with report.timed("assemble"):
-        values = layout.accumulate(fem.assemble_vector(local, compiled)[:, None])
+        if kernel is not None:
+            kernel.add_vector(local)
+        if rest is not None:
+            fem.assemble_vector(local, rest)
+        values = layout.accumulate(local)[:, None]
     require_finite(values, layout.comm)
     return values
+
+
+def _evaluators(form: ufl.Form) -> tuple[Kernel | None, fem.Form | None]:
+    """Return the vectorized kernel of a form's cell integrals, and FFCx's form for whatever that leaves."""
+    kernel = kernel_for(form)
+    rest = form if kernel is None else kernel.rest
+    return kernel, None if rest is None else compile_form(rest)
 
 
 def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:

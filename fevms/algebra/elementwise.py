@@ -1,4 +1,4 @@
-"""The element matrices of a form, from the kernels that FFCx has compiled for it."""
+"""The element matrices of a form, each distinct one computed once."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ from dolfinx import fem
 from fevms import backend, report
 from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, members
-from fevms.algebra.contraction import Contraction, contraction_for
 from fevms.algebra.identical import identical_cells
 from fevms.algebra.layout import Layout
+from fevms.algebra.vectorized.kernel import Kernel, kernel_for
 from fevms.parallel import anywhere
 
 _SAMPLES = 128
-_CONTRACTED_SAMPLES = 16
+_VECTORIZED_SAMPLES = 16
+_LEAST_WORK = 2e6  # entries of distinct matrices; FFCx does fewer in less time than a kernel takes to write
 _DISAGREEMENT = 1e-8
 _ROUND_OFF = 1e-11  # of the block between two fields, in which a row or column may cancel
 
 
 def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array]:
-    """The kind of each owned cell, and the matrix of each kind."""
+    """Return the kind of each owned cell, and the matrix of each kind."""
     space = form.arguments()[0].ufl_function_space()
     comm, cells = space.mesh.comm, space.mesh.topology.index_map(space.mesh.topology.dim)
     elements, each = _Elements(compiled, space), np.arange(cells.size_local)
@@ -33,31 +34,32 @@ def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array
         layout = Layout.of(comm, cells)
         return each, layout.accumulate(elements.of(np.arange(layout.local)))
     kinds, models = identical_cells(form, elements.integrals) or (each, each)
-    contraction = _checked(contraction_for(form, len(models)), elements, models)
-    blocks = elements.of(models, contraction)
+    worthwhile = anywhere(comm, len(models) * space.element.space_dimension**2 >= _LEAST_WORK)
+    kernel = _checked(kernel_for(form), elements, models) if worthwhile else None
+    blocks = elements.of(models, kernel)
     if len(models) == len(each):
         return kinds, blocks
     sample = _sample(kinds)
-    if _agree(elements.of(sample, contraction), blocks[kinds[sample]], elements.element):
+    if _agree(elements.of(sample, kernel), blocks[kinds[sample]], elements.element):
         return kinds, blocks
     report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
-    return each, elements.of(each, contraction)
+    return each, elements.of(each, kernel)
 
 
-def _checked(contraction: Contraction | None, elements: _Elements, cells: Indices) -> Contraction | None:
-    """The contraction, if FFCx's kernels give the same on a sample of the cells."""
-    if contraction is None or not len(cells):
+def _checked(kernel: Kernel | None, elements: _Elements, cells: Indices) -> Kernel | None:
+    """Return the vectorized kernel, if FFCx's give the same on a sample of the cells."""
+    if kernel is None or not len(cells) or (kernel.rest and kernel.rest.integrals_by_type("cell")):
         return None
-    sample = np.unique(np.random.default_rng(0).choice(cells, _CONTRACTED_SAMPLES))
-    if _agree(elements.of(sample), elements.of(sample, contraction), elements.element):
-        report.count("contractions")
-        return contraction
-    report.fallback("element matrices by matrix products were given up: they differ from FFCx's")
+    sample = np.unique(np.random.default_rng(0).choice(cells, _VECTORIZED_SAMPLES))
+    if _agree(elements.of(sample), elements.of(sample, kernel), elements.element):
+        report.count("vectorized matrices")
+        return kernel
+    report.fallback("vectorized element matrices were given up: they differ from FFCx's")
     return None
 
 
 def _sample(kinds: Indices) -> Indices:
-    """Cells to compute afresh: some at random, and for some kinds the one that is furthest from the first."""
+    """Choose cells to compute afresh: some at random, and for some kinds the furthest from the first."""
     rng, last = np.random.default_rng(0), np.zeros(kinds.max() + 1, np.int64)
     last[kinds] = np.arange(len(kinds))
     return np.union1d(rng.integers(len(kinds), size=_SAMPLES), rng.permutation(last)[:_SAMPLES])
@@ -103,17 +105,17 @@ class _Elements:
             space.mesh.topology.create_entity_permutations()
         self._constants, self._coefficients = fem.pack_constants(compiled), fem.pack_coefficients(compiled)
 
-    def of(self, cells: Indices, contraction: Contraction | None = None) -> Array:
-        """The matrices of some distinct cells. A contraction takes the place of the cell integrals."""
+    def of(self, cells: Indices, kernel: Kernel | None = None) -> Array:
+        """Return the matrices of some distinct cells. A kernel takes the place of the cell integrals."""
         element, topology = self._space.element, self._space.mesh.topology
         size = element.space_dimension
         blocks = np.zeros((len(cells), size, size))
         position = np.full(len(self._space.dofmap.list), -1)
         position[cells] = np.arange(len(cells))
-        if contraction is not None:
-            contraction.add(cells, blocks)
+        if kernel is not None:
+            kernel.add_matrices(cells, blocks)
         for integral in self.integrals:
-            if contraction is not None and integral.type == fem.IntegralType.cell:
+            if kernel is not None and integral.type == fem.IntegralType.cell:
                 continue
             rows = np.flatnonzero(position[integral.cells] >= 0)
             if len(rows):

@@ -1,5 +1,8 @@
 """Finds the cells on which a form has the same element matrix, from the form's data alone."""
 
+from collections.abc import Callable
+
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -9,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from fevms import backend
 from fevms.algebra.arrays import Array, Indices, classify
 from fevms.algebra.layout import cell_slots
+from fevms.parallel import anywhere
 
 # All that is known to be the same on translated cells with equal coefficients. Anything else may differ.
 _PLACELESS = (
@@ -68,11 +72,42 @@ def _placed_types(form: ufl.Form) -> set[str]:
 
 
 def congruent_cells(domain: mesh.Mesh) -> Indices:
-    """One label per owned cell, equal for cells that are now translates of each other up to round-off."""
-    known: dict = backend.kept(domain.ufl_domain(), "congruence", dict)
+    """Return a label for each owned cell, equal for cells that are translates up to round-off."""
+    return _until_moved(domain, _congruence)
+
+
+def has_affine_cells(domain: mesh.Mesh) -> bool:
+    """Say whether all cells are affine images of the reference cell, up to round-off. Collective."""
+    element = domain.ufl_domain().ufl_coordinate_element()
+    if element.embedded_superdegree == 1 and domain.ufl_cell().is_simplex:
+        return True
+    return not anywhere(domain.comm, _until_moved(domain, _is_distorted))
+
+
+def _until_moved[T](domain: mesh.Mesh, work: Callable[[mesh.Mesh], T]) -> T:
+    known: dict = backend.kept(domain.ufl_domain(), "shapes", dict)
     if not known or not np.array_equal(known["x"], domain.geometry.x):
-        known.update(x=domain.geometry.x.copy(), labels=_congruence(domain))
-    return known["labels"]
+        known.clear()
+        known["x"] = domain.geometry.x.copy()
+    if work not in known:
+        known[work] = work(domain)
+    return known[work]
+
+
+def _is_distorted(domain: mesh.Mesh) -> bool:
+    points = domain.ufl_domain().ufl_coordinate_element().basix_element.points
+    vertices = basix.geometry(domain.basix_cell())
+    if not np.array_equal(points[: len(vertices)], vertices):
+        return True
+    ends = [np.flatnonzero((vertices == axis).all(axis=1))[0] for axis in np.eye(points.shape[1])]
+    for axis in domain.geometry.x.T[: domain.geometry.dim]:
+        spans = axis[domain.geometry.dofmaps[0]]
+        spans -= spans[:, :1]
+        noise = _ROUND_OFF * np.abs(axis).max(initial=0)
+        allowed = np.minimum(noise, _SHAPE_TOLERANCE * np.abs(spans).max(axis=1, keepdims=True))
+        if (np.abs(spans - spans[:, ends] @ points.T) > allowed).any():
+            return True
+    return False
 
 
 def _congruence(domain: mesh.Mesh) -> Indices:

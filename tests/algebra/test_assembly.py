@@ -1,4 +1,4 @@
-"""Whatever the form and the mesh, shared and contracted element matrices add up to what DOLFINx assembles."""
+"""Whatever the form and the mesh, shared and vectorized element matrices add up to what DOLFINx assembles."""
 
 import basix.ufl
 import numpy as np
@@ -8,18 +8,19 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from support import CELLS, awkward_mesh, unit_mesh
 
-from fevms.algebra import contraction, elementwise
+from fevms.algebra import elementwise
 from fevms.algebra.assembly import assemble_cells
 from fevms.algebra.layout import Dofs
+from fevms.algebra.vectorized import kernel
 from fevms.report import recording
 
 pytestmark = pytest.mark.parallel
 
 
 @pytest.fixture
-def always_contract(monkeypatch):
-    monkeypatch.setattr(contraction, "LEAST_FUNCTIONS", 0)
-    monkeypatch.setattr(contraction, "LEAST_WORK", 0)
+def always_vectorize(monkeypatch):
+    monkeypatch.setattr(kernel, "LEAST_ENTRIES", 0)
+    monkeypatch.setattr(elementwise, "_LEAST_WORK", 0)
 
 
 def one_of(rng, *choices):
@@ -82,7 +83,7 @@ def assembled_alike(form):
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 80))]
 )
-def test_shortcuts_hold_for_random_forms_and_meshes(always_contract, seed):
+def test_shortcuts_hold_for_random_forms_and_meshes(always_vectorize, seed):
     rng = np.random.default_rng(seed)
     form = random_form(rng, random_space(rng, random_mesh(rng, CELLS[seed % len(CELLS)])))
     assert not assembled_alike(form).fallbacks  # the checks at run time must have nothing to catch
@@ -105,17 +106,22 @@ def jacobian(cell):
     return ufl.derivative(residual, state), state
 
 
-def test_a_contraction_follows_its_coefficients(always_contract):
+def test_vectorized_matrices_follow_their_coefficients(always_vectorize):
     form, state = jacobian("quadrilateral")
     for speed in (0, 3):
         state.sub(0).interpolate(lambda x, speed=speed: speed * x[1::-1] ** 2)
         report = assembled_alike(form)
-        assert not report.fallbacks and report.counts["contractions"] == 1
+        assert not report.fallbacks and report.counts["vectorized matrices"] == 1
 
 
-def test_a_wrong_contraction_is_caught(always_contract, monkeypatch):
-    factors = contraction._factors
-    monkeypatch.setattr(contraction, "_factors", lambda *arguments: (1 + 1e-6) * factors(*arguments))
+def test_wrong_vectorized_matrices_are_caught(always_vectorize, monkeypatch):
+    add = kernel.Kernel.add_matrices
+
+    def slightly_off(self, cells, blocks):
+        add(self, cells, blocks)
+        blocks *= 1 + 1e-6
+
+    monkeypatch.setattr(kernel.Kernel, "add_matrices", slightly_off)
     assert "differ from FFCx's" in assembled_alike(jacobian("quadrilateral")[0]).fallbacks[0]
 
 

@@ -37,8 +37,8 @@ _POINTERS = {np.dtype(name): f"{kind}[]" for name, kind in _TYPES.items()}
 
 
 @functools.cache
-def vector_flags() -> tuple[str, ...]:
-    """The compiler's flags for the wide instructions that this processor has."""
+def vector_flags(widest: bool = False) -> tuple[str, ...]:
+    """Return the compiler's flags for this processor's vector instructions; AVX-512 only if `widest`."""
     if sys.platform != "linux" or platform.machine() != "x86_64":
         return ()
     try:
@@ -46,7 +46,9 @@ def vector_flags() -> tuple[str, ...]:
             features = next((line.split() for line in lines if line.startswith("flags")), [])
     except OSError:
         return ()
-    return ("-mavx2", "-mfma") if {"avx2", "fma"} <= set(features) else ()
+    if not {"avx2", "fma"} <= set(features):
+        return ()
+    return ("-mavx2", "-mfma", "-mavx512f") if widest and "avx512f" in features else ("-mavx2", "-mfma")
 
 
 @functools.cache

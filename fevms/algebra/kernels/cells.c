@@ -18,42 +18,6 @@ void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells,
     }
 }
 
-/* For each cell, add the sum of tests[a, q, i] values[q, first_row + a, first_column + b] trials[b, q, j] over
- * all points q and 3 or 4 orders a and b to its block, at rows[i] and columns[j]. */
-int contract(int64_t count, int64_t points, int64_t side, int64_t orders, const double *values,
-             int64_t first_row, const double *tests, int64_t height, const int32_t *rows, int64_t first_column,
-             const double *trials, int64_t width, const int32_t *columns, double *blocks, int64_t size) {
-    double *mixed = malloc((orders * points + height) * width * sizeof *mixed), *sum = mixed + orders * points * width;
-    if (!mixed) return OUT_OF_MEMORY;
-    for (int64_t cell = 0; cell < count; cell++, values += points * side * side, blocks += size * size) {
-        int64_t low = orders, high = 0; /* most forms leave some orders out */
-        for (int64_t a = 0; a < orders; a++) {
-            const double *c = values + (first_row + a) * side + first_column;
-            int used = 0;
-            for (int64_t q = 0; q < points && !used; q++)
-                for (int64_t b = 0; b < orders; b++) used |= c[q * side * side + b] != 0;
-            if (used) low = a < low ? a : low, high = a + 1;
-        }
-        if (low >= high) continue;
-        for (int64_t q = 0; q < points; q++)
-            for (int64_t a = low; a < high; a++) {
-                const double *c = values + (q * side + first_row + a) * side + first_column;
-                const double *t0 = trials + q * width, *t1 = t0 + points * width, *t2 = t1 + points * width;
-                const double *t3 = orders > 3 ? t2 + points * width : t2;
-                double c0 = c[0], c1 = c[1], c2 = c[2], c3 = orders > 3 ? c[3] : 0;
-                double *restrict row = mixed + ((a - low) * points + q) * width;
-#pragma omp simd
-                for (int64_t j = 0; j < width; j++) row[j] = c0 * t0[j] + c1 * t1[j] + c2 * t2[j] + c3 * t3[j];
-            }
-        memset(sum, 0, height * width * sizeof *sum);
-        add_product(whole(tests + low * points * height, (high - low) * points, height), 1, 1, mixed, sum, width);
-        for (int64_t i = 0; i < height; i++)
-            for (int64_t j = 0; j < width; j++) blocks[rows[i] * size + columns[j]] += sum[i * width + j];
-    }
-    free(mixed);
-    return DONE;
-}
-
 /* The same as multiply_cells, for one column. Inlined with a constant width, its loops unroll. */
 static inline __attribute__((always_inline)) int multiply_narrow(
     int64_t count, const int64_t *kinds, const double *a, int64_t height, int64_t width, const int32_t *sources,

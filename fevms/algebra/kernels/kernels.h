@@ -12,9 +12,6 @@ void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells,
                           const uint8_t *reflections, const int64_t *rows, const double *coefficients,
                           int64_t stride, const double *constants, const double *x, const int32_t *nodes,
                           int64_t nodes_each, const int64_t *targets, double *blocks, int64_t entries);
-int contract(int64_t count, int64_t points, int64_t side, int64_t orders, const double *values,
-             int64_t first_row, const double *tests, int64_t height, const int32_t *rows, int64_t first_column,
-             const double *trials, int64_t width, const int32_t *columns, double *blocks, int64_t size);
 int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, int64_t height, int64_t width,
                    int transpose, const int32_t *sources, const int32_t *targets, const double *x, double *y,
                    int64_t columns);
