@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from fevms.algebra.arrays import Indices
-from fevms.algebra.layout import offset
+from fevms.algebra.layout import Layout, offset
 from fevms.parallel import anywhere
 
 
@@ -37,3 +37,19 @@ def cell_names(mesh: Mesh) -> Indices:
     nodes = np.sort(np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:owned]])
     places = np.unique(np.concatenate(mesh.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
     return places.ravel()[offset(mesh.comm, owned) :][:owned]
+
+
+def extremes(mesh: Mesh, dimension: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each entity of each cell, the least and the largest value that any cell gives it.
+
+    Collective. The values have the shape (owned and ghost cells, entities of a cell, ...).
+    """
+    entities = cell_entities(mesh, dimension)
+    layout = Layout.of(mesh.comm, mesh.topology.index_map(dimension))
+    found = []
+    for operation in (np.minimum, np.maximum):
+        local = np.zeros((layout.local + 1, *values.shape[2:]), values.dtype)
+        local[entities] = values
+        operation.at(local, entities, values)
+        found.append(layout.with_ghosts(layout.accumulate(local, operation))[entities])
+    return found[0], found[1]

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fevms.meshes.contents import Reals
 
@@ -15,16 +15,23 @@ _OF_COORDINATE = 2e-15
 
 
 def bounding_box(mesh: Mesh) -> Reals:
-    """The lowest and highest coordinate of the nodes along each axis, shape (dim, 2)."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    least = _least(mesh, np.hstack([x, -x]))
-    return least.reshape(2, -1).T * [1, -1]
+    """Return the lowest and highest coordinate of the nodes along each axis, shape (dim, 2)."""
+    return box_around(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
+
+
+def box_around(comm: MPI.Comm, points: NDArray) -> Reals:
+    """Return the box around all ranks' points, of shape (..., dim). With no points its ends are infinite."""
+    columns = np.moveaxis(points, -1, 0)
+    least = np.array([[x.min(initial=np.inf), -x.max(initial=-np.inf)] for x in columns], np.float64)
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    return least * [1, -1]
 
 
 def round_off(mesh: Mesh) -> Reals:
-    """How far a coordinate may be from where it was meant to be, along each axis."""
+    """Return how far a coordinate may be from where it was meant to be, along each axis."""
     box = bounding_box(mesh)
-    thinnest = _least(mesh, np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0], : len(box)], axis=1))
+    widths = np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0], : len(box)], axis=1)
+    thinnest = box_around(mesh.comm, widths)[:, 0]
     generated = np.minimum(_OF_DOMAIN * np.ptp(box, axis=1), _OF_THINNEST_CELL * thinnest)
     return generated + _OF_COORDINATE * np.abs(box).max(axis=1)
 
@@ -32,9 +39,3 @@ def round_off(mesh: Mesh) -> Reals:
 def place(point: ArrayLike) -> str:
     """Return a point as messages give it."""
     return "(" + ", ".join(f"{value + 0.0:.9g}" for value in np.ravel(point)) + ")"
-
-
-def _least(mesh: Mesh, rows: Reals) -> Reals:
-    least = rows.min(axis=0, initial=np.inf).astype(np.float64)
-    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    return least

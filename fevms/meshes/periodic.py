@@ -18,7 +18,7 @@ from fevms import backend
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Layout
 from fevms.errors import InputError
-from fevms.meshes.entities import cell_entities, cell_names, corner_nodes
+from fevms.meshes.entities import cell_names, corner_nodes, extremes
 from fevms.meshes.extent import bounding_box, place, round_off
 from fevms.parallel import anywhere
 
@@ -58,7 +58,7 @@ def is_periodic(mesh: Mesh) -> bool:
     """Return whether some vertex lies in different places for different cells."""
 
     def decide() -> bool:
-        low, high = _extremes(mesh, 0, _corner_positions(mesh))
+        low, high = extremes(mesh, 0, _corner_positions(mesh))
         return anywhere(mesh.comm, (high - low > _noise(mesh)).any())
 
     return backend.kept(mesh.ufl_domain(), "is periodic", decide)
@@ -87,8 +87,8 @@ class Corners:
         if is_periodic(mesh) or _disagree(mesh, names):
             cells = Layout.of(mesh.comm, mesh.topology.index_map(mesh.topology.dim))
             own = cells.with_ghosts(cell_names(mesh))[:-1, None] * x.shape[1] + np.arange(x.shape[1])
-            names = _extremes(mesh, 0, own)[0]
-            positions = _extremes(mesh, 0, np.where((own == names)[..., None], x, np.inf))[0]
+            names = extremes(mesh, 0, own)[0]
+            positions = extremes(mesh, 0, np.where((own == names)[..., None], x, np.inf))[0]
         else:
             positions = x
         basis = _lattice(mesh, (x - positions).reshape(-1, x.shape[2]))
@@ -100,7 +100,7 @@ def seam_sides(mesh: Mesh) -> Mask:
     facets = np.array(basix.topology(mesh.basix_cell())[-2])
     if not is_periodic(mesh):
         return np.zeros((len(corner_nodes(mesh)), len(facets)), bool)
-    low, high = _extremes(mesh, mesh.topology.dim - 1, _corner_positions(mesh)[:, facets].mean(axis=2))
+    low, high = extremes(mesh, mesh.topology.dim - 1, _corner_positions(mesh)[:, facets].mean(axis=2))
     return (high - low > _noise(mesh)).any(axis=2)
 
 
@@ -115,7 +115,7 @@ def require_translations(mesh: Mesh) -> None:
     middles = weights @ geometry.x[geometry.dofmaps[0], : geometry.dim]
     order = np.argsort(Corners.of(mesh).names[:, ends], axis=2)
     halves = np.take_along_axis(_corner_positions(mesh)[:, ends], order[..., None], 2) - middles[:, :, None]
-    low, high = _extremes(mesh, 1, halves)
+    low, high = extremes(mesh, 1, halves)
     gaps = np.abs(high - low).max(axis=(2, 3))
     allowed = _SAME_EDGE * np.abs(halves).max(axis=(2, 3)) + 4 * round_off(mesh).max()
     found = [(gaps[at], middles[at].tolist()) for at in _largest(gaps * (gaps > allowed))]
@@ -156,22 +156,9 @@ def _noise(mesh: Mesh) -> float:
     return float(_SAME_PLACE * np.ptp(box, axis=1).max() + 64 * np.spacing(np.abs(box).max()))
 
 
-def _extremes(mesh: Mesh, dimension: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each entity of each cell, the least and the largest value that any cell gives it."""
-    entities = cell_entities(mesh, dimension)
-    layout = Layout.of(mesh.comm, mesh.topology.index_map(dimension))
-    found = []
-    for operation in (np.minimum, np.maximum):
-        local = np.zeros((layout.local + 1, *values.shape[2:]), values.dtype)
-        local[entities] = values
-        operation.at(local, entities, values)
-        found.append(layout.with_ghosts(layout.accumulate(local, operation))[entities])
-    return found[0], found[1]
-
-
 def _disagree(mesh: Mesh, names: Indices) -> bool:
     """Return whether the cells around a vertex give it different names."""
-    return anywhere(mesh.comm, not np.array_equal(*_extremes(mesh, 0, names)))
+    return anywhere(mesh.comm, not np.array_equal(*extremes(mesh, 0, names)))
 
 
 def _largest(values: Array) -> list[tuple]:

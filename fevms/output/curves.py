@@ -5,6 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from fevms.output import sampling
+from fevms.scales.samples import Samples
 
 _COLUMNS = 2000
 _MOST_POINTS = 40_000
@@ -21,13 +22,13 @@ def gather_curve(field: fem.Function) -> tuple[np.ndarray, np.ndarray] | None:
     affordable = _MOST_POINTS // sampling.cell_count(mesh) - 1
     steps = 1 if degree == 1 else max(degree, min(24 * degree, affordable))
     points = np.linspace(0, 1, steps + 1)[:, None]
-    values, cells = sampling.Values(field, points), sampling.owned_cells(mesh)
+    where = Samples(mesh, sampling.owned_cells(mesh), points[None])
 
     samples = np.empty((0, 3))
-    if len(cells):
-        x = sampling.Positions(mesh, points)(cells)[..., 0]
+    if len(where.cells):
+        x = where.x[0]
         centres = np.broadcast_to(x.mean(axis=1, keepdims=True), x.shape)
-        samples = _in_order(np.stack([x, values.scalar(cells), centres], axis=-1).reshape(-1, 3))
+        samples = _in_order(np.stack([x, sampling.scalar(where, field), centres], axis=-1).reshape(-1, 3))
         if sampling.cell_count(mesh) * len(points) > _MOST_POINTS:
             samples = samples[_outline(samples[:, 0], samples[:, 1], lower, upper)]
     gathered = mesh.comm.gather(samples)

@@ -13,6 +13,7 @@ from fevms import backend
 from fevms.algebra.compiling import compile_expression
 from fevms.errors import InputError
 from fevms.output import sampling
+from fevms.scales.samples import orient
 
 type Field = fem.Function | ufl.core.expr.Expr | Mesh
 
@@ -64,6 +65,7 @@ def _function(name: str, field: Field) -> fem.Function:
         raise InputError(f"'{name}' is in a mixed space. Give its parts one by one, with .sub(i).")
     if element.is_quadrature or element.map_type not in _MAPS:
         raise InputError(f"Interpolate '{name}' into a scalar or vector Lagrange space first.")
+    orient(field.function_space)
     return field
 
 

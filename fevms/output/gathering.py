@@ -52,17 +52,17 @@ def gather_sheet(
     if degree == 1 and _is_simplex(mesh):
         steps = 1
     points, pattern = simplices.lattice(mesh.basix_cell(), steps)
-    positions, values = sampling.Positions(mesh, points), sampling.Values(field, points)
 
     dense = count * (len(pattern) if dim == 2 else 8 * steps**2) > _MOST_SIMPLICES
     grid = np.column_stack([box, [0, 0]])
     if dense and warp:
         # With the height on the grid too, a thin layer stays as a wall.
-        grid[:, 3] = _range(comm, [_ends(values.scalar(c)) for c in sampling.batches(parts[0], len(points))])
+        batches = sampling.batches(mesh, parts[0], points)
+        grid[:, 3] = _range(comm, [_ends(sampling.scalar(batch, field)) for batch in batches])
     pieces, ends = [np.empty((0, 3, 4))], []
     for cells, plane in zip_longest(parts, planes):
-        for batch in sampling.batches(cells, len(pattern)):
-            samples = np.concatenate([positions(batch), values.scalar(batch, component)[..., None]], axis=-1)
+        for batch in sampling.batches(mesh, cells, points, len(pattern)):
+            samples = np.dstack([sampling.positions(batch), sampling.scalar(batch, field, component)])
             piece = _spread(samples, pattern, plane)
             piece = piece[np.isfinite(piece[..., 3]).all(axis=1)]
             ends.append(_ends(piece[..., 3]))
@@ -87,10 +87,10 @@ def gather_edges(
     if warp:
         # Just inside its cell, each outline follows its own side of a jump.
         points += 1e-4 * (points.mean(axis=0) - points)
-    positions = sampling.Positions(mesh, points)
     pieces = [np.empty((0, 2, 3))]
     for cells, plane in zip_longest(parts, planes):
-        pieces += [_spread(positions(c), pattern, plane) for c in sampling.batches(cells, len(pattern))]
+        batches = sampling.batches(mesh, cells, points, len(pattern))
+        pieces += [_spread(sampling.positions(batch), pattern, plane) for batch in batches]
     return _gather(mesh.comm, pieces)
 
 

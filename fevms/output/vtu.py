@@ -15,11 +15,14 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 
 from fevms import backend
+from fevms.algebra.arrays import classify
 from fevms.errors import InputError
+from fevms.meshes.periodic import Corners, is_periodic
 from fevms.output import sampling
 from fevms.output.files import with_suffix, writing
 from fevms.output.functions import Field, as_functions, space_for
 from fevms.parallel import failing_together
+from fevms.scales.subdivision import vertex_weights
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any degree.
 _CELL_TYPES = {
@@ -75,28 +78,30 @@ def _sample(mesh: Mesh, fields: Mapping[str, fem.Function]) -> Sections:
     cells = sampling.owned_cells(mesh)
     if all(map(_is_continuous, varying.values())):
         dofs = space_for(mesh, element).dofmap.list[cells]
+        if is_periodic(mesh):
+            dofs = _cut_open(mesh, dofs, nodes)
         used = np.zeros(dofs.max(initial=0) + 1, dtype=bool)
         used[dofs] = True
         numbers = (np.cumsum(used) - 1)[dofs]
     else:
         numbers = np.arange(len(cells) * len(nodes)).reshape(-1, len(nodes))
 
-    def collect(sample: sampling.Positions | sampling.Values, rows: np.ndarray, width: int) -> np.ndarray:
+    def collect(field: fem.Function | None, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the values of a field, or else the positions, in the given rows."""
+        width = 3 if field is None else max(3, *field.ufl_shape) if field.ufl_shape else 1
         array = np.zeros((rows.max(initial=-1) + 1, width))
-        for batch in sampling.batches(cells, rows.shape[1]):
-            values = sample(batch)
-            array[rows[batch], : values.shape[-1]] = values
+        for batch in sampling.batches(mesh, cells, points):
+            values = sampling.positions(batch) if field is None else batch.values(field)
+            array[rows[batch.cells], : values.shape[-1]] = values
         return array
 
     sections: Sections = {"PointData": {}, "CellData": {}}
     for name, field in fields.items():
-        width = max(3, *field.ufl_shape) if field.ufl_shape else 1
         if name in varying:
-            sections["PointData"][name] = collect(sampling.Values(field, nodes), numbers, width)
+            sections["PointData"][name] = collect(field, nodes, numbers)
         else:
-            centre = nodes.mean(axis=0, keepdims=True)
-            sections["CellData"][name] = collect(sampling.Values(field, centre), cells[:, None], width)
-    sections["Points"] = {"Points": collect(sampling.Positions(mesh, nodes), numbers, 3)}
+            sections["CellData"][name] = collect(field, nodes.mean(axis=0, keepdims=True), cells[:, None])
+    sections["Points"] = {"Points": collect(None, nodes, numbers)}
     integer = np.int32 if numbers.size < 2**31 else np.int64
     vtk_order = np.argsort(cell_perm_vtk(mesh.topology.cell_type, len(nodes)))
     sections["Cells"] = {
@@ -105,6 +110,17 @@ def _sample(mesh: Mesh, fields: Mapping[str, fem.Function]) -> Sections:
         "types": np.full(len(cells), _CELL_TYPES[mesh.topology.cell_name()][order > 1], dtype=np.uint8),
     }
     return sections
+
+
+def _cut_open(mesh: Mesh, dofs: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Return numbers for the nodes of a periodic mesh that tell the sides of the seam apart."""
+    weights = vertex_weights(mesh.basix_cell(), nodes)
+    windings = weights @ Corners.of(mesh).windings[: len(dofs)]
+    # All cells on one side agree on these sums, which differ by whole numbers from those on another side.
+    least = np.full((dofs.max(initial=0) + 1, windings.shape[2]), np.inf)
+    np.minimum.at(least, dofs, windings)
+    sides = np.rint(windings - least[dofs]).astype(np.int64)
+    return classify(dofs.ravel(), sides.reshape(dofs.size, sides.shape[2]))[0].reshape(dofs.shape)
 
 
 def _is_continuous(field: fem.Function) -> bool:

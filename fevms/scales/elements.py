@@ -40,10 +40,14 @@ class Part:
         return self.dofs[np.array(self.element.entity_closure_dofs[dimension], int)]
 
     def piola(self, jacobians: Array) -> Array:
-        """The matrices that take reference values to physical ones. Basix lacks the L² map."""
+        """Return the matrices that take reference values to physical ones. Basix lacks the L² map."""
+        flat = jacobians.shape[-1] == jacobians.shape[-2]
         if self.element.map_type == basix.MapType.covariantPiola:
-            return np.linalg.inv(jacobians).swapaxes(1, 2)
-        determinants = np.linalg.det(jacobians)[:, None, None]
+            return (np.linalg.inv if flat else np.linalg.pinv)(jacobians).swapaxes(-1, -2)
+        if flat:
+            determinants = np.linalg.det(jacobians)[..., None, None]
+        else:
+            determinants = np.sqrt(np.linalg.det(jacobians.swapaxes(-1, -2) @ jacobians))[..., None, None]
         if self.element.map_type == basix.MapType.contravariantPiola:
             return jacobians / determinants
         if self.element.map_type == basix.MapType.L2Piola:

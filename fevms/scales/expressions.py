@@ -9,7 +9,6 @@ import itertools
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -27,7 +26,7 @@ from fevms.errors import InputError
 from fevms.parallel import failing_together
 from fevms.scales.copies import refresh
 from fevms.scales.elements import parts
-from fevms.scales.refinement import coordinate_element
+from fevms.scales.samples import Samples, orient
 
 type Expr = ufl.core.expr.Expr
 
@@ -55,11 +54,14 @@ def expression_at(expression: Expr, domain: mesh.Mesh, cells: Indices, reference
     for _ in range(2):
         expression = apply_derivatives(apply_geometry_lowering(expression))
     inputs = _inputs(expression)
+    for function in ufl.algorithms.extract_coefficients(expression):
+        orient(function.function_space)
     if len(cells) == 0:  # this rank still takes part in compiling
         tables = [np.ones((1, *node.ufl_shape)) for node in inputs]
     with failing_together(domain.comm):
         if len(cells):
-            tables = [_tabulate(node, domain, cells, reference) for node in inputs]
+            samples = Samples.one_each(domain, cells, reference)
+            tables = [_tabulate(node, samples) for node in inputs]
 
     count = max(len(cells), 1)
     points = mesh.create_unit_interval(MPI.COMM_SELF, count)
@@ -106,24 +108,11 @@ def _source(node: Expr) -> tuple[Expr, int]:
     return node, order
 
 
-def _tabulate(node: Expr, domain: mesh.Mesh, cells: Indices, reference: Array) -> Array:
+def _tabulate(node: Expr, samples: Samples) -> Array:
     source, order = _source(node)
     if isinstance(source, fem.Constant):
-        return np.broadcast_to(source.value, (len(cells), *node.ufl_shape))
-    axes = range(domain.topology.dim)
-    rows = [basix.index(*map(each.count, axes)) for each in itertools.product(axes, repeat=order)]
+        return np.broadcast_to(source.value, (len(samples.cells), *node.ufl_shape))
     if isinstance(source, ufl.SpatialCoordinate):
-        nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells], : domain.geometry.dim]
-        table = coordinate_element(domain).tabulate(order, reference)[rows, ..., 0]
-        return np.einsum("dpn,png->pgd", table, nodes - nodes[:, :1]) + (order == 0) * nodes[:, 0, :, None]
-    coefficients = source.x.array[cell_slots(source.function_space)[cells]]
-    values = np.zeros((len(cells), int(np.prod(node.ufl_shape)) // len(rows), len(rows)))
-    for part in parts(source.ufl_element()):
-        local = coefficients[:, part.dofs]
-        if part.is_oriented:
-            info = domain.topology.get_cell_permutation_info()[cells]
-            local = np.einsum("pn,pnm->pm", local, part.orientations(info))
-        values[:, part.values] = np.einsum(
-            "dpnv,pn->pvd", part.element.tabulate(order, reference)[rows], local
-        )
-    return values
+        return samples.derivatives_of_x(order)[:, :, 0].swapaxes(0, 1)
+    found = [samples.derivatives(source, part, order)[:, 0] for part in parts(source.ufl_element())]
+    return np.concatenate(found, axis=1)

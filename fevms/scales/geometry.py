@@ -5,16 +5,14 @@ import numpy as np
 from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices
-from fevms.scales.refinement import coordinate_element
+from fevms.scales.samples import Samples
 from fevms.scales.subdivision import clamp
 
 
 def push_forward(domain: mesh.Mesh, cells: Indices, reference: Array) -> tuple[Array, Array]:
-    """The position and the Jacobian at one reference point in each cell."""
-    nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]][..., : domain.geometry.dim]
-    table = coordinate_element(domain).tabulate(1, np.ascontiguousarray(reference))[..., 0]
-    mapped = np.einsum("dpn,png->pgd", table, nodes - nodes[:, :1])
-    return nodes[:, 0] + mapped[..., 0], np.ascontiguousarray(mapped[..., 1:])
+    """Return the position and the Jacobian at one reference point in each cell."""
+    samples = Samples.one_each(domain, cells, reference)
+    return samples.derivatives_of_x(0)[:, :, 0, 0].T, samples.jacobians[:, 0]
 
 
 def facet_normals(domain: mesh.Mesh, cells: Indices, facets: Indices) -> tuple[Array, Array]:

@@ -8,14 +8,13 @@ import functools
 import itertools
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, classify
 from fevms.errors import InputError
+from fevms.meshes.extent import bounding_box
 from fevms.parallel import anywhere
 from fevms.scales.subdivision import is_box, jacobians
 
@@ -48,9 +47,8 @@ def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, l
             "grading needs a mesh of axis-aligned boxes, or of simplices cut from them. "
             "Use refine on other meshes."
         )
-    walls = np.array([low.min(axis=(0, 1), initial=np.inf), -high.max(axis=(0, 1), initial=-np.inf)])
-    domain.comm.Allreduce(MPI.IN_PLACE, walls, MPI.MIN)
-    gaps = np.concatenate([low - walls[0], -walls[1] - high], axis=1) / (high - low)
+    box = bounding_box(domain)
+    gaps = np.concatenate([low - box[:, 0], box[:, 1] - high], axis=1) / (high - low)
     own_halvings = (gaps < slack).swapaxes(1, 2) * halvings
     thinnest = (high - low)[:, 0, :, None] * 0.5**own_halvings
     if anywhere(

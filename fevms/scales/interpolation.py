@@ -11,6 +11,7 @@ from fevms.scales.mixed import whole
 from fevms.scales.placement import Placement
 from fevms.scales.points import values_at
 from fevms.scales.refinement import placement_of
+from fevms.scales.samples import orient
 
 
 def interpolate(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
@@ -26,6 +27,7 @@ def interpolate(function: fem.Function, space: fem.FunctionSpace) -> fem.Functio
         )
     if function.ufl_shape != tuple(space.value_shape):
         raise InputError(f"cannot interpolate a field of shape {function.ufl_shape} into {space.value_shape}")
+    orient(function.function_space)
     result = backend.new_function(space, function.name)
     _fill(result, function, source, target, 0)
     result.x.scatter_forward()

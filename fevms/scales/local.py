@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 
 from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify
 from fevms.errors import InputError
+from fevms.meshes.entities import corner_nodes, extremes
 from fevms.parallel import anywhere, failing_together
 from fevms.scales import subdivision
 from fevms.scales.bisection import Simplices
@@ -91,11 +92,13 @@ def chosen_cells(refinement: Refinement, where: Callable[[Array], Mask] | npt.Ar
             found = np.asarray(where(geometry.x.T))
             if found.shape != (len(geometry.x),) or found.dtype != bool:
                 raise InputError("where(x) must return one truth value for each column of x")
-            chosen = found[geometry.dofmaps[0][:, : refinement.children.shape[1]]].any(axis=1)
+            marked = found[corner_nodes(refinement.mesh)]
         elif (cells := np.asarray(where)).size:
             if cells.dtype.kind not in "iu" or cells.min() < 0 or cells.max() >= len(chosen):
                 raise InputError("where must be a function of x, or the numbers of this rank's fine cells")
             chosen[cells] = True
+    if callable(where):  # A vertex on a periodic seam counts for the cells of both sides.
+        chosen = extremes(refinement.mesh, 0, marked)[1].any(axis=1)
     return chosen[: refinement.owned]
 
 

@@ -4,23 +4,23 @@ import itertools
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem, geometry, mesh
 
-from fevms.algebra.arrays import Array, Indices, add_at, chunks, classify
-from fevms.algebra.layout import Dofs, cell_slots
+from fevms.algebra.arrays import Array, Indices, add_at, chunks
+from fevms.algebra.layout import Dofs
 from fevms.errors import InputError
 from fevms.meshes.extent import bounding_box
 from fevms.meshes.periodic import periods
 from fevms.parallel import failing_together
-from fevms.scales.elements import parts, stored_components, stored_size
 from fevms.scales.expressions import expression_at, mesh_of
-from fevms.scales.geometry import pull_back, push_forward
+from fevms.scales.geometry import pull_back
+from fevms.scales.samples import Samples, orient
 
 _REACH = 1e-9  # how far outside a point may lie, relative to the size of the domain
+_TABLE_ENTRIES = 2**20
 _BULGE = 0.3  # how far a curved cell may reach beyond its nodes, relative to its size
 
 
@@ -43,6 +43,7 @@ def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike)
     points = as_points(points, domain)
     which, cells, reference = locate(domain, points)
     if isinstance(function, fem.Function):
+        orient(function.function_space)
         with failing_together(domain.comm):
             values = values_at(function, cells, reference)
     else:
@@ -54,12 +55,11 @@ def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike)
 
 
 def values_at(function: fem.Function, cells: Indices, reference: Array) -> Array:
-    """A Function at one reference point in each of this rank's `cells`, shape (cells, components)."""
-    space, element = function.function_space, function.ufl_element()
-    slots, values = cell_slots(space), np.empty((len(cells), int(np.prod(function.ufl_shape))))
-    for part in chunks(len(cells), element.dim * values.shape[1], 2**20):
-        basis = _basis_values(space, cells[part], reference[part])
-        values[part] = (function.x.array[slots[cells[part]]][:, None] @ basis)[:, 0]
+    """Return a Function at one reference point in each of this rank's `cells`, shape (cells, components)."""
+    values = np.empty((len(cells), int(np.prod(function.ufl_shape))))
+    for part in chunks(len(cells), function.ufl_element().dim, _TABLE_ENTRIES):
+        samples = Samples.one_each(function.function_space.mesh, cells[part], reference[part])
+        values[part] = samples.values(function)[:, 0]
     return values
 
 
@@ -149,8 +149,10 @@ class PointMatrix:
         self._which, cells, reference = locate(space.mesh, points, among)
         self._slots = dofs.table[cells]
         sharing = self._layout.comm.allreduce(np.bincount(self._which, minlength=len(points)))
+        orient(space)
         with failing_together(self._layout.comm):
-            self._values = _basis_values(space, cells, reference) / sharing[self._which, None, None]
+            basis = Samples.one_each(space.mesh, cells, reference).basis(space)[:, 0]
+        self._values = basis / sharing[self._which, None, None]
 
     def apply(self, x: Array) -> Array:
         """Shape (points, components, columns), on every rank."""
@@ -167,19 +169,3 @@ class PointMatrix:
         entries = self._slots[chosen].astype(np.int64) * count + (self._which[chosen, None] - points.start)
         add_at(local.reshape(-1, 1), entries, self._values[chosen, :, component])
         return self._layout.accumulate(local)
-
-
-def _basis_values(space: fem.FunctionSpace, cells: Indices, reference: Array) -> Array:
-    """Shape (points, a cell's unknowns, components)."""
-    element = space.ufl_element()
-    values = np.zeros((len(cells), element.dim, stored_size(element)))
-    kinds, first = classify(reference)
-    for part in parts(element) if len(cells) else ():
-        table = part.element.tabulate(0, reference[first])[0][kinds]
-        if part.element.map_type != basix.MapType.identity:
-            table = table @ part.piola(push_forward(space.mesh, cells, reference)[1]).swapaxes(1, 2)
-        if part.is_oriented:
-            table = part.orientations(space.mesh.topology.get_cell_permutation_info()[cells]) @ table
-        values[:, part.dofs[:, None], part.values] = table
-    components = stored_components(element)
-    return values if len(components) == values.shape[2] else values[..., components]
