@@ -3,7 +3,7 @@
 import ufl
 from petsc4py import PETSc
 
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.operator import Operator
 from fevms.green.solution import Solution, split_solution
@@ -68,7 +68,7 @@ def solve(
         if method == "direct":
             total = Operator(a, projector, *petsc, few_solves=True).solution(load, once=True)
         else:
-            iteration = FixedPoint(a, projector, tolerance, max_iterations, *petsc)
+            iteration = FixedPoint(a, projector, tolerance, max_iterations, Settings.of(*petsc))
             total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
         resolved = functionals.project(total)
         return split_solution(functionals.nesting, total, resolved, residuals=residuals, report=report)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
 
 from petsc4py import PETSc
 
@@ -32,9 +33,14 @@ class Settings:
     preferred: Options = field(default_factory=dict)
 
     @classmethod
-    def of(cls, options: Options | None, prefix: str | None, dimension: int) -> Settings:
+    def of(cls, options: Options | None, prefix: str | None, dimension: int = 2) -> Settings:
+        """Return the settings for a public call's `petsc_options` and `petsc_options_prefix`."""
         cleaned = {name.lstrip("-"): value for name, value in (options or {}).items()}
         return cls(cleaned, prefix or cls.prefix, dimension)
+
+    def in_dimension(self, dimension: int) -> Settings:
+        """Return the same settings for a mesh of this dimension."""
+        return replace(self, dimension=dimension)
 
     def preferring(self, options: Options) -> Settings:
         """The same settings with further defaults, which the user's options still override."""
@@ -124,3 +130,11 @@ def in_database(settings: Settings, overrides: Options, again: bool = False) -> 
             del database[name]
         for name, value in before.items():
             database[name] = value
+
+
+def require_limits(tolerance: float | None, max_iterations: int | None) -> None:
+    """Refuse a tolerance or a limit on the steps that makes no sense."""
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
+    if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
+        raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")

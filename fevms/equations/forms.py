@@ -6,8 +6,8 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -29,9 +29,6 @@ from fevms.linear import solve
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.scales.formula import Expr
-
-if TYPE_CHECKING:
-    from fevms.equations.first_guess import Retry
 
 
 class _Posed(tuple):
@@ -244,13 +241,22 @@ class Forms(ABC):
         """Whether u and t are still as they were written, so that no guess has been given."""
         return not anywhere(self.terms.comm, self.time.value or (self.u.x.array != self._start).any())
 
-    def _newton(self, retry: Retry | None = None, **settings: Any) -> Solution:
-        from fevms.equations.first_guess import solve_from_coarser  # a linear run need not load Newton
+    def _newton(self, **settings: Any) -> Solution:
+        from fevms.solvers.sequencing import solve_steady  # a linear run need not load Newton
 
-        if not self._untouched():
-            return fevms.solve_nonlinear(*self.problem, **settings)
-        coarser = partial(self.terms.equation.problem, projector=self._projector)
-        return solve_from_coarser(self.problem, coarser, retry, **settings)
+        def write(scales: fevms.Scales) -> Any:
+            return self.terms.equation.on(scales, projector=self._projector, warn=False)._steady()
+
+        sequenced = self._untouched()
+        return solve_steady(self._steady(), write, sequenced, **settings)
+
+    def _steady(self) -> Any:
+        from fevms.solvers.nonlinear import SteadyProblem
+
+        source = self.terms.values.get("source")
+        if source is None or not source.uses(self.u):
+            return SteadyProblem(*self.problem)
+        return SteadyProblem(*self.problem, ufl.Form(self.L.integrals_by_type("cell")), source.name)
 
     def _about_solution(self, solution: Solution) -> Solution:
         """A projector that is made of the coefficients takes them at the solution, not at the first guess."""

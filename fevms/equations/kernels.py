@@ -6,7 +6,7 @@ from dolfinx import fem
 
 import fevms
 from fevms.algebra.assembly import to_functions
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.equations.forms import Forms
 from fevms.green.green import FineScaleGreen, kernel_columns
 from fevms.solvers.iterative import FixedPoint
@@ -33,6 +33,6 @@ def iterated_kernels(
     forms: Forms, sources: Sources, tolerance: float | None, steps: int | None, options: Options
 ) -> list[fem.Function]:
     """Those of linear transport, by GMRES through the G′ of diffusion."""
-    iteration = FixedPoint(forms.a, forms.P, tolerance, steps, options, None)
+    iteration = FixedPoint(forms.a, forms.P, tolerance, steps, Settings.of(options, None))
     blocks = kernel_columns(forms.scales.nesting, iteration.fine_scale_response, sources)
     return [kernel for block in blocks for kernel in to_functions(forms.scales.fine, block, "kernel")]

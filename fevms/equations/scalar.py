@@ -5,13 +5,11 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import ufl
 
-import fevms
 from fevms.algebra.arrays import Array
 from fevms.algebra.options import Options
 from fevms.equations.checks import require
@@ -22,15 +20,11 @@ from fevms.equations.forms import Forms
 from fevms.equations.survey import survey
 from fevms.equations.terms import Terms
 from fevms.equations.wells import Wells
-from fevms.errors import InputError, SolverError
-from fevms.green.solution import Solution
+from fevms.errors import InputError
 from fevms.parallel import failing_together
 from fevms.scales.elements import degree_of
 from fevms.scales.formula import Expr
 from fevms.scales.scales import Scales
-
-if TYPE_CHECKING:
-    from fevms.equations.first_guess import Retry
 
 
 class ScalarForms(Forms):
@@ -94,18 +88,6 @@ class ScalarForms(Forms):
     @abstractmethod
     def _write(self, source: Expr) -> None:
         """Set a, L and bcs."""
-
-    def _newton(self, retry: Retry | None = None, **settings: Any) -> Solution:
-        if not self.terms.values["source"].uses(self.u):
-            return super()._newton(retry, **settings)
-        from fevms.equations.fold import Fold
-
-        fold = Fold(partial(self.terms.equation.on, projector=self._projector, warn=False))
-        try:
-            return super()._newton(fold.retry, **settings)
-        except SolverError as error:
-            fold.raise_source(self, error)
-            return fevms.solve_nonlinear(*self.problem, **settings)
 
     def _check(self, excused: tuple[Expr, ...]) -> None:
         terms = self.terms

@@ -6,8 +6,11 @@ from dolfinx import fem
 from fevms.algebra.assembly import to_function
 from fevms.algebra.options import Options, Settings
 from fevms.green.operator import null_space_of
+from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector, functionals_of
-from fevms.solvers.nonlinear import newton_solution
+from fevms.report import route
+from fevms.solvers.continuation import solve_from
+from fevms.solvers.newton import Newton
 from fevms.solvers.residuals import (
     GALERKIN_SINGULAR,
     GalerkinResidual,
@@ -30,7 +33,8 @@ def galerkin(
 
     Args:
         a: The bilinear form of `solve`, or the residual F of `solve_nonlinear`.
-        L: The linear form; or with F its Function u, whose projection is the first guess. u is not changed.
+        L: The linear form; or with F its Function u, whose projection is the first guess, and zero
+            the second. u is not changed.
         projector: Gives the spaces and the conditions.
         petsc_options: For the coarse solver.
         petsc_options_prefix: Its prefix in PETSc's options database.
@@ -38,23 +42,32 @@ def galerkin(
     Raises:
         SolverError: If the coarse problem is singular, or Newton's method finds no solution.
     """
+    settings = Settings.of(petsc_options, petsc_options_prefix)
     if isinstance(L, fem.Function):
-        residual, kept = (
-            GalerkinResidual(a, L, projector, petsc_options, petsc_options_prefix),
-            L.x.array.copy(),
-        )
-        x = newton_solution(residual, None, None)[0]
-        L.x.array[:] = kept
-        return to_function(residual.space, x, "galerkin")
+        return _nonlinear(GalerkinResidual(a, L, projector, settings))
     data, functionals = (
         functionals_of(projector).boundary.values(),
         continuous_counterpart(projector.functionals),
     )
     nesting, transfer = functionals.nesting, functionals.nesting.transfer
     matrix = transfer.on_coarse(transfer.tested(nesting.matrix(a)))
-    settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
-    inverse = functionals.coarse.invert(matrix, settings, GALERKIN_SINGULAR)
+    inverse = functionals.coarse.invert(
+        matrix, settings.in_dimension(nesting.refinement.dimension), GALERKIN_SINGULAR
+    )
     fixed = functionals.boundary.interpolate(data)
     load = transfer.restrict(nesting.load(L)) - matrix.apply(fixed)
     require_compatible_interpolant(null_space_of(inverse), load, matrix, fixed, fixed)
     return to_function(nesting.coarse, fixed + inverse.solve(load), "galerkin")
+
+
+def _nonlinear(residual: GalerkinResidual) -> fem.Function:
+    u, given = residual.u, residual.u.x.array.copy()
+    # The projection of a fine solution can be a state that the coarse equation does not allow.
+    guesses = [residual.state()]
+    if anywhere(residual.nesting.comm, given.any()):
+        guesses.append(0 * guesses[0])
+    route("Newton's method with a line search")
+    try:
+        return to_function(residual.space, solve_from(Newton(residual), *guesses), "galerkin")
+    finally:
+        u.x.array[:] = given

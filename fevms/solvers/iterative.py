@@ -7,7 +7,6 @@ preconditioner for A, which is never factorized on the fine space.
 
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Integral, Real
 
 from mpi4py import MPI
 
@@ -19,7 +18,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.matrix_free import gmres
-from fevms.algebra.options import Options
+from fevms.algebra.options import Settings, require_limits
 from fevms.errors import InputError, SolverError
 from fevms.green.operator import Operator
 from fevms.projectors.projector import Projector, functionals_of
@@ -40,15 +39,16 @@ class FixedPoint:
         projector: Projector,
         tolerance: float | None,
         max_iterations: int | None,
-        options: Options | None,
-        prefix: str | None,
+        settings: Settings,
     ) -> None:
         require_limits(tolerance, max_iterations)
         self._tolerance, self._max_iterations = tolerance or 1e-10, max_iterations
         self._functionals = functionals = functionals_of(projector)
         functionals.nesting.require_form(a, 2)
         self._form, self._layout = a, functionals.nesting.dofs.layout
-        self._diffusion = Operator(without_advection(a, functionals.fields), projector, options, prefix)
+        self._diffusion = Operator(
+            without_advection(a, functionals.fields), projector, settings.options, settings.prefix
+        )
         self._take_values()
 
     def update(self) -> None:
@@ -224,11 +224,3 @@ class FixedPoint:
         square = np.array(np.vdot(x, x))
         self._layout.comm.Allreduce(MPI.IN_PLACE, square)
         return float(np.sqrt(square))
-
-
-def require_limits(tolerance: float | None, max_iterations: int | None) -> None:
-    """Refuse a tolerance or a limit on the steps that makes no sense."""
-    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
-        raise InputError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
-    if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
-        raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")

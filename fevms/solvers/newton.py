@@ -1,165 +1,384 @@
-"""Newton's method with a line search. A factorization is kept while it serves, with Broyden's updates."""
+"""Newton's method, for one problem or a series of like ones.
+
+A step is damped until the next correction is smaller than its own, which is the natural monotonicity test.
+Unlike a test on the residual, it needs no weights for the equations. That next correction then serves as
+the next step, with Broyden's update, for as long as the corrections shrink fast.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from dolfinx import fem
 
 from fevms import report
 from fevms.algebra.arrays import Array
-from fevms.errors import InputError, SolverError
-from fevms.solvers import snes
+from fevms.algebra.options import require_limits
+from fevms.errors import ConvergenceError, InputError, SingularError, SolverError
+from fevms.parallel import anywhere
+from fevms.solvers.convergence import SLOW, Convergence, Iterate, Progress
 from fevms.solvers.residuals import Residual
-from fevms.solvers.sizes import FieldSizes
+from fevms.solvers.sizes import FieldSizes, quotient
 
-_SLOW = 0.3  # a step that leaves more than this of the residual calls for a new Jacobian
-_STALLED, _MOST_STALLS = 0.8, 3
-_STEPS_PER_FACTORIZATION = 6  # about what one costs
-_MOST_UPDATES = 12
-_FIRST_RATE = 0.05  # the least that is assumed after one step, when only the residual has shown a rate
-_ROUND_OFF = 1e-13
+TOLERANCE, MAX_ITERATIONS = 1e-10, 100
 
-
-class Stalled(SolverError):
-    """Newton's method did not converge from this guess."""
+_SLOW_WITHOUT_FACTORS = 0.02  # An iterative solve costs as much with an old Jacobian as with a new one.
+_MOST_UPDATES = 12  # of Broyden's, each of which costs a vector and an inner product per step
+_STALLED, _MOST_STALLS = 0.8, 4  # So many new Jacobians in a row, each with a contraction above this, fail.
+_DECREASE = 0.1  # the share of the predicted decrease that a damped step must achieve
+_LEAST_DAMPING, _MOST_BACKTRACKS = 1e-3, 40
+_MOST_LEAPS = 2  # full steps that fail the monotonicity test, in one solve
+_VANISHED = 1e-12  # A field that has shrunk by this much in one solve is tried at zero.
+# A factorization costs about this many steps, as measured on flows: 6 in 2D, and 50 for 1e5 unknowns in 3D.
+_FACTORIZATION_COST, _COST_GROWS_FROM = 6, 5000
 
 
 class Newton:
-    """Solves F(x) = shift, from guesses that meet the conditions.
+    """Solves F(x) = 0, again and again, and keeps the factorization of F′ while that pays.
+
+    Args:
+        residual: F. A linear one takes one step, and is factorized again when its matrix has changed.
+        tolerance: The error to leave in each field, relative to that field's largest value.
+        max_iterations: The number of steps after which a solve fails.
 
     Attributes:
-        stale: Whether the next step must factorize.
-        predicted: Whether the next guess comes from a step of its own, which `norms` then counts.
-        norms: The norms of the scaled residual: at the first guess, and after each step since.
-        weights: The scale of each equation. A solve sets them unless they are `weighed`.
+        sizes: Measures states field by field.
+        iterations: The number of steps of the last solve.
+        error: The estimated relative error of the last solve. Round-off can keep it above the tolerance.
     """
 
-    def __init__(self, residual: Residual, max_iterations: int | None) -> None:
-        self.residual, self.sizes, self.most = residual, FieldSizes(residual.unknowns), max_iterations or 100
-        self.stale, self.predicted = True, False
-        self.norms: list[float] = []
-        self.weights = np.zeros((0, 1))
-        self.weighed = False
-        self._fewest, self._surplus = np.inf, 0.0
+    def __init__(
+        self, residual: Residual, tolerance: float | None = None, max_iterations: int | None = None
+    ) -> None:
+        require_limits(tolerance, max_iterations)
+        self.residual, self.sizes = residual, FieldSizes(residual.unknowns)
+        self.tolerance, self.max_iterations = tolerance or TOLERANCE, max_iterations or MAX_ITERATIONS
+        self.iterations, self.error = 0, 0.0
+        self._convergence = Convergence(residual, self.sizes)
+        self._jacobian = _KeptJacobian(residual)
+        self._history: list[Array] = []
+        self._last = np.zeros((residual.unknowns.layout.owned, 1))
 
-    def linearize(self, x: Array) -> None:
-        """Factorize at a state."""
-        self.stale = True
-        self.residual.linearize(x)
-        self.stale, self._fewest, self._surplus = False, np.inf, 0.0
+    def operator_changed(self) -> None:
+        """Make the next solve start with a new Jacobian. This saves steps; accuracy does not need it."""
+        self._jacobian.is_stale = True
 
-    def weigh(self, typical: Array) -> None:
-        """Scale each field's equations by the size of their terms at a state of this size."""
-        terms = self.residual.matrix.apply(self.sizes.scrambled(self.sizes.spread(typical)))
-        self.weighed, self.weights = True, 1 / self.sizes.spread(self.residual.unknowns.free_part(terms))
+    def solve(
+        self,
+        guess: Array,
+        *,
+        shift: Array | None = None,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+    ) -> Array:
+        """Return the solution with the present Dirichlet data. The residual's u need not hold it afterwards.
 
-    def scaled(self, value: Array) -> Array:
-        """The part of F that a step can remove, with each field's weight."""
-        f, null = self.residual.unknowns.free_part(value), self.residual.null_space
-        return self.weights * (f if null is None else null.balanced(f))
+        Args:
+            guess: The state to start from.
+            shift: If given, F(x) = shift is solved, with the Dirichlet data that the guess has.
+            tolerance, max_iterations: Take the place of the solver's own, for this solve.
 
-    def solve(self, guess: Array, tolerance: float, shift: Array | None = None) -> Array:
-        """The solution, to a relative `tolerance` in each primary field. Raises Stalled otherwise."""
+        Raises:
+            ConvergenceError: If the method does not converge from this guess.
+            InputError: If F or F′ is not finite at the guess.
+        """
+        residual = self.residual
+        x = residual.unknowns.free_part(guess) + residual.values() if shift is None else guess
+        if residual.is_linear and shift is None:
+            return self._solve_linear(x)
+        self._convergence.restart(tolerance or self.tolerance)
+        iteration = _Iteration(self._jacobian, self._convergence, self.sizes, self._history, shift)
         try:
-            descent = _Descent(self, guess, tolerance, shift)
-            descent.run()
-        except (InputError, SolverError) as error:  # F is not finite at the guess, or F′ is singular
-            self.stale = True
-            raise Stalled(str(error)) from error
+            self._last, self.error = iteration.run(x, max_iterations or self.max_iterations)
+        except SolverError as error:  # A Jacobian that is singular here need not be so at the solution.
+            self.operator_changed()
+            reason = "met a singular Jacobian" if isinstance(error, SingularError) else error.message
+            raise ConvergenceError(f"at its step {iteration.count + 1}, Newton's method {reason}") from error
+        self.iterations = iteration.count
+        self._jacobian.charge(iteration.count)
         if shift is None:
-            self.residual.require_compatible(descent.x, descent.value)
-        # Over a series of like problems, a new Jacobian pays once the old one has cost as much in steps.
-        self._fewest = min(self._fewest, descent.count)
-        self._surplus += descent.count - self._fewest
-        self.stale = self._surplus > _STEPS_PER_FACTORIZATION or not self.residual.keeps
-        return descent.x
+            residual.require_compatible(*iteration.last_evaluated)
+        return self._last
+
+    def predict(self, x: Array, value: Array) -> Array:
+        """Return the full step from a state where F has this value. It also brings in the Dirichlet data.
+
+        Data that were simply put into the state would make a layer one cell wide, and a poor Jacobian.
+        """
+        residual = self.residual
+        self._jacobian.renew(x)
+        gap = residual.values() - residual.unknowns.fixed_part(x)
+        imbalance = value + residual.matrix.apply(gap)
+        if residual.null_space is not None and all(mode.auxiliary for mode in residual.null_space.modes):
+            residual.require_compatible(x + gap, imbalance)  # The divergence is linear, so this is final.
+        if anywhere(residual.nesting.comm, gap.any()):
+            self._history.append(self.sizes.norms([residual.removable(imbalance)])[0])
+        return gap - residual.inverse.solve(imbalance)
+
+    def pop_residuals(self) -> tuple[float, ...]:
+        """Return the norms of the residual at each iterate since the last call, relative to the first.
+
+        Each field's equations count by the size of their terms at the solution. In a series, the last
+        correction of a solve is not followed by another residual.
+        """
+        history, self._history = np.array(self._history), []
+        if not history.any():
+            return (0.0,) * len(history)
+        terms = self._jacobian.block_sizes(self.sizes) @ self.sizes.largest([self._last])[0]
+        norms = np.linalg.norm(history * quotient(1.0, np.maximum(terms, history[0])), axis=1)
+        return tuple((norms / (norms[0] or 1)).tolist())
+
+    def round_off(self, x: Array) -> Array:
+        """Return a column of the size by which round-off alone can change a solution such as x."""
+        return self._convergence.round_off(x) if self._jacobian.exists else np.zeros_like(x)
+
+    def _solve_linear(self, x: Array) -> Array:
+        value = self.residual.evaluate(x)
+        if self._jacobian.data_changed() or not self._jacobian.exists:
+            self._jacobian.renew(x)
+        self.residual.require_compatible(x, value)
+        return x - self.residual.inverse.solve(value)
 
 
-class _Descent:
-    """One solve. `x` is the last state that was accepted, and `value` is F there."""
+class _KeptJacobian:
+    """The factorized Jacobian of a residual, and the account of what its age has cost."""
 
-    def __init__(self, newton: Newton, guess: Array, tolerance: float, shift: Array | None) -> None:
-        self._newton, self._residual, self._sizes = newton, newton.residual, newton.sizes
-        self._tolerance, self._shift = tolerance, 0.0 if shift is None else shift
-        self.x, self.value, self.count = guess, self._residual.evaluate(guess), 0
-        self._steps: list[Array] = []
-        self._exact = self._converged = False  # whether F′ is that of x
-        self._stalls, self._last_size = 0, 0.0
-        self._renew()
-        if not newton.weighed:
-            newton.weigh(np.abs(guess) + np.abs(self._residual.inverse.solve(self.value - self._shift)))
+    def __init__(self, residual: Residual) -> None:
+        self.residual, self.exists, self.is_stale = residual, False, True
+        self._fewest, self._surplus, self._cost = np.inf, 0.0, float(_FACTORIZATION_COST)
+        if residual.nesting.refinement.dimension == 3:  # N² operations against N^(4/3)
+            self._cost *= max(1, residual.unknowns.layout.size / _COST_GROWS_FROM) ** (2 / 3)
+        self._data: list[Array] | None = None
+        self._blocks: Array | None = None
 
-    def run(self) -> None:
-        while True:
-            self._norm: float | None = None
-            self._trial = self.value
-            snes.iterate(self._residual.unknowns.layout, self.x, self._function, self._step, self._is_over)
-            if self._converged or self._at_round_off():
-                return
-            if self._exact or self._stalls >= _MOST_STALLS or self.count >= self._newton.most:
-                raise Stalled(f"Newton's method stopped converging at its step {self.count + 1}")
-            self._newton.stale = True  # the line search found no descent along an old Jacobian's step
+    def renew(self, x: Array) -> None:
+        self.exists, self.is_stale, self._blocks = False, True, None
+        self.residual.linearize(x)
+        self.exists, self.is_stale, self._fewest, self._surplus = True, False, np.inf, 0.0
 
-    def _renew(self) -> None:
-        if self._newton.stale:
-            self._newton.linearize(self.x)
-            self._steps, self._exact = [], True
+    def charge(self, steps: int) -> None:
+        """Count a solve. A new Jacobian pays once the old one has cost as much in extra steps."""
+        self._fewest = min(self._fewest, steps)
+        self._surplus += steps - self._fewest
+        self.is_stale |= self._surplus > (self._cost if self.residual.is_factorized else 0)
 
-    def _function(self, x: Array) -> Array:
+    def data_changed(self) -> bool:
+        """Return whether a Constant, a Function or the mesh of the Jacobian differs from the last call."""
+        form, nesting = self.residual.jacobian, self.residual.nesting
+        data = [each.x.array for each in form.coefficients() if isinstance(each, fem.Function)]
+        data += [*(each.value for each in form.constants()), nesting.fine.mesh.geometry.x]
+        same = self._data is not None and all(map(np.array_equal, data, self._data))
+        if changed := anywhere(nesting.comm, not same):
+            self._data = [np.array(values) for values in data]
+        return changed
+
+    def block_sizes(self, sizes: FieldSizes) -> Array:
+        """Return how large the rows of each field become for values of size 1 in each field."""
+        if self._blocks is None:
+            unknowns = self.residual.unknowns
+            noise = np.random.default_rng(unknowns.layout.comm.rank).standard_normal((len(unknowns.fixed), 1))
+            products = self.residual.matrix.apply(noise * np.column_stack(list(unknowns.masks.values())))
+            self._blocks = sizes.norms(np.hsplit(unknowns.free_part(products), products.shape[1])).T
+        return self._blocks
+
+
+class _Iteration:
+    """One solve.
+
+    Attributes:
+        count: The number of steps taken.
+        last_evaluated: The last state at which F was taken, and F there.
+    """
+
+    last_evaluated: tuple[Array, Array]
+
+    def __init__(
+        self,
+        jacobian: _KeptJacobian,
+        convergence: Convergence,
+        sizes: FieldSizes,
+        history: list[Array],
+        shift: Array | None,
+    ) -> None:
+        self._jacobian, self._residual, self._convergence = jacobian, jacobian.residual, convergence
+        self._sizes, self._history, self._shift = sizes, history, shift
+        self.count = self._stalls = self._leaps = 0
+        self._steps: list[Array] = []  # since the Jacobian was made or the solve began, for Broyden's update
+        self._is_exact = False  # whether the Jacobian is that of the present state
+        self._last_tiny = 0.0
+
+    def run(self, x: Array, most: int) -> tuple[Array, float]:
+        """Return the solution and its estimated relative error."""
+        value = self._evaluate(x)
+        if not anywhere(self._residual.nesting.comm, self._residual.unknowns.free_part(value).any()):
+            self._record(np.zeros_like(x))
+            return x, 0.0
+        now = self._linearized(x, value) if self._jacobian.is_stale else self._iterate(x, value)
+        self._record(now.residual)
+        self._largest = self._sizes.largest([x])[0]
+        while self.count < most:
+            after = self._tried(now, 1.0)
+            progress = None if after is None else self._convergence.of_full_step(now, after)
+            if after and progress and (progress.converged or self._is_at_hidden_round_off(now, progress)):
+                return self._finished(after), float(progress.error.max())
+            now = self._advanced(now, after, progress)
+        raise ConvergenceError("had used up max_iterations")
+
+    def _advanced(self, now: Iterate, after: Iterate | None, progress: Progress | None) -> Iterate:
+        """Return the next iterate, given the outcome of the full step."""
         residual = self._residual
-        if self._norm is not None:
+        contraction = np.inf if progress is None else progress.contraction
+        if after is not None and residual.has_constant_jacobian and self._is_exact:
+            self._accept(after)  # Only switches make this nonlinear, and damping cannot help to cross one.
+            return after
+        descends = contraction < 1 - _DECREASE
+        if not descends and not self._is_exact:
+            return self._linearized(now.x, now.value)
+        if after is None or not (descends or self._last_tiny or self._leap_wakes_a_field(progress)):
+            after, contraction = self._damped(now, after, progress)
+            progress = None
+        if self._is_exact:
+            self._stalls = self._stalls + 1 if contraction > _STALLED else 0
+        if self._stalls >= _MOST_STALLS:
+            raise ConvergenceError("stopped converging")
+        self._accept(after)
+        if (zeroed := self._with_vanished_fields_at_zero(after)) is not None:
+            return zeroed
+        slow = SLOW if residual.is_factorized else _SLOW_WITHOUT_FACTORS
+        if progress is None or progress.stagnant or contraction > slow or len(self._steps) >= _MOST_UPDATES:
+            return self._linearized(after.x, after.value)
+        return self._updated(now, after, progress.weights)
+
+    def _damped(self, now: Iterate, full: Iterate | None, progress: Progress | None) -> tuple[Iterate, float]:
+        """Return a part of the step that passes the monotonicity test, and its contraction."""
+        if progress is None:
+            weights = quotient(
+                1.0 * self._sizes.primary, self._sizes.largest([now.x, now.correction]).max(axis=0)
+            )
+        else:
+            weights = progress.weights
+        damping, contraction = 1.0, np.inf if progress is None else progress.contraction
+        for _ in range(_MOST_BACKTRACKS):
+            # The least value of the parabola 1 − λ + cλ² through the last trial, within a half and a tenth.
+            damping *= float(np.clip(damping / (2 * (contraction - 1 + damping)), 0.1, 0.5))
+            after = self._tried(now, damping)
+            contraction = np.inf if after is None else self._convergence.contraction(now, after, weights)
+            if after is not None and contraction < 1 - _DECREASE * damping:
+                return after, contraction
+            if damping < _LEAST_DAMPING and contraction < 2:
+                break
+        # No part of the step helps, as at a kink of F. The whole of it may land beyond that.
+        if full is None or self._leaps >= _MOST_LEAPS:
+            raise ConvergenceError("found no step that brings it nearer to a solution")
+        self._leaps += 1
+        return full, np.inf
+
+    def _leap_wakes_a_field(self, progress: Progress | None) -> bool:
+        """Return whether to take a full step that serves one field well, though another's correction grows.
+
+        A field that the first one drives may have been all but zero, and is then no measure of progress.
+        """
+        leaps = progress is not None and self._leaps < _MOST_LEAPS and bool((progress.rates < SLOW).any())
+        self._leaps += leaps
+        return leaps
+
+    def _is_at_hidden_round_off(self, now: Iterate, progress: Progress) -> bool:
+        """Return whether two exact steps in a row were tiny, and neither shrank nor grew."""
+        if not self._is_exact:
+            return False
+        stuck = (progress.contraction > _STALLED or progress.stagnant) and self._convergence.is_tiny(now)
+        size = float((self._sizes.largest([now.correction])[0] * progress.weights).max()) if stuck else 0.0
+        last, self._last_tiny = self._last_tiny, size
+        return stuck and size <= 2 * last
+
+    def _with_vanished_fields_at_zero(self, now: Iterate) -> Iterate | None:
+        """Return the iterate with zero for the fields that tend to it, if that lowers their residual.
+
+        Such a field never gets a small relative error, short of underflow.
+        """
+        size = self._sizes.largest([now.x])[0]
+        self._largest = np.maximum(self._largest, size)
+        vanished = (size > 0) & (size < _VANISHED * self._largest)
+        if not vanished.any():
+            return None
+        self._largest[vanished] = 0
+        x = now.x - self._residual.unknowns.free_part(now.x * self._sizes.spread(vanished))
+        try:
+            value = self._evaluate(x)
+        except InputError:
+            return None
+        before, after = self._sizes.largest([now.residual, self._residual.removable(value)])
+        if (after[vanished] > before[vanished]).any():
+            return None
+        self._steps, self._is_exact = [], False
+        return self._iterate(x, value)
+
+    def _updated(self, before: Iterate, after: Iterate, weights: Array) -> Iterate:
+        """Return the iterate with its correction improved by what the last step has shown of F′."""
+        if not self._steps:
+            self._metric = self._sizes.spread(weights)
+        self._steps.append(before.correction)
+        self._is_exact = False
+        share = self._share(after.correction, before.correction)
+        return replace(after, correction=after.correction / (1 - share))
+
+    def _share(self, vector: Array, step: Array) -> float:
+        """Return the coefficient of a vector's projection on an earlier step."""
+        scaled = self._metric * step
+        products = np.array([np.vdot(self._metric * vector, scaled), np.vdot(scaled, scaled)])
+        along, square = self._residual.nesting.comm.allreduce(products)
+        return float(along / square) if square else 0.0
+
+    def _tried(self, now: Iterate, damping: float) -> Iterate | None:
+        """Return the iterate after this part of the step, or None if F or its correction is not finite."""
+        x = now.x - damping * now.correction
+        try:
+            with np.errstate(all="ignore"):
+                after = self._iterate(x, self._evaluate(x))
+                correction = after.correction
+                for earlier, later in zip(self._steps, [*self._steps, now.correction][1:], strict=True):
+                    correction = correction + self._share(correction, earlier) * later
+        except (InputError, SolverError):
+            return None
+        finite = not anywhere(self._residual.nesting.comm, not np.isfinite(correction).all())
+        return replace(after, correction=correction) if finite else None
+
+    def _finished(self, last: Iterate) -> Array:
+        """Return the state after the correction that measured the error, which makes that smaller still."""
+        self._accept(last)
+        x = last.x - last.correction
+        if not self._residual.series:
             try:
-                self._trial = residual.evaluate(x)
-            except InputError:  # not finite here, so the line search steps back
-                return np.full_like(x, np.inf)
-        return self._newton.scaled(self._trial - self._shift)
+                self._record(self._residual.removable(self._evaluate(x)))
+            except InputError:  # A value of zero, as under a root, was overshot by round-off.
+                return last.x
+        return x
 
-    def _step(self, f: Array) -> Array:
-        """F′⁻¹f, corrected by what the steps since the factorization have shown."""
-        self._renew()
-        step, steps = self._residual.inverse.solve(f / self._newton.weights), self._steps
-        if len(steps) == 1:
-            primary = ~self._residual.unknowns.auxiliary[:, None]
-            self._metric = primary / self._sizes.spread(np.abs(steps[0]) + np.abs(self.x))
-        for index, earlier in enumerate(steps, 1):
-            scaled = self._metric * earlier
-            products = np.array([np.vdot(self._metric * step, scaled), np.vdot(scaled, scaled)])
-            along, square = self._residual.unknowns.layout.comm.allreduce(products)
-            share = along / square if square else 0.0
-            step = step + share * steps[index] if index < len(steps) else step / max(1 - share, 0.2)
-        steps.append(step)
-        return step
+    def _linearized(self, x: Array, value: Array) -> Iterate:
+        try:
+            self._jacobian.renew(x)
+        except InputError as error:
+            if not self.count:
+                raise
+            raise ConvergenceError("met a Jacobian that is not finite") from error
+        self._steps, self._is_exact = [], True
+        return self._iterate(x, value)
 
-    def _is_over(self, x: Array, norm: float) -> bool:
-        newton, before = self._newton, self._norm
-        self._norm = norm
-        if before is None:
-            newton.norms += [norm] * (newton.predicted or not newton.norms)
-            newton.predicted, self._converged = False, norm == 0
-            return self._converged
+    def _iterate(self, x: Array, value: Array) -> Iterate:
+        return Iterate(x, value, self._residual.removable(value), self._residual.inverse.solve(value))
+
+    def _evaluate(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):  # Values that are not finite raise InputError.
+            value = self._residual.evaluate(x)
+        self.last_evaluated = x, value
+        return value if self._shift is None else value - self._shift
+
+    def _accept(self, after: Iterate) -> None:
+        self.count += 1
         report.count("Newton steps")
-        newton.norms.append(norm)
-        size = self._sizes.relative(self._steps[-1], x)
-        is_full = self._sizes.relative(self.x - x - self._steps[-1], x) <= 1e-6 * size + 1e-15
-        fall, was_exact = norm / before, self._exact
-        # If the steps go on shrinking at this rate, the rest of them add up to the error.
-        rate = max(fall, size / self._last_size if self._last_size else _FIRST_RATE)
-        self.x, self.value, self.count, self._last_size, self._exact = (
-            x,
-            self._trial,
-            self.count + 1,
-            size,
-            False,
-        )
-        self._converged = is_full and rate < 0.9 and size * rate / (1 - rate) <= self._tolerance
-        self._converged = self._converged or (not 1e-9 < fall < _SLOW and self._at_round_off())
-        self._stalls = self._stalls + was_exact if fall > _STALLED else 0
-        serves = is_full and fall < _SLOW and len(self._steps) <= _MOST_UPDATES
-        newton.stale = not (serves and self._residual.keeps)
-        return self._converged or self._stalls >= _MOST_STALLS or self.count >= newton.most
+        self._record(after.residual)
 
-    def _at_round_off(self) -> bool:
-        """Whether the residual is no larger than the rounding of its terms."""
-        terms = self._residual.unknowns.free_part(self._residual.matrix.apply(self._sizes.scrambled(self.x)))
-        return self._norm is not None and self._norm <= _ROUND_OFF * self._sizes.norm(
-            self._newton.weights * terms
-        )
+    def _record(self, residual: Array) -> None:
+        with np.errstate(over="ignore"):
+            self._history.append(self._sizes.norms([residual])[0])

@@ -1,19 +1,40 @@
 """Solves a nonlinear problem for its resolved and unresolved scales."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
 import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.options import Options
-from fevms.errors import IncompatibleError, SolverError
+from fevms.algebra.assembly import to_column
+from fevms.algebra.options import Options, Settings
+from fevms.errors import AccuracyWarning, warn
 from fevms.green.solution import Solution, split_solution
 from fevms.projectors.projector import Projector
-from fevms.report import fallback, recording, route
-from fevms.solvers.continuation import solve_from
-from fevms.solvers.iterative import require_limits
+from fevms.report import recording, route
+from fevms.solvers.continuation import first_success, in_pseudo_time, raising_source, solve_from
 from fevms.solvers.newton import Newton
-from fevms.solvers.pseudo_time import relax_to_steady_state
 from fevms.solvers.residuals import Residual, assign
+
+_NOTABLE_ROUND_OFF = 1e-8  # Linear solves on very fine spaces leave up to this much too.
+
+
+@dataclass(frozen=True)
+class SteadyProblem:
+    """The problem F(u; v) = 0 with a projector's conditions.
+
+    Attributes:
+        source: The linear form of the sources that depend on u, if F has the term −source.
+        source_name: What messages call them.
+    """
+
+    F: ufl.Form
+    u: fem.Function
+    projector: Projector
+    source: ufl.Form | None = None
+    source_name: str = "the source"
 
 
 def solve_nonlinear(
@@ -29,8 +50,8 @@ def solve_nonlinear(
 ) -> Solution:
     """Solve F(u; v) = 0 with the projector's conditions, and split u into ū + u′.
 
-    Newton's method runs on PETSc's SNES with a line search, and turns to continuation if it stalls: in the
-    data, and then in a pseudo-time. SNES reads PETSc's options database under the prefix `fevms_newton_`.
+    Newton's method is damped where it needs to be. If it stalls, it turns to continuation in the data, and
+    then to steps in a pseudo-time. Where a problem has several solutions, these can lead to another one.
 
     Args:
         F: The residual: a linear form on the fine space, in which u appears.
@@ -39,54 +60,75 @@ def solve_nonlinear(
         projector: Gives the two spaces, the conditions and any null space.
         method: "direct" factorizes the Jacobian. "gmres" solves each step through the G′ of the Jacobian
             without its advection.
-        tolerance: The relative error to leave in each field; 1e-10 by default.
+        tolerance: The relative error to leave in each field; 1e-10 by default. There is a warning if
+            round-off leaves more than that, and more than 1e-8.
         max_iterations: The Newton steps after which one attempt is given up; 100 by default.
         petsc_options: For the solvers of the matrices that the method inverts.
         petsc_options_prefix: Their prefix in PETSc's options database.
 
     Raises:
-        SolverError: If no solution is found. The message says how far continuation got.
+        ConvergenceError: If no solution is found. The message says how far continuation got.
     """
-    with recording() as report:
-        residual = Residual(F, u, projector, method, petsc_options, petsc_options_prefix)
-        total, history = newton_solution(residual, tolerance, max_iterations, patient=True)
-        return split_solution(
-            residual.nesting, total, residual.resolved(total), residuals=history, report=report
-        )
+    return solve_problem(
+        SteadyProblem(F, u, projector),
+        method=method,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        petsc_options=petsc_options,
+        petsc_options_prefix=petsc_options_prefix,
+    )
 
 
-def newton_solution(
-    residual: Residual, tolerance: float | None, max_iterations: int | None, patient: bool = False
-) -> tuple[Array, tuple[float, ...]]:
-    """The solution from the guess that the residual's u holds, and the history of the relative residual.
+def solve_problem(
+    problem: SteadyProblem,
+    better_guess: fem.Function | None = None,
+    patient: bool = True,
+    *,
+    method: str = "direct",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Solution:
+    """Solve as `solve_nonlinear` does.
 
     Args:
-        patient: Whether to try steps in a pseudo-time where continuation fails.
+        better_guess: Is tried before the guess that u holds.
+        patient: Whether to go on if continuation in the data fails.
     """
-    require_limits(tolerance, max_iterations)
-    route("Newton's method with a line search")
-    newton, guess = Newton(residual, max_iterations), residual.u.x.array.copy()
-    try:
-        x = _solved(newton, residual.state(), tolerance or 1e-10, patient)
-    except BaseException:
-        residual.u.x.array[:] = guess
-        raise
-    assign(residual.u, residual.on_fine(x))
-    return x, relative_history(newton.norms)
-
-
-def _solved(newton: Newton, guess: Array, tolerance: float, patient: bool) -> Array:
-    try:
-        return solve_from(newton, guess, tolerance)
-    except SolverError as error:
-        if not patient or newton.residual.is_linear or isinstance(error, IncompatibleError):
+    u, settings = problem.u, Settings.of(petsc_options, petsc_options_prefix)
+    with recording() as report:
+        residual = Residual(problem.F, u, problem.projector, settings, method)
+        newton, given = Newton(residual, tolerance, max_iterations), residual.state()
+        guesses = [given] if better_guess is None else [to_column(better_guess), given]
+        route("Newton's method with a line search")
+        try:
+            total = first_success(_routes(newton, guesses, problem, patient))
+        except BaseException:
+            assign(u, given)
             raise
-        fallback(f"to steps in a pseudo-time: {error}")
-        if (x := relax_to_steady_state(newton, guess, tolerance)) is None:
-            raise
-        return x
+        assign(u, total)
+        if newton.error > max(newton.tolerance, _NOTABLE_ROUND_OFF):
+            warn(
+                AccuracyWarning,
+                f"round-off leaves a relative error of about {newton.error:.0e}, above the tolerance "
+                f"{newton.tolerance:g}. A high contrast or a large offset in a field can cause this.",
+                topic="round-off in Newton's method",
+                severity=newton.error,
+            )
+        facts = {"residuals": newton.pop_residuals(), "report": report}
+        return split_solution(residual.nesting, total, residual.resolved(total), **facts)
 
 
-def relative_history(norms: list[float]) -> tuple[float, ...]:
-    """Norms as parts of the first."""
-    return tuple(float(norm / (norms[0] or 1)) for norm in norms)
+def _routes(
+    newton: Newton, guesses: list[Array], problem: SteadyProblem, patient: bool
+) -> Iterator[tuple[str, Callable[[], Array]]]:
+    """Yield the ways to a solution, the cheapest first."""
+    yield "Newton's method", partial(solve_from, newton, *guesses)
+    if not patient or newton.residual.is_linear:
+        return
+    if newton.residual.functionals.fields.settled:
+        yield "steps in a pseudo-time", partial(in_pseudo_time, newton, guesses[-1])
+    if problem.source is not None:
+        raised = partial(raising_source, newton, guesses[-1], problem.source, problem.source_name)
+        yield f"raising {problem.source_name} from zero", raised

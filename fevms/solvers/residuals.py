@@ -6,13 +6,18 @@ from dataclasses import replace
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import Condition, Expr, Power, ScalarValue, Sqrt
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
 from fevms.algebra.condensed import Plan
 from fevms.algebra.inverse import Inverse
+from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import Matrix
-from fevms.algebra.options import Options, Settings
+from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.green.operator import Operator, null_space_of
 from fevms.projectors.dirichlet import Dirichlet
@@ -29,7 +34,7 @@ _NEWTON_STEP_TOLERANCE = 1e-3  # a kept Jacobian gains no more than this in a st
 
 
 def residual_form(F: ufl.Form, u: fem.Function, nesting: Nesting) -> ufl.Form:
-    """F as a linear form in which u stands for the solution. A trial function, as in a − L, becomes u."""
+    """Return F as a linear form in which u stands for the solution, also for the trial function of a − L."""
     if not isinstance(u, fem.Function) or u.function_space != nesting.fine:
         raise InputError("u must be a Function in scales.fine")
     if isinstance(F, ufl.Form) and len(F.arguments()) == 2:
@@ -39,11 +44,60 @@ def residual_form(F: ufl.Form, u: fem.Function, nesting: Nesting) -> ufl.Form:
 
 
 def jacobian_form(F: ufl.Form, u: fem.Function) -> ufl.Form:
-    """F′(u)."""
-    jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(F, u, ufl.TrialFunction(u.function_space)))
+    """Return F′(u). A root has the slope 0 at 0, so that |∇u| can be linearized at rest."""
+    jacobian = _derivative(map_integrand_dags(_SafeRoots(), F) if _nodes(F, Sqrt, Power) else F, u)
     if len(jacobian.arguments()) != 2:
         raise InputError("the residual F does not depend on the Function u that was passed with it")
     return jacobian
+
+
+def is_affine(F: ufl.Form, u: fem.Function) -> bool:
+    """Return whether a form is affine in u. A switch on u makes it nonlinear, though that has no slope."""
+    if u not in F.coefficients():
+        return True
+    switches = _nodes(F, Condition)
+    if any(u in ufl.algorithms.extract_coefficients(switch) for switch in switches):
+        return False
+    return u not in _derivative(F, u).coefficients()
+
+
+def _derivative(F: ufl.Form, u: fem.Function) -> ufl.Form:
+    return ufl.algorithms.expand_derivatives(ufl.derivative(F, u))
+
+
+def _nodes(F: ufl.Form, *kinds: type) -> list[Expr]:
+    nodes = (node for integral in F.integrals() for node in unique_pre_traversal(integral.integrand()))
+    return [node for node in nodes if isinstance(node, kinds)]
+
+
+class _SafeRoots(MultiFunction):
+    """Rewrites roots so that their derivative is 0, and not 0/0, where their argument is 0."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def sqrt(self, _: Expr, base: Expr) -> Expr:
+        return ufl.conditional(ufl.eq(base, 0), 0, ufl.sqrt(base))
+
+    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
+        power = self.expr(node, base, exponent)
+        if isinstance(exponent, ScalarValue) and not 0 < float(exponent) < 1:
+            return power
+        is_root = ufl.And(ufl.gt(exponent, 0), ufl.lt(exponent, 1))
+        return ufl.conditional(ufl.And(ufl.eq(base, 0), is_root), 0, power)
+
+
+def default_mass(F: ufl.Form, functionals: Functionals) -> ufl.Form:
+    """Return the form (u, v) of the fields that are neither flux nor pressure."""
+    fields, space = functionals.fields, functionals.nesting.fine
+    fields.require_settled("give the form of the time derivative as mass")
+    u, v = (fields.pick(w, fields.primary) for w in (ufl.TrialFunction(space), ufl.TestFunction(space)))
+    # On F's own quadrature, if that is enough, the two are assembled in one pass.
+    enough = 2 * space.ufl_element().embedded_superdegree
+    rules = [
+        i.metadata() for i in F.integrals_by_type("cell") if i.metadata().keys() == {"quadrature_degree"}
+    ]
+    rules = [rule for rule in rules if rule["quadrature_degree"] >= enough]
+    return ufl.inner(u, v) * ufl.Measure("dx", space.mesh, metadata=rules[0] if rules else None)
 
 
 def assign(u: fem.Function, owned: Array) -> None:
@@ -55,42 +109,50 @@ def assign(u: fem.Function, owned: Array) -> None:
 class Residual:
     """F on the fine space.
 
+    Args:
+        method: "direct" or "gmres", as for `solve_nonlinear`.
+        series: Whether F is solved many times over, as in time steps.
+
     Attributes:
-        is_linear: Whether F′ is free of u.
-        keeps: Whether solving is so much cheaper than linearizing that an old F′ is worth keeping.
-        few_solves: False for a series of problems, such as time steps.
+        is_linear: Whether F is affine in u.
+        has_constant_jacobian: Whether F′ is free of u, as it also is if u only switches a source.
+        is_factorized: Whether solving is so much cheaper than linearizing that an old F′ is worth keeping.
         matrix, inverse, null_space: Those of F′, once `linearize` has been called.
     """
 
     matrix: Matrix
     inverse: Inverse
     null_space: NullSpace | None = None
-    few_solves = True
 
     def __init__(
         self,
         F: ufl.Form,
         u: fem.Function,
         projector: Projector,
-        method: str,
-        options: Options | None,
-        prefix: str | None,
+        settings: Settings | None = None,
+        method: str = "direct",
+        series: bool = False,
     ) -> None:
         if method not in ("direct", "gmres"):
             raise InputError(f'the method must be "direct" or "gmres" here, got {method!r}')
         self.functionals: Functionals = functionals_of(projector)
-        self.nesting = self.functionals.nesting
+        self.nesting, self.series = self.functionals.nesting, series
         self.form, self.u = residual_form(F, u, self.nesting), u
         self.jacobian = jacobian_form(self.form, u)
-        self.is_linear = u not in self.jacobian.coefficients()
-        self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
-        self.keeps = method == "direct" and self.settings.direct
+        self.has_constant_jacobian = u not in self.jacobian.coefficients()
+        self.is_linear = self.has_constant_jacobian and is_affine(self.form, u)
+        self.settings = (settings or Settings()).in_dimension(self.nesting.refinement.dimension)
+        self.is_factorized = method == "direct" and self.settings.direct
+        self._projector, self._method = projector, method
         self._solver: Operator | FixedPoint | None = None
-        self._arguments = projector, method, options, prefix
 
     def of_form(self, F: ufl.Form) -> Residual:
-        """Another residual in the same u, on the same space and with the same solver."""
-        return Residual(F, self.u, *self._arguments)
+        """Return another residual in the same u, on the same space and with the same solver."""
+        return Residual(F, self.u, self._projector, self.settings, self._method)
+
+    @property
+    def dofs(self) -> Dofs:
+        return self.nesting.dofs
 
     @property
     def unknowns(self) -> Unknowns:
@@ -101,37 +163,49 @@ class Residual:
         return self.nesting.fine
 
     def values(self) -> Array:
-        """The present Dirichlet data."""
+        """Return the present Dirichlet data."""
         return self.functionals.boundary.values()
 
     def state(self) -> Array:
-        """The coefficients of what u holds."""
+        """Return the coefficients of what u holds."""
         return to_column(self.u)
 
     def on_fine(self, x: Array) -> Array:
-        """The fine coefficients of a state."""
+        """Return the fine coefficients of a state."""
         return x
 
     def resolved(self, x: Array) -> Array:
-        """The coarse coefficients of a state's ū."""
+        """Return the coarse coefficients of a state's ū."""
         return self.functionals.project(x)
 
     def evaluate(self, x: Array) -> Array:
-        """F at a state, which u then holds. Raises InputError if it is not finite."""
+        """Return F at a state, which u then holds. Raises InputError if it is not finite."""
         assign(self.u, x)
         return self.nesting.load(self.form)
+
+    def removable(self, value: Array) -> Array:
+        """Return the part of a value of F that a step can remove: its free rows, less any imbalance."""
+        free = self.unknowns.free_part(value)
+        return free if self.null_space is None else self.null_space.balanced(free)
 
     def linearize(self, x: Array) -> None:
         """Assemble and factorize F′ at a state."""
         assign(self.u, x)
         self.__dict__.pop("inverse", None)  # so that two factorizations never coexist
         if self._solver is None:
-            projector, method, options, prefix = self._arguments
+            settings = self.settings
             inexact = {} if self.is_linear else {"tolerance": _NEWTON_STEP_TOLERANCE}
             self._solver = (
-                Operator(self.jacobian, projector, options, prefix, few_solves=self.few_solves, **inexact)
-                if method == "direct"
-                else FixedPoint(self.jacobian, projector, None, None, options, prefix)
+                Operator(
+                    self.jacobian,
+                    self._projector,
+                    settings.options,
+                    settings.prefix,
+                    few_solves=not self.series,
+                    **inexact,
+                )
+                if self._method == "direct"
+                else FixedPoint(self.jacobian, self._projector, None, None, settings)
             )
         else:
             self._solver.update()
@@ -152,15 +226,23 @@ class GalerkinResidual(Residual):
     """F tested and solved in the coarse space, with its integrals taken on the fine mesh."""
 
     def __init__(
-        self, F: ufl.Form, u: fem.Function, projector: Projector, options: Options | None, prefix: str | None
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        projector: Projector,
+        settings: Settings | None = None,
+        series: bool = False,
     ) -> None:
-        super().__init__(F, u, projector, "direct", options, prefix)
+        super().__init__(F, u, projector, settings, series=series)
         self.functionals = continuous_counterpart(self.functionals)
         self.nesting, self._plan = self.functionals.nesting, Plan()
 
     def of_form(self, F: ufl.Form) -> Residual:
-        projector, _, options, prefix = self._arguments
-        return GalerkinResidual(F, self.u, projector, options, prefix)
+        return GalerkinResidual(F, self.u, self._projector, self.settings)
+
+    @property
+    def dofs(self) -> Dofs:
+        return self.nesting.transfer.coarse
 
     @property
     def unknowns(self) -> Unknowns:
@@ -204,13 +286,13 @@ GALERKIN_SINGULAR = "the plain Galerkin system is singular"
 def require_compatible_interpolant(
     null: NullSpace | None, residual: Array, matrix: Matrix, x: Array, values: Array
 ) -> None:
-    """The check for the coarse space, where the interpolant of balanced velocities may well leak."""
+    """Refuse coarse data that leave no solution. The interpolant of balanced velocities may leak, though."""
     if null is not None and not any(mode.auxiliary for mode in null.modes):
         null.require_compatible(residual, matrix.apply, x, values)
 
 
 def continuous_counterpart(functionals: Functionals) -> Functionals:
-    """The functionals or, for a discontinuous ū, those of L² on the continuous space of its degree."""
+    """Return the functionals or, for a discontinuous ū, those of L² on the continuous space of its degree."""
     nesting, spaces = functionals.nesting, functionals.spaces
     if nesting.nested:
         return functionals

@@ -12,7 +12,11 @@ from fevms.projectors.unknowns import Unknowns
 
 
 class FieldSizes:
-    """Measures columns on some unknowns."""
+    """Measures columns on some unknowns. All results are the same on every rank.
+
+    Attributes:
+        primary: Whether each field is neither a flux nor a pressure.
+    """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._comm, masks = unknowns.layout.comm, list(unknowns.masks.values())
@@ -20,33 +24,37 @@ class FieldSizes:
         self._fields = np.full(unknowns.layout.owned, len(masks))
         for field, slots in enumerate(self._slots):
             self._fields[slots] = field
-        self._primary = [at for at in self._slots if not anywhere(self._comm, unknowns.auxiliary[at].any())]
-        self._signs = np.random.default_rng(self._comm.rank).standard_normal((unknowns.layout.owned, 1))
+        self.primary = np.array(
+            [not anywhere(self._comm, unknowns.auxiliary[at].any()) for at in self._slots]
+        )
 
     def largest(self, columns: Sequence[Array], primary: bool = False) -> Array:
-        """The largest magnitude of each column in each field, or in each primary one."""
-        fields = self._primary if primary else self._slots
-        sizes = np.array([[np.abs(x[:, 0].take(at)).max(initial=0) for at in fields] for x in columns])
+        """Return the largest magnitude of each column in each field, or in each primary one."""
+        sizes = np.array([[np.abs(x[:, 0].take(at)).max(initial=0) for at in self._slots] for x in columns])
+        sizes[np.isnan(sizes)] = np.inf  # the ranks would not agree on a maximum with NaN
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return sizes
+        return sizes[:, self.primary] if primary else sizes
 
-    def spread(self, x: Array) -> Array:
-        """A column with each field's largest magnitude at all its unknowns; 1 for a field that is zero."""
-        sizes = np.append(self.largest([x]), 1.0)
-        return np.where(sizes == 0, 1.0, sizes).take(self._fields)[:, None]
+    def norms(self, columns: Sequence[Array]) -> Array:
+        """Return the Euclidean norm of each column in each field."""
+        squares = np.array([[np.square(x[:, 0].take(at)).sum() for at in self._slots] for x in columns])
+        self._comm.Allreduce(MPI.IN_PLACE, squares)
+        return np.sqrt(squares)
+
+    def spread(self, values: Array) -> Array:
+        """Return the column that has each field's value at all its unknowns."""
+        return np.append(values, 0).take(self._fields)[:, None]
 
     def relative(self, change: Array, x: Array) -> float:
-        """The largest change of a primary field, relative to that field; at most 1."""
+        """Return the largest change of a primary field, relative to that field. It is at most 1."""
         return float(self.each_relative([change], x)[0])
 
     def each_relative(self, changes: Sequence[Array], x: Array) -> Array:
-        """`relative` for several changes."""
+        """Return `relative` for each of several changes."""
         sizes = self.largest([x, *changes], primary=True)
         return (sizes[1:] / np.maximum(sizes[1:], np.maximum(sizes[0], np.finfo(float).tiny))).max(axis=1)
 
-    def scrambled(self, x: Array) -> Array:
-        """x with random factors. A matrix times this has the size of its terms, which no longer cancel."""
-        return x * self._signs
 
-    def norm(self, x: Array) -> float:
-        return float(np.sqrt(self._comm.allreduce(float(np.vdot(x, x)))))
+def quotient(numerator: Array | float, denominator: Array) -> Array:
+    """Divide, with 0 wherever the denominator is 0."""
+    return np.divide(numerator, denominator, out=np.zeros_like(denominator), where=denominator != 0)

@@ -17,19 +17,17 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import require_finite, to_column
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings, require_limits
 from fevms.errors import InputError, SolverError
 from fevms.green.solution import Solution, split_solution
 from fevms.parallel import anywhere, failing_together
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.report import Report, recording, route
-from fevms.solvers.iterative import require_limits
-from fevms.solvers.nonlinear import relative_history
-from fevms.solvers.residuals import GalerkinResidual, Residual, assign, residual_form
+from fevms.solvers.residuals import GalerkinResidual, Residual, assign, default_mass, residual_form
 from fevms.subgrid.closure_term import ClosureTerm
 from fevms.time import checkpoint, schemes
 from fevms.time.prediction import Predictor
-from fevms.time.stages import StageSolver, default_mass
+from fevms.time.stages import StageSolver
 
 
 class Evolution:
@@ -98,11 +96,11 @@ class Evolution:
 
         self._rate, self._past = fem.Constant(nesting.fine.mesh, 0.0), u.copy()
         self.residual = F + ufl.replace(mass, {mass.arguments()[1]: self._rate * (u - self._past)})
-        petsc = petsc_options, petsc_options_prefix
+        settings = Settings.of(petsc_options, petsc_options_prefix)
         self._equations = (
-            GalerkinResidual(self.residual, u, projector, *petsc)
+            GalerkinResidual(self.residual, u, projector, settings, series=True)
             if galerkin
-            else Residual(self.residual, u, projector, method, *petsc)
+            else Residual(self.residual, u, projector, settings, method, series=True)
         )
         self._solver = StageSolver(self._equations, self._rate, tolerance or 1e-10, max_iterations)
         self._closure_term: ClosureTerm | None = None
@@ -126,7 +124,6 @@ class Evolution:
             with recording(self.report), recording() as report:
                 self._warn_if_changed()
                 route(f"backward differences of order {self._order}")
-                self._solver.newton.norms = []
                 try:
                     state = self._advance()
                 except BaseException:  # u keeps the last good state
@@ -178,7 +175,7 @@ class Evolution:
             )
         self._last_past, *self._states = np.hsplit(columns, columns.shape[1])
         self._predictor = Predictor(self._solver.newton.sizes, self._states)
-        self.step, self._rate.value, self._solver.newton.stale = facts["step"], facts["rate"], True
+        self.step, self._rate.value = facts["step"], facts["rate"]
         with self._at(self._time_at(self.step)):
             assign(self._past, self._equations.on_fine(self._last_past))
         self.solution = self._settled(Report())
@@ -221,7 +218,7 @@ class Evolution:
         """The latest state as a Solution; u takes it too."""
         equations, state = self._equations, self._states[0]
         self._show(total := equations.on_fine(state))
-        history = relative_history(self._solver.newton.norms)
+        history = self._solver.newton.pop_residuals()
         facts = {"time": self._time_at(self.step), "residuals": history, "report": report}
         return split_solution(equations.nesting, total, equations.resolved(state), **facts)
 

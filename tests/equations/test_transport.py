@@ -175,19 +175,21 @@ def test_constants_and_functions_of_the_coarse_mesh_stay_live():
 
 @pytest.mark.parallel
 def test_newton_takes_most_steps_on_coarser_spaces_and_survives_a_bad_guess(monkeypatch):
-    monkeypatch.setattr("fevms.equations.first_guess.LEVELS_FROM", 40)
+    monkeypatch.setattr("fevms.solvers.sequencing.LEVELS_FROM", 40)
     domain = line()
     bratu = Transport(domain, diffusion=1, source=lambda u: 3.4 * ufl.exp(u))
     solution = bratu.on(scales_on(domain, refine=4)).solve()
     assert solution.iterations <= 3 and any("coarser" in route for route in solution.report.routes)
 
-    def mislead(problem, scales, u, retry):
-        u.x.array[:] = 600
+    def mislead(levels, scales):
+        guess = fem.Function(scales.fine)
+        guess.x.array[:] = 600
+        return guess
 
-    monkeypatch.setattr("fevms.equations.first_guess.guess_from_coarser", mislead)
+    monkeypatch.setattr("fevms.solvers.sequencing._Levels.guess_for", mislead)
     again = bratu.on(scales_on(domain, refine=4)).solve()
     assert fevms.evaluate(again.total, 0.5) == pytest.approx(fevms.evaluate(solution.total, 0.5), abs=1e-9)
-    assert any("led to no solution" in fallback for fallback in again.report.fallbacks)
+    assert any("another first guess" in fallback for fallback in again.report.fallbacks)
 
 
 def test_the_phase_error_of_waves_is_warned_of_and_the_remedy_works():
