@@ -61,7 +61,7 @@ class Convergence:
     """Judges the steps of Newton's method on one residual."""
 
     def __init__(self, residual: Residual, sizes: FieldSizes) -> None:
-        self._residual, self._sizes = residual, sizes
+        self._residual, self.sizes = residual, sizes
         layout, table = residual.dofs.layout, residual.dofs.table
         self._random = np.random.default_rng(layout.comm.rank)
         # A pressure is a multiplier, which follows the velocity. It may grow many times over in a good step.
@@ -82,7 +82,7 @@ class Convergence:
 
     def of_full_step(self, before: Iterate, after: Iterate) -> Progress:
         """Judge the step from one iterate to the next, whose corrections come from the same Jacobian."""
-        sizes = self._sizes.largest([before.x, after.x, before.correction, after.correction])
+        sizes = self.sizes.largest([before.x, after.x, before.correction, after.correction])
         size, taken, left = sizes[1:]
         with np.errstate(all="ignore"):
             rates = np.where(left == 0, 0, left / taken)
@@ -90,7 +90,7 @@ class Convergence:
             if (self._judged & (rates > SLOW) & (left > noise)).any():
                 # The state after a step that diverges has huge terms, which say nothing about the solution.
                 smaller = np.minimum(np.abs(before.x), np.abs(after.x))
-                self._noise = self._sizes.largest([self.round_off(smaller)])[0]
+                self._noise = self.sizes.largest([self.round_off(smaller)])[0]
                 noise = np.maximum(self._noise, _ROUND_OFF * size)
             # The first ratio of a solve says little about the next, so it earns no discount.
             rate = np.maximum(rates, 0.5 if self._last_rates is None else self._last_rates)
@@ -117,9 +117,9 @@ class Convergence:
 
     def contraction(self, before: Iterate, after: Iterate, weights: Array) -> float:
         """Return the ratio of two corrections, which is below 1 if the step between them made progress."""
-        column = self._sizes.spread(weights)
+        column = self.sizes.spread(weights)
         with np.errstate(all="ignore"):
-            norms = self._sizes.norms([column * before.correction, column * after.correction])
+            norms = self.sizes.norms([column * before.correction, column * after.correction])
             old, new = np.linalg.norm(norms, axis=1)
             return float(np.nan_to_num(new / old if old else new, nan=np.inf))
 
@@ -128,7 +128,7 @@ class Convergence:
 
         Terms can cancel inside an integrand, as in exp(u) − 1 or in the strain of I + ∇u.
         """
-        size, correction = self._sizes.largest([iterate.x, iterate.correction])
+        size, correction = self.sizes.largest([iterate.x, iterate.correction])
         bound = np.maximum.reduce([_COARSEST_ROUND_OFF * size, self._tolerance * self._peak, self._noise])
         return bool((correction <= bound)[self._leading].all())
 

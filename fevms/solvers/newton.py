@@ -7,15 +7,17 @@ the next step, with Broyden's update, for as long as the corrections shrink fast
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.options import require_limits
-from fevms.errors import ConvergenceError, InputError, SingularError, SolverError
+from fevms.errors import ConvergenceError, InputError, InputWarning, SingularError, SolverError, warn
 from fevms.parallel import anywhere
 from fevms.solvers.convergence import SLOW, Convergence, Iterate, Progress
 from fevms.solvers.residuals import Residual
@@ -32,6 +34,23 @@ _MOST_LEAPS = 2  # full steps that fail the monotonicity test, in one solve
 _VANISHED = 1e-12  # A field that has shrunk by this much in one solve is tried at zero.
 # A factorization costs about this many steps, as measured on flows: 6 in 2D, and 50 for 1e5 unknowns in 3D.
 _FACTORIZATION_COST, _COST_GROWS_FROM = 6, 5000
+
+
+@dataclass(frozen=True)
+class _LineSearch:
+    """The options of PETSc's SNES that apply here, from its database under the prefix `fevms_newton_`."""
+
+    monitor: bool
+    most_backtracks: int
+
+    @classmethod
+    def from_database(cls) -> _LineSearch:
+        given = PETSc.Options("fevms_newton_").getAll()
+        undamped = given.pop("snes_linesearch_type", "bt") in ("basic", "none")
+        most = int(given.pop("snes_linesearch_max_it", _MOST_BACKTRACKS))
+        if unused := sorted(given.keys() - {"snes_monitor"}):
+            warn(InputWarning, f"Newton's method does not use these options: {', '.join(unused)}")
+        return cls("snes_monitor" in given, 0 if undamped else most)
 
 
 class Newton:
@@ -57,6 +76,7 @@ class Newton:
         self.iterations, self.error = 0, 0.0
         self._convergence = Convergence(residual, self.sizes)
         self._jacobian = _KeptJacobian(residual)
+        self._search = _LineSearch.from_database()
         self._history: list[Array] = []
         self._last = np.zeros((residual.unknowns.layout.owned, 1))
 
@@ -88,7 +108,7 @@ class Newton:
         if residual.is_linear and shift is None:
             return self._solve_linear(x)
         self._convergence.restart(tolerance or self.tolerance)
-        iteration = _Iteration(self._jacobian, self._convergence, self.sizes, self._history, shift)
+        iteration = _Iteration(self._jacobian, self._convergence, self._search, self._history, shift)
         try:
             self._last, self.error = iteration.run(x, max_iterations or self.max_iterations)
         except SolverError as error:  # A Jacobian that is singular here need not be so at the solution.
@@ -123,7 +143,7 @@ class Newton:
         correction of a solve is not followed by another residual.
         """
         history, self._history = np.array(self._history), []
-        if not history.any():
+        if not (history.any() and self._jacobian.exists):
             return (0.0,) * len(history)
         terms = self._jacobian.block_sizes(self.sizes) @ self.sizes.largest([self._last])[0]
         norms = np.linalg.norm(history * quotient(1.0, np.maximum(terms, history[0])), axis=1)
@@ -197,12 +217,12 @@ class _Iteration:
         self,
         jacobian: _KeptJacobian,
         convergence: Convergence,
-        sizes: FieldSizes,
+        search: _LineSearch,
         history: list[Array],
         shift: Array | None,
     ) -> None:
         self._jacobian, self._residual, self._convergence = jacobian, jacobian.residual, convergence
-        self._sizes, self._history, self._shift = sizes, history, shift
+        self._sizes, self._search, self._history, self._shift = convergence.sizes, search, history, shift
         self.count = self._stalls = self._leaps = 0
         self._steps: list[Array] = []  # since the Jacobian was made or the solve began, for Broyden's update
         self._is_exact = False  # whether the Jacobian is that of the present state
@@ -212,6 +232,9 @@ class _Iteration:
         """Return the solution and its estimated relative error."""
         value = self._evaluate(x)
         if not anywhere(self._residual.nesting.comm, self._residual.unknowns.free_part(value).any()):
+            if self._residual.series and self._jacobian.is_stale:
+                with suppress(SingularError):  # Time steps use the Jacobian to estimate their error.
+                    self._jacobian.renew(x)
             self._record(np.zeros_like(x))
             return x, 0.0
         now = self._linearized(x, value) if self._jacobian.is_stale else self._iterate(x, value)
@@ -220,6 +243,7 @@ class _Iteration:
         while self.count < most:
             after = self._tried(now, 1.0)
             progress = None if after is None else self._convergence.of_full_step(now, after)
+            self._monitor(progress)
             if after and progress and (progress.converged or self._is_at_hidden_round_off(now, progress)):
                 return self._finished(after), float(progress.error.max())
             now = self._advanced(now, after, progress)
@@ -259,7 +283,7 @@ class _Iteration:
         else:
             weights = progress.weights
         damping, contraction = 1.0, np.inf if progress is None else progress.contraction
-        for _ in range(_MOST_BACKTRACKS):
+        for _ in range(self._search.most_backtracks):
             # The least value of the parabola 1 − λ + cλ² through the last trial, within a half and a tenth.
             damping *= float(np.clip(damping / (2 * (contraction - 1 + damping)), 0.1, 0.5))
             after = self._tried(now, damping)
@@ -269,10 +293,10 @@ class _Iteration:
             if damping < _LEAST_DAMPING and contraction < 2:
                 break
         # No part of the step helps, as at a kink of F. The whole of it may land beyond that.
-        if full is None or self._leaps >= _MOST_LEAPS:
+        if full is None or (self._leaps >= _MOST_LEAPS and self._search.most_backtracks):
             raise ConvergenceError("found no step that brings it nearer to a solution")
         self._leaps += 1
-        return full, np.inf
+        return full, np.inf if self._search.most_backtracks else 0.0
 
     def _leap_wakes_a_field(self, progress: Progress | None) -> bool:
         """Return whether to take a full step that serves one field well, though another's correction grows.
@@ -378,6 +402,16 @@ class _Iteration:
         self.count += 1
         report.count("Newton steps")
         self._record(after.residual)
+
+    def _monitor(self, progress: Progress | None) -> None:
+        line = f"Newton step {self.count + 1} with {'a new' if self._is_exact else 'an old'} Jacobian: "
+        if progress is None:
+            line += "not finite"
+        else:
+            line += f"contraction {progress.contraction:.2g}, relative error {progress.error.max():.1e}"
+        report.logger.debug(line)
+        if self._search.monitor:
+            PETSc.Sys.Print(line, comm=self._residual.unknowns.layout.comm)
 
     def _record(self, residual: Array) -> None:
         with np.errstate(over="ignore"):

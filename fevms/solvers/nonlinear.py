@@ -52,6 +52,8 @@ def solve_nonlinear(
 
     Newton's method is damped where it needs to be. If it stalls, it turns to continuation in the data, and
     then to steps in a pseudo-time. Where a problem has several solutions, these can lead to another one.
+    Of PETSc's options under the prefix `fevms_newton_`, it reads `snes_monitor`, `snes_linesearch_max_it` and
+    `snes_linesearch_type`, where "basic" turns the damping off.
 
     Args:
         F: The residual: a linear form on the fine space, in which u appears.

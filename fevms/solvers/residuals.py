@@ -275,9 +275,9 @@ class GalerkinResidual(Residual):
         self.null_space = null_space_of(self.inverse)
 
     def require_compatible(self, x: Array, residual: Array) -> None:
-        require_compatible_interpolant(
-            self.null_space, -residual, self.matrix, x, self.unknowns.fixed_part(x)
-        )
+        if self.null_space is not None:
+            fixed = self.unknowns.fixed_part(x)
+            require_compatible_interpolant(self.null_space, -residual, self.matrix, x, fixed)
 
 
 GALERKIN_SINGULAR = "the plain Galerkin system is singular"
