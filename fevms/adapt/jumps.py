@@ -15,12 +15,15 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import has_type
 
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.errors import ResolutionWarning, warn
+from fevms.meshes.periodic import Corners, is_periodic
 from fevms.parallel import anywhere
 from fevms.scales.formula import Expr, Formula
 from fevms.scales.samples import Samples
+from fevms.scales.subdivision import vertex_weights
 
 _BISECTIONS, _CONTINUOUS = 40, 1e-6
 # A front counts as a jump if, over 2⁻⁶ of the way, it makes this share of the whole change.
@@ -45,6 +48,7 @@ class Jumps:
             counts by the relative size of its jump.
         cells: For each owned fine cell, the largest such jump in it or on its facets.
         unseen: The names of the values with a layer or a peak that mostly lies between quadrature points.
+        at_seam: The names of the values that differ between the joined sides of a periodic mesh.
     """
 
     def __init__(
@@ -57,7 +61,9 @@ class Jumps:
         top, corners = domain.topology.dim, basix.geometry(domain.basix_cell())
         self.fractions: dict[str, float] = {}
         self.unseen: list[str] = []
+        self.at_seam: list[str] = []
         self._only_steep: set[str] = set()
+        self._corners = Corners.of(domain) if is_periodic(domain) else None
         self.cells = np.zeros(domain.topology.index_map(top).size_local)
         for formula in in_cells:
             self._search(formula, partial(Samples.of_cells, domain, corners), top)
@@ -69,6 +75,12 @@ class Jumps:
         for name in self.fractions:
             if of_fronts or name in self.unseen or name not in self._only_steep:
                 warn(ResolutionWarning, self.describe(name))
+        for name in dict.fromkeys(self.at_seam):
+            warn(
+                ResolutionWarning,
+                f"{name} jumps at the seam: it differs between the sides that the periodic mesh joins. "
+                "Unless that jump is meant, give it the period of the mesh.",
+            )
 
     def describe(self, name: str) -> str:
         """Say what is wrong with a value, and the remedy."""
@@ -83,6 +95,8 @@ class Jumps:
         )
 
     def _search(self, formula: Formula, vertices: Callable[[], Iterable[Samples]], dimension: int) -> None:
+        if self._jumps_at_seam(formula, vertices, dimension):
+            self.at_seam.append(formula.name)
         if not (formula.known and formula.may_be_narrow):
             return
         state, space = self._state, self._state.function_space
@@ -113,6 +127,26 @@ class Jumps:
         cut, whole = comm.allreduce(np.array([jumps @ sizes, sizes.sum()]))
         if cut:
             self.fractions[formula.name] = max(float(cut / whole), self.fractions.get(formula.name, 0))
+
+    def _jumps_at_seam(
+        self, formula: Formula, vertices: Callable[[], Iterable[Samples]], dimension: int
+    ) -> bool:
+        """Return whether a formula in x has other values at the images of the points beside the seam."""
+        if self._corners is None or not (
+            formula.known and has_type(formula.expression, ufl.SpatialCoordinate)
+        ):
+            return False
+        windings, domain, step = self._corners.windings, self._state.function_space.mesh, 0.0
+        batches = [_inside(batch, dimension) for batch in vertices() if len(batch.cells)]
+        for ends, _ in batches:
+            beside = windings[ends.cells].any(axis=(1, 2))
+            reference = np.broadcast_to(ends.reference, (*ends.shape, ends.reference.shape[2]))[beside]
+            here, images = (Samples(domain, ends.cells[beside], reference) for _ in range(2))
+            turns = np.rint(vertex_weights(domain.basix_cell(), reference) @ windings[here.cells])
+            images.x = here.x - np.moveaxis(turns @ self._corners.periods, 2, 0)
+            steps = np.abs(formula.at(here) - formula.at(images))
+            step = max(step, steps.max(initial=0, where=np.isfinite(steps)))
+        return anywhere(domain.comm, step > _NOTICEABLE * _magnitudes(formula, batches, domain.comm)[0])
 
 
 def _on_facets(domain: mesh.Mesh, facets: Indices) -> list[Samples]:

@@ -1,4 +1,4 @@
-"""Joins the opposite sides of a mesh from a file, which makes it periodic.
+"""Joins the opposite sides of a mesh from a file, which makes it periodic, and lists such links for a file.
 
 A side is a list of facets, each given as cell × (facets per cell) + the facet's place in its cell.
 """
@@ -31,6 +31,38 @@ class _Sides(NamedTuple):
     first: Integers
     second: Integers
     description: str
+
+
+class Link(NamedTuple):
+    """The facets of a mesh that one translation joins. Each array has the originals, and then their images.
+
+    Attributes:
+        facets: One of those facets, and its image.
+        cells, corners: The cell and the corner of each of their vertices, shape (2, facets, vertices).
+    """
+
+    facets: Integers
+    cells: Integers
+    corners: Integers
+
+
+def links_of(cells: Cells, names: Integers, windings: Integers) -> list[Link]:
+    """Return the links of a periodic mesh that was cut open, from the names and windings of its corners."""
+    local, numbers = cells.facets(), _facet_numbers(cells, names)
+    order = np.argsort(numbers, kind="stable")
+    pairs = np.stack([order[:-1], order[1:]])[:, np.diff(numbers[order]) == 0]
+    owners, corners = pairs[..., None] // len(local), local[pairs % len(local)]
+    corners = np.take_along_axis(corners, np.argsort(names[owners, corners], axis=2), axis=2)
+    turns = np.diff(windings[owners, corners][:, :, 0], axis=0)[0]
+    links = []
+    for turn in np.unique(np.vstack([turns, -turns]), axis=0):
+        if turn.tolist() > (-turn).tolist():
+            ahead, back = (turns == turn).all(axis=1), (turns == -turn).all(axis=1)
+            facets, *rest = (
+                np.hstack([each[:, ahead], each[::-1, back]]) for each in (pairs, owners, corners)
+            )
+            links.append(Link(facets[:, 0], *rest))
+    return links
 
 
 def axes_and_pairs(periodic: Periodic, dim: int) -> tuple[list[int], list[Pair]]:
