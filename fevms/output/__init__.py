@@ -11,6 +11,7 @@ from fevms.output.reading import read_field  # noqa: E402
 from fevms.output.rendering import RenderError  # noqa: E402
 from fevms.output.series import Series  # noqa: E402
 from fevms.output.surface import plot_surface  # noqa: E402
+from fevms.output.vortices import plot_vortices  # noqa: E402
 from fevms.output.vtu import write_fields  # noqa: E402
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "plot_fields",
     "plot_lines",
     "plot_surface",
+    "plot_vortices",
     "read_field",
     "write_fields",
 ]

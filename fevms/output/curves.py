@@ -15,7 +15,7 @@ _VISIBLE_JUMP = 1e-3
 
 
 def gather_curve(field: fem.Function) -> tuple[np.ndarray, np.ndarray] | None:
-    """Points x and y in order, with NaN at each jump; None off rank 0. Collective."""
+    """Return x and y in order, with NaN at each jump, or None off rank 0. Collective."""
     mesh = field.function_space.mesh
     lower, upper = sampling.bounds(mesh)[:, 0]
     degree = max(1, sampling.degree(field))
@@ -42,7 +42,7 @@ def gather_curve(field: fem.Function) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def gather_vertices(mesh: Mesh | None) -> np.ndarray:
-    """The vertices in order; only the two ends if there are too many to mark. Collective."""
+    """Return the vertices in order, or only the two ends if there are too many to mark. Collective."""
     if mesh is None:
         return np.empty(0)
     if sampling.cell_count(mesh) > _MOST_VERTICES:
@@ -52,17 +52,17 @@ def gather_vertices(mesh: Mesh | None) -> np.ndarray:
 
 
 def _in_order(samples: np.ndarray) -> np.ndarray:
-    """Rows (x, y, cell centre) by cell, then by x: the two sides of a jump have the same x."""
+    """Sort rows (x, y, cell centre) by cell and then by x, as the two sides of a jump have the same x."""
     return samples[np.lexsort((samples[:, 0], samples[:, 2]))]
 
 
 def _jumps(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The size of the jump after each point but the last."""
+    """Return the size of the jump after each point but the last."""
     return np.where(np.diff(x) <= 4e-15 * np.abs(x).max(), np.abs(np.diff(y)), 0.0)
 
 
 def _outline(x: np.ndarray, y: np.ndarray, lower: float, upper: float) -> np.ndarray:
-    """Indices that draw the same picture: the ends and extremes of each column, and the largest jumps."""
+    """Return the points that draw the same picture: each column's ends and extremes, and the large jumps."""
     column = ((x - lower) / (upper - lower) * _COLUMNS).astype(int)
     first = np.flatnonzero(np.diff(column, prepend=-1))
     last = np.append(first[1:], len(x)) - 1

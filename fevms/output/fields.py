@@ -13,19 +13,18 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from fevms.errors import InputError
-from fevms.output import sampling
-from fevms.output.colours import scale_of, widened
+from fevms.output.colours import Span, scales_of, widened
 from fevms.output.files import picture_path
 from fevms.output.functions import Field, as_functions, chosen
 from fevms.output.gathering import Plane, gather_edges, gather_sheet
+from fevms.output.panels import Panel
 from fevms.output.rendering import load_pyvista
+from fevms.output.sampling import bounds
 from fevms.parallel import failing_together
 
 if TYPE_CHECKING:
     import pyvista
     from matplotlib.figure import Figure
-
-    from fevms.output.panels import Panel
 
 # A mesh that is the subject of its panel keeps its edges up to this many cells across.
 _MOST_CELLS_ACROSS = 200
@@ -108,20 +107,15 @@ def plot_fields(
     result = None
     with failing_together(comm):
         if comm.rank == 0:
-            from fevms.output.panels import Panel
             from fevms.output.pictures import present
 
-            kinds = {name: {"signed": name in signed, "log": name in log} for name in fields}
+            spans = {name: Span.of(sheet, name in signed, name in log) for name, sheet in sheets.items()}
             panels = []
-            for name, sheet in sheets.items():
-                peers = [sheets[other] for other in sharing if kinds[other] == kinds[name]]
-                scale = scale_of(peers if name in sharing else [sheet], **kinds[name])
-                if name in signed:  # the labels of a clipped bar give this panel's own extremes
-                    scale = replace(scale, least=sheet.least, greatest=sheet.greatest)
+            for name, scale in scales_of(spans, signed, sharing, log).items():
                 title = titled(name, functions[name])
-                if name in subjects:  # on pale colours, which the edges stand out from
+                if name in subjects:  # The edges stand out from pale colours.
                     title, scale = f"{name} (cell size)", replace(scale, colour_map="summer")
-                panel = Panel(title, sheet.triangles, edges[name], box, ("x", "y", "z"), scale)
+                panel = Panel(title, sheets[name].triangles, edges[name], box, scale)
                 panel.point, panel.velocity = points.get(name), velocity.get(name, ())
                 panels.append(_raised(panel) if warp else panel)
             result = present(panels, path=file, show=show, as_figure=as_figure)
@@ -133,13 +127,13 @@ def titled(name: str, function: fem.Function) -> str:
 
 
 def checked_box(meshes: list[Mesh]) -> np.ndarray:
-    """The box around meshes that fit into one picture, shape (2, 3). Collective."""
+    """Return the box around meshes that fit into one picture, of shape (2, 3). Collective."""
     dim = meshes[0].topology.dim
     if dim == 1:
         raise InputError("plot_fields takes 2D and 3D meshes. Use plot_lines in 1D.")
     if any(mesh.topology.dim != dim for mesh in meshes):
         raise InputError("The fields and the coarse mesh of one picture must have the same dimension.")
-    box = sampling.bounds(*meshes)
+    box = bounds(*meshes)
     if dim == 2 and box[0, 2] != box[1, 2]:
         raise InputError("A 2D mesh must lie in the x–y plane to be drawn. Use write_fields and ParaView.")
     return box
@@ -180,7 +174,7 @@ def _planes(box: np.ndarray, point: np.ndarray | None) -> list[Plane]:
 
 
 def _raised(panel: Panel) -> Panel:
-    """The flat panel with its values as heights."""
+    """Return the flat panel with its values as heights."""
     pyvista = load_pyvista()
     corners = panel.triangles.reshape(-1, 4)
     marks = np.vstack([panel.edges.reshape(-1, 3), *([] if panel.point is None else [panel.point])])

@@ -1,44 +1,99 @@
-"""Where a Matplotlib figure goes: a file, a notebook or a window."""
+"""Makes a Matplotlib figure, and sends it to a file, a notebook or a window."""
 
 from __future__ import annotations
 
 import io
 import math
 import sys
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fevms.output.files import writing
 from fevms.output.rendering import RenderError
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 DPI = 200
+# Titles have this size, at which a character and a line take about this many inches.
+_TITLE_POINTS, _CHARACTER, _LINE = 12, 0.098, 0.21
 _NOTEBOOK_PIXELS_PER_INCH = 100
 _FILE_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")
 
 
 def new_figure() -> Figure:
-    # Neither pyplot nor a layout engine: each would add much to the time of a small run.
+    """Return an empty figure without pyplot, which would add much to the time of a small run."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(dpi=DPI)
-    FigureCanvasAgg(figure)
-    return figure
+    return FigureCanvasAgg(Figure(dpi=DPI)).figure
 
 
-def grid_shape(count: int, aspect: float) -> tuple[int, int]:
-    """Rows and columns for panels that are `aspect` times as wide as high: full, like a screen."""
+def add_axes(
+    figure: Figure,
+    titles: Sequence[str],
+    cell: Sequence[float] | np.ndarray,
+    title_width: float,
+    heading: str = "",
+    projection: str | None = None,
+) -> list[Any]:
+    """Return axes for each title, in a full grid that is shaped like a screen. Sizes are in inches."""
 
     def awkwardness(columns: int) -> float:
-        rows = math.ceil(count / columns)
-        return abs(math.log(columns * aspect / rows / 1.7)) + rows * columns - count
+        rows = math.ceil(len(titles) / columns)
+        return abs(math.log(columns * cell[0] / (rows * cell[1]) / 1.7)) + rows * columns - len(titles)
 
-    columns = min(range(1, count + 1), key=awkwardness)
-    return math.ceil(count / columns), columns
+    columns = min(range(1, len(titles) + 1), key=awkwardness)
+    grid = figure.add_gridspec(math.ceil(len(titles) / columns), columns)
+    plots = [figure.add_subplot(grid[index], projection=projection) for index in range(len(titles))]
+    for ax, title in zip(plots, titles, strict=True):
+        ax.set_title(wrapped(title, title_width), fontsize=_TITLE_POINTS)
+    height = grid.nrows * (cell[1] + _LINE * max(ax.get_title().count("\n") for ax in plots))
+    if heading:
+        text = figure.suptitle(wrapped(heading, columns * cell[0]), fontsize=_TITLE_POINTS + 1).get_text()
+        height += _LINE * (1.5 + text.count("\n"))
+    figure.set_size_inches(columns * cell[0], height)
+    return plots
+
+
+def wrapped(title: str, inches: float) -> str:
+    """Break a title into lines of this width, unless it has formulas or breaks of its own."""
+    return title if {"$", "\n"} & set(title) else textwrap.fill(title, max(16, int(inches / _CHARACTER)))
+
+
+def label_axis(axis: Axis, inches: float, horizontal: bool = False) -> None:
+    """Give an axis round numbers that stand alone, with no common factor or offset written elsewhere."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    size, log = max(-low, high), axis.get_scale() == "log"
+    if log and high >= 100 * low:
+        return
+    room = 0.3 + 0.09 * len(number(high, 3 if size < 10 * (high - low) else 7, size)) if horizontal else 0.35
+    evenly = ticker.MaxNLocator(int(np.clip(inches / room, 2, 8)), steps=[1, 2, 5, 10])
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if log and high > 5 * low else evenly)
+    axis.set_major_formatter(lambda x, _: number(x if abs(x) > 1e-9 * (high - low) else 0, 12, size))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def number(value: float, digits: int, size: float) -> str:
+    """Write a value in the notation that suits numbers of this size, so that an axis has only one."""
+    value = float(f"{value:.{digits}g}")
+    if value == 0 or 3e-3 <= size < 1e7:
+        return np.format_float_positional(value, trim="-").replace("-", "−")
+    return np.format_float_scientific(value, trim="-", exp_digits=1).replace("+", "").replace("-", "−")
+
+
+def lay_out(figure: Figure) -> None:
+    """Let Matplotlib make room for every label. An engine left on the figure would double each drawing."""
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    ConstrainedLayoutEngine(w_pad=0.07, h_pad=0.06, compress=True).execute(figure)
 
 
 def save(figure: Figure, path: Path | None) -> None:
@@ -49,7 +104,7 @@ def save(figure: Figure, path: Path | None) -> None:
 
 
 def show_inline(result: object, figure: Figure, show: bool) -> bool:
-    """In a notebook, make `figure` the look of `result`, once in this cell. False anywhere else."""
+    """In a notebook, make `figure` the look of `result`, once in this cell. Elsewhere return False."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel"):
         return False
@@ -74,7 +129,7 @@ def show_inline(result: object, figure: Figure, show: bool) -> bool:
 
 
 def _not_as_the_cells_value(result: object, shell: Any, display: Callable) -> Callable[[], None]:
-    """A hook that acts once: it stays silent for the value of the present cell, whose picture is shown."""
+    """Return a hook that acts once, and is silent for the value of the cell that showed the picture."""
     cell = shell.execution_count
 
     def hook() -> None:

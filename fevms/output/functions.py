@@ -27,14 +27,14 @@ _HIGHEST_DEGREE = {1: 8, 2: 4, 3: 2}
 
 
 def as_functions(fields: Mapping[str, Field]) -> dict[str, fem.Function]:
-    """Functions as they are, expressions interpolated, and a mesh as the sizes of its cells. Collective."""
+    """Return Functions as they are, expressions interpolated, and a mesh as its cells' sizes. Collective."""
     if not isinstance(fields, Mapping) or not fields:
         raise InputError("Give at least one field, by name: {'u': u}.")
     return {name: _function(name, field) for name, field in fields.items()}
 
 
 def chosen(names: bool | Collection[str], fields: Collection[str]) -> list[str]:
-    """The names that an option picks: all for True, or one, or several."""
+    """Return the names that an option picks: all for True, or one, or several."""
     picked = list(fields if names is True else [names] if isinstance(names, str) else names or ())
     for name in picked:
         if name not in fields:
@@ -43,7 +43,7 @@ def chosen(names: bool | Collection[str], fields: Collection[str]) -> list[str]:
 
 
 def space_for(mesh: Mesh, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
-    """Made once for a mesh, as a series asks for it at every step."""
+    """Return the space, which is made once for a mesh because a series asks for it at every step."""
     return backend.kept(mesh.ufl_domain(), f"output {element!r}", lambda: fem.functionspace(mesh, element))
 
 
@@ -70,7 +70,7 @@ def _function(name: str, field: Field) -> fem.Function:
 
 
 def _interpolated(name: str, expression: ufl.core.expr.Expr) -> fem.Function:
-    """Cell by cell, so that a derivative or a coefficient keeps its jumps."""
+    """Interpolate cell by cell, so that a derivative or a coefficient keeps its jumps."""
     domains = ufl.domain.extract_domains(expression)
     if len(domains) != 1 or expression.ufl_free_indices or ufl.algorithms.extract_arguments(expression):
         raise InputError(

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from fevms.output import sampling, simplices
 
 # Samples across the domain: those that look smooth, and those beyond which pixels show no more.
-_SMOOTH = 200
+_SMOOTH, _SMOOTH_SOLID = 200, 64
 _FINEST = 480
 _MOST_SIMPLICES = 2 * _FINEST**2
 
@@ -38,7 +38,7 @@ def gather_sheet(
     warp: bool = False,
     component: int | None = None,
 ) -> Sheet:
-    """A 2D field, or a 3D one on `planes`. Collective; only rank 0 gets triangles.
+    """Sample a 2D field, or a 3D one on `planes`. Collective; only rank 0 gets triangles.
 
     A vector gives its magnitude, or one `component`.
     """
@@ -70,10 +70,31 @@ def gather_sheet(
     return Sheet(_gather(comm, pieces), *_range(comm, ends))
 
 
+def gather_isosurface(field: fem.Function, level: float, colour: fem.Function, box: np.ndarray) -> Sheet:
+    """Sample `colour` on the surface where a 3D `field` has this level. Collective, as `gather_sheet` is."""
+    mesh = field.function_space.mesh
+    (cells,), _, widest = _select(mesh, box, ())
+    degree = sampling.degree(field)
+    steps = min(3 * degree, max(degree, math.ceil(_SMOOTH_SOLID * widest)))
+    points, pattern = simplices.lattice(mesh.basix_cell(), steps)
+    pieces = [np.empty((0, 3, 4))]
+    for batch in sampling.batches(mesh, cells, points, len(pattern)):
+        columns = (
+            sampling.positions(batch),
+            sampling.scalar(batch, colour),
+            sampling.scalar(batch, field),
+        )
+        pieces.append(simplices.cut(np.dstack(columns), pattern, 4, level)[..., :4])
+    ends = _range(mesh.comm, [_ends(piece[..., 3]) for piece in pieces])
+    if mesh.comm.allreduce(sum(map(len, pieces))) > 2 * _MOST_SIMPLICES:
+        pieces = [simplices.thin(piece, np.column_stack([box, [0, 0]]), _FINEST // 2) for piece in pieces]
+    return Sheet(_gather(mesh.comm, pieces), *ends)
+
+
 def gather_edges(
     mesh: Mesh, box: np.ndarray, planes: Sequence[Plane] = (), warp: bool = False, across: int = 90
 ) -> np.ndarray:
-    """The outlines of the cells, or of their cuts by `planes`, shape (segments, 2, 3). Collective.
+    """Return the outlines of the cells or of their cuts by `planes`, of shape (segments, 2, 3). Collective.
 
     Only rank 0 gets segments, and none if there are more than `across`² cells, which would hide the field.
     """
@@ -99,7 +120,7 @@ def _is_simplex(mesh: Mesh) -> bool:
 
 
 def _select(mesh: Mesh, box: np.ndarray, planes: Sequence[Plane]) -> tuple[list[np.ndarray], int, float]:
-    """This rank's cells near each plane, or all; their number on all ranks; the widest's share of `box`."""
+    """Return this rank's cells near each plane, their total number, and the widest's share of `box`."""
     cells = sampling.owned_cells(mesh)
     nodes = mesh.geometry.dofmaps[0][: len(cells)].T
     parts, widest = [] if planes else [cells], 0.0

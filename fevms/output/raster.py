@@ -7,7 +7,7 @@ _SAMPLE = np.array([0.50137, 0.49771])
 
 
 def rasterize(triangles: np.ndarray, box: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """The values at the centres of `pixels` = (columns, rows) over `box`; NaN where no triangle lies.
+    """Return the values at the centres of `pixels` = (columns, rows) over `box`, or NaN in no triangle.
 
     `triangles` has shape (triangles, 3, 4), with x, y, z and the value. Row 0 is the lowest.
     """
@@ -31,7 +31,7 @@ def rasterize(triangles: np.ndarray, box: np.ndarray, pixels: np.ndarray) -> np.
 
 
 def _whole_numbers(starts: np.ndarray, ends: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """The whole numbers of [0, limit) in each interval [start, end), after the index of their interval."""
+    """Return the whole numbers of [0, limit) in each interval [start, end), after their intervals."""
     first, last = np.clip(np.ceil([starts, ends]), 0, limit).astype(int)
     counts = last - first
     which = np.repeat(np.arange(len(counts)), counts)
@@ -39,5 +39,5 @@ def _whole_numbers(starts: np.ndarray, ends: np.ndarray, limit: int) -> tuple[np
 
 
 def _between(start: np.ndarray, end: np.ndarray, axis: int, level: np.ndarray) -> np.ndarray:
-    """The point of each segment at which coordinate `axis` has that level."""
+    """Return the point of each segment at which coordinate `axis` has that level."""
     return start + ((level - start[:, axis]) / (end - start)[:, axis])[:, None] * (end - start)

@@ -41,7 +41,7 @@ class RenderError(RuntimeError):
 
 
 def probe() -> str:
-    """The name of the VTK window class that renders here, or RenderError. Cached; not collective."""
+    """Return the name of the VTK window class that renders here, or raise RenderError."""
     window = _working_window(os.environ.get(_WINDOW_VARIABLE, ""), os.environ.get("DISPLAY", ""))
     if not window:
         raise RenderError(
@@ -84,7 +84,7 @@ def load_pyvista() -> ModuleType:
 def open_plotter(
     shape: tuple[int, int], size: tuple[int, int], *, off_screen: bool = True
 ) -> pyvista.Plotter:
-    """An empty plotter of `shape` panels and `size` pixels."""
+    """Return an empty plotter of `shape` panels and `size` pixels."""
     window = probe()
     if not off_screen and window in _WINDOWLESS:
         raise RenderError(

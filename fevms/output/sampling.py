@@ -14,7 +14,7 @@ _SAMPLES_PER_BATCH = 250_000
 
 
 def degree(field: fem.Function) -> int:
-    """The lowest Lagrange degree that holds the field on the reference cell."""
+    """Return the lowest Lagrange degree that holds the field on the reference cell."""
     return field.function_space.element.basix_element.embedded_superdegree
 
 

@@ -61,7 +61,7 @@ class Series:
         return self._folder / f"{step:06d}.pvtu"
 
     def _drop_from(self, time: float) -> int:
-        """The number of steps that stay."""
+        """Remove the steps from this time on, and return the number of those that stay."""
         stored = self._stored() if self._times is None else self._times
         kept = [earlier for earlier in stored if earlier < time]
         if kept != self._times:

@@ -20,7 +20,7 @@ _CUTS = {
 
 
 def lattice(cell: basix.CellType, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the reference cell, `steps` apart along each edge, and simplices of them that fill it."""
+    """Return points that cut each edge of the reference cell into `steps`, and simplices that fill it."""
     vertices = basix.geometry(cell)
     dim = vertices.shape[1]
     grid = np.indices((steps + 1,) * dim).reshape(dim, -1).T
@@ -38,7 +38,7 @@ def lattice(cell: basix.CellType, steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def facet_lattice(cell: basix.CellType, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `lattice`, for the boundary of the reference cell."""
+    """Return what `lattice` does, for the boundary of the reference cell."""
     vertices = basix.geometry(cell)
     dim = vertices.shape[1]
     points, simplices = lattice(basix.cell.subentity_types(cell)[dim - 1][0], steps)
@@ -50,7 +50,7 @@ def facet_lattice(cell: basix.CellType, steps: int) -> tuple[np.ndarray, np.ndar
 
 
 def cut(samples: np.ndarray, simplices: np.ndarray, axis: int, level: float) -> np.ndarray:
-    """Where a plane meets the `simplices` of each cell's `samples`, shape (cells, points, columns)."""
+    """Return where a column has this level in the `simplices` of `samples` (cells, points, columns)."""
     size = simplices.shape[1]
     below = (samples[..., axis] < level)[:, simplices].sum(axis=-1)
     pieces = []

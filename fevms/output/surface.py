@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fevms.errors import InputError
 from fevms.output.colours import full_scale, widened
 from fevms.output.files import picture_path
+from fevms.output.panels import Panel
 
 if TYPE_CHECKING:
     import pyvista
@@ -49,7 +50,6 @@ def plot_surface(
     arrays = {name: _numbers("values", array) for name, array in named.items()}
     if not arrays or any(array.shape != (len(x), len(s)) for array in arrays.values()):
         raise InputError(f"The values must have the shape (len(x), len(s)) = {(len(x), len(s))}.")
-    from fevms.output.panels import Panel
     from fevms.output.pictures import present
 
     panels = []
@@ -59,7 +59,7 @@ def plot_surface(
         scale = full_scale(array.min(), array.max())
         box = np.column_stack([x[[0, -1]], s[[0, -1]], widened(array.min(), array.max())])
         edges = np.concatenate([_lines(grid, x, marks), _lines(grid.swapaxes(0, 1), s, marks)])
-        panels.append(Panel(name, _triangles(grid), edges, box, ("x", "s", ""), scale, relief=True))
+        panels.append(Panel(name, _triangles(grid), edges, box, scale, ("x", "s", ""), relief=True))
     heading = title if isinstance(values, Mapping) else ""
     return present(panels, title=heading, path=file, show=show)
 
@@ -89,7 +89,7 @@ def _triangles(grid: np.ndarray) -> np.ndarray:
 
 
 def _lines(grid: np.ndarray, coordinates: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Segments on the surface where its first coordinate is one of `marks`, on both sides of any jump."""
+    """Return the segments where the surface's first coordinate is one of `marks`, on both sides of a jump."""
     low, high = coordinates[:-1], coordinates[1:]
     slack = 1e-12 * (high[-1] - low[0])
     mark, row = np.nonzero((low - slack <= marks[:, None]) & (marks[:, None] <= high + slack) & (low < high))

@@ -19,7 +19,7 @@ from fevms.algebra.arrays import classify
 from fevms.errors import InputError
 from fevms.meshes.periodic import Corners, is_periodic
 from fevms.output import sampling
-from fevms.output.files import with_suffix, writing
+from fevms.output.files import replacing, with_suffix
 from fevms.output.functions import Field, as_functions, space_for
 from fevms.parallel import failing_together
 from fevms.scales.subdivision import vertex_weights
@@ -59,12 +59,12 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Field]) -> N
     pieces = {rank: folder / f"rank{rank}.vtu" for rank in range(comm.size) if has_cells[rank]}
     with failing_together(comm):
         if comm.rank in pieces:
-            with writing(pieces[comm.rank]):
-                _write_piece(pieces[comm.rank], sections)
+            with replacing(pieces[comm.rank]) as draft:
+                _write_piece(draft, sections)
     with failing_together(comm):
         if comm.rank == min(pieces, default=0):
-            with writing(path):
-                _write_index(path, sections, list(pieces.values()))
+            with replacing(path) as draft:
+                _write_index(draft, sections, list(pieces.values()))
                 for piece in set(folder.glob("rank*.vtu")) - set(pieces.values()):
                     if re.fullmatch(r"rank\d+", piece.stem):
                         piece.unlink()
