@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, ticker
+from matplotlib import colors
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
@@ -54,7 +53,9 @@ def draw_panels(figure: Figure, panels: Sequence[Panel], title: str) -> list[Any
     for ax, panel in zip(plots, panels, strict=True):
         for index, name in enumerate("xy" if flat else "xyz"):
             ax.set(**{f"{name}lim": panel.box[:, index], f"{name}label": panel.axes[index]})
-            figures.label_axis(getattr(ax, f"{name}axis"), inches[index] if flat else 1.5, flat and index == 0)
+            figures.label_axis(
+                getattr(ax, f"{name}axis"), inches[index] if flat else 1.5, flat and index == 0
+            )
         if flat:
             _draw_flat(ax, panel)
         width = _BAR_WIDTH / inches[0]

@@ -11,13 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from fevms.errors import InputError
 from fevms.algebra.compiling import compile_expression
+from fevms.errors import InputError
 from fevms.output import sampling
-from fevms.output.functions import Field, as_functions
 from fevms.output.colours import plain_scale
 from fevms.output.fields import checked_box
 from fevms.output.files import picture_path
+from fevms.output.functions import Field, as_functions
 from fevms.output.gathering import gather_isosurface
 from fevms.output.panels import Panel
 from fevms.parallel import failing_together

@@ -19,7 +19,8 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import proj3d
 
 from fevms import InputError
-from fevms.output import RenderError, curves, gathering, plot_fields, plot_lines, plot_surface
+from fevms.meshes import box_domain
+from fevms.output import RenderError, curves, gathering, plot_fields, plot_lines, plot_surface, plot_vortices
 from fevms.output.raster import rasterize
 
 COMM = MPI.COMM_WORLD
@@ -34,6 +35,10 @@ def interpolated(domain, element, formula):
     field = fem.Function(fem.functionspace(domain, element))
     field.interpolate(formula)
     return field
+
+
+def unit_square():
+    return interpolated(mesh.create_unit_square(COMM, 2, 2), ("P", 1), lambda x: 1e-5 * x[0])
 
 
 def stepped(domain, degree, formula):
@@ -316,3 +321,59 @@ print(plot_surface([0, 1], [0, 1], [[0, 1], [1, 0]], show=True).screenshot().std
 """
     result = run(script, tmp_path, "xvfb-run", "-a", PYVISTA_OFF_SCREEN="false")
     assert result.stdout.split() == ["vtkXOpenGLRenderWindow", "True", "True"], result.stderr
+
+
+def test_long_titles_and_labels_stay_apart_and_inside_the_picture():
+    title, square = "the vorticity of the unresolved velocity behind the cylinder " * 2, unit_square()
+    curves = {title + end: {"u": ([0, 1], [0, 1e-7])} for end in "abcd"}
+    for figure in (
+        plot_lines(curves, title=title * 2),
+        plot_fields(dict.fromkeys(curves, square), as_figure=True),
+    ):
+        boxes = [artist.get_tightbbox() for artist in (*figure.axes, *figure.texts)]
+        assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+        assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+def test_a_spectrum_hides_its_round_off_and_has_its_slope_above_it():
+    k = np.arange(40.0)
+    energy = np.where(k < 30, np.maximum(k, 1) ** (-5 / 3), 1e-33)
+    ax = plot_lines({"u": (k, energy)}, log="xy", slopes=[-5 / 3], decades=6).axes[0]
+    x, y = ax.lines[1].get_data()
+    np.testing.assert_allclose(y, 2 * x ** (-5 / 3))
+    assert ax.get_ylim()[0] == pytest.approx(1e-6)
+    assert ax.texts[0].get_text() == "slope −5/3"
+
+
+@pytest.mark.parallel
+def test_vortices_lie_on_their_level_of_q_also_across_a_periodic_seam():
+    """The cells (sin x cos y, −cos x sin y, 0) have Q = sin²x − cos²y."""
+    line = np.linspace(1, 1 + 2 * np.pi, 9)
+    domain = box_domain("hexahedron", [line, line, [0, 1]], COMM, periodic=["x", "y"]).mesh
+    u = interpolated(
+        domain,
+        ("P", 3, (3,)),
+        lambda x: np.array([np.sin(x[0]) * np.cos(x[1]), -np.cos(x[0]) * np.sin(x[1]), 0 * x[0]]),
+    )
+    plotter = plot_vortices({"u": u}, level=0.4)
+    if plotter is not None:
+        surface = drawn(plotter, "field")
+        x, y, _ = surface.points.T
+        np.testing.assert_allclose(np.sin(x) ** 2 - np.cos(y) ** 2, 0.4, atol=0.02)
+        speed = np.hypot(np.sin(x) * np.cos(y), np.cos(x) * np.sin(y))
+        np.testing.assert_allclose(surface["values"], speed, atol=0.01)
+        np.testing.assert_allclose(surface.bounds[:2], line[[0, -1]])
+        plotter.close()
+    with pytest.raises(InputError, match="3D"):
+        plot_vortices({"u": unit_square()})
+
+
+@pytest.mark.parallel
+def test_a_periodic_field_is_drawn_up_to_both_sides_of_its_seam():
+    domain = box_domain("triangle", [np.linspace(0, 1, 9)] * 2, COMM, periodic=True).mesh
+    wave = interpolated(domain, ("P", 4), lambda x: np.sin(2 * np.pi * (x[0] + x[1])))
+    figure = plot_fields({"u": wave}, as_figure=True)
+    if figure is not None:
+        image = figure.axes[0].images[0].get_array().filled(np.nan)
+        middles = (np.arange(len(image)) + 0.5) / len(image)
+        np.testing.assert_allclose(image, np.sin(2 * np.pi * np.add.outer(middles, middles)), atol=5e-3)
