@@ -168,7 +168,7 @@ class Animation:
             for artist in redrawn:
                 figure.draw_artist(artist)
             image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())[..., :3])
-            yield image.quantize(method=Image.Quantize.MAXCOVERAGE)
+            yield image.quantize(method=Image.Quantize.MEDIANCUT)
 
     def _add_panels(self, figure: Any, frames: Mapping[float, Path], first: dict) -> list:
         """Return an image for each field, with a colour scale that spans every frame."""

@@ -67,7 +67,9 @@ def _complete_tables() -> None:
 
 
 def _plain(path: Path, kind: str) -> meshio.Mesh:
-    if path.suffix.lower() in _TEXT_ENDINGS:
+    with path.open("rb") as file:
+        says_ascii = kind in ("vtk", "ply") and re.search(rb"(?im)^(format )?ascii\b", file.read(512))
+    if says_ascii or path.suffix.lower() in _TEXT_ENDINGS:
         mesh = _from_clean_copy(path, kind)
     else:
         mesh = _helpers.reader_map[kind](str(path))

@@ -32,7 +32,8 @@ def read_netgen(path: Path) -> meshio.Mesh:
     if sections.pop("mesh3d", None) is None:
         sys.exit("it does not start with mesh3d")
     dimension = int(sections.pop("dimension", [["3"]])[0][0])
-    points, names = np.empty((0, 3)), {}
+    points = np.empty((0, 3))
+    names: dict[tuple[int, int], str | None] = {}
     elements, tags = defaultdict(list), defaultdict(list)
     for section, lines in sections.items():
         if _IGNORED.match(section):
