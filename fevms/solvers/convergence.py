@@ -86,12 +86,14 @@ class Convergence:
         size, taken, left = sizes[1:]
         with np.errstate(all="ignore"):
             rates = np.where(left == 0, 0, left / taken)
-            noise = np.maximum(self._noise, _ROUND_OFF * size)
-            if (self._judged & (rates > SLOW) & (left > noise)).any():
+            # Round-off changes with the state, so it is measured anew whenever it may decide.
+            suspect = (left > _ROUND_OFF * size) & ((rates > SLOW) | (left <= self._noise))
+            self._noise = np.zeros_like(size)
+            if suspect[self._judged].any():
                 # The state after a step that diverges has huge terms, which say nothing about the solution.
                 smaller = np.minimum(np.abs(before.x), np.abs(after.x))
                 self._noise = self.sizes.largest([self.round_off(smaller)])[0]
-                noise = np.maximum(self._noise, _ROUND_OFF * size)
+            noise = np.maximum(self._noise, _ROUND_OFF * size)
             # The first ratio of a solve says little about the next, so it earns no discount.
             rate = np.maximum(rates, 0.5 if self._last_rates is None else self._last_rates)
             to_come = np.where(rate < 1, left * rate / (1 - rate), np.inf)
