@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -12,111 +10,207 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 import fevms
 from fevms.adapt.jumps import Jumps
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_column
+from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Options
-from fevms.equations.coefficients import NamedError
 from fevms.equations.conditions import Facets
-from fevms.equations.fluxes import Fluxes, is_cut_off, warn_of_truncation
-from fevms.equations.integrals import Integrals
+from fevms.equations.outputs import Outputs, is_cut_off, warn_of_truncation
+from fevms.equations.resolution import Diagnosis
 from fevms.equations.terms import Terms
-from fevms.errors import InputError, SolverError
+from fevms.errors import FevmsWarning, InputError, SolverError, warn
 from fevms.green.solution import Solution, split_solution
 from fevms.linear import solve
 from fevms.parallel import anywhere
+from fevms.projectors.fields import ROLES
 from fevms.projectors.projector import Projector
+from fevms.projectors.registry import recipe_of
 from fevms.scales.formula import Expr
+from fevms.scales.scales import Scales
+from fevms.solvers.nonlinear import SteadyProblem
+from fevms.solvers.residuals import is_affine
+from fevms.solvers.sequencing import solve_steady
+
+type Parts = Sequence[str | int] | Mapping[str, Facets]
 
 
-class _Posed(tuple):
-    """Three forms, with the jumps that a search for a tolerance must refine along."""
+class Forms:
+    """An equation on one fine space, as its method `on` returns it.
 
-    cuts: Jumps
-
-    def __new__(cls, forms: tuple, cuts: Jumps) -> _Posed:
-        posed = super().__new__(cls, forms)
-        posed.cuts = cuts
-        return posed
-
-
-class Forms(ABC):
-    """What `Transport.on` and `Flow.on` return.
+    Where a method takes a `field`, that is the name of a coupled field. By default it is the first.
 
     Attributes:
         scales: The two spaces.
         u: The Function in the fine space that stands for the solution. It starts as the initial state.
         time: The Constant that stands for t.
-        a, L: The two sides of a(u, v) = L(v). In a nonlinear equation their coefficients depend on `u`.
-        bcs: The essential conditions, as a `Projector` takes them.
-        terms, jumps: The parts of the forms and their jumps, for code inside fevms. They may change.
+        fields: The fields by name. Each picks its part of a Function, as UFL with `of` and as a Function of
+            its own with `function`.
+        rewritten: A function that returns the same equation on other scales.
+        terms, blocks, jumps: The parts of the first equation and of all, and where their values jump. They
+            are for code inside fevms, and may change.
     """
 
-    a: ufl.Form
-    L: ufl.Form
-    bcs: list[fem.DirichletBC] | None
+    rewritten: Callable[[Scales], Forms]
+    jumps: Jumps
 
-    def __init__(self, terms: Terms, projector: str, options: Options) -> None:
-        self.terms, self.scales, self.u, self.time = terms, terms.scales, terms.state, terms.time
-        self._projector, self._options, self._warn = projector, options, False
-        self._fluxes: dict[tuple, Fluxes] = {}
+    def __init__(self, terms: Terms | Sequence[Terms], projector: str | None, options: Options) -> None:
+        blocks = [terms] if isinstance(terms, Terms) else terms
+        self.blocks, self.terms = {each.field.name: each for each in blocks}, blocks[0]
+        self.terms.projector, self.terms.shared.forms = projector or self.terms.projector, self
+        self.scales, self.u, self.time = self.terms.scales, self.terms.state, self.terms.time
+        self.fields, self._options, self._warn = self.terms.shared.fields, options, False
+        self._outputs = {name: Outputs(each) for name, each in self.blocks.items()}
+        # The equations are written in this, and their coefficients in u. That tells a from the Jacobian.
+        self._unknown = ufl.Coefficient(self.scales.fine)
+        self._advised: dict[str, float] = {}
         self._after_one_pass = False
-        if "initial" in terms.values:
-            terms.nodes.interpolate(terms.values["initial"], self.u)
-
-    @cached_property
-    def linear(self) -> bool:
-        """Whether a and L are free of u."""
-        return not any(each is self.u for each in (*self.a.coefficients(), *self.L.coefficients()))
+        for each in blocks:
+            field, equation = each.field, each.equation
+            field.velocity, field.capacity = equation.velocity(each), equation.capacity(each)
+            field.diffusivity = equation.diffusivity and each[equation.diffusivity]
+            if "exact" in each.values:
+                field.exact = each["exact"]
+            if "initial" in each.values:
+                field.interpolate(each.values["initial"], self.u)
 
     @cached_property
     def F(self) -> ufl.Form:
         """The steady residual in the Function u, linear or not."""
-        return ufl.action(self.a, self.u) - self.L
+        return self.implicit if self.explicit is None else self.implicit + self.explicit
+
+    @cached_property
+    def implicit(self) -> ufl.Form:
+        """The part of F that every time step solves for."""
+        return ufl.replace(_total(form for form, _ in self._written), {self._unknown: self.u})
+
+    @cached_property
+    def explicit(self) -> ufl.Form | None:
+        """The rest of F, which a split step extrapolates: inertia, advection, buoyancy and reactions."""
+        form = _total(form for _, form in self._written)
+        return None if form.empty() else ufl.replace(form, {self._unknown: self.u})
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether a and L are free of u."""
+        if len(self.blocks) > 1:
+            return is_affine(self.F, self.u)
+        return self.u not in self._lagged.coefficients() and is_affine(self.F, self.u)
+
+    @cached_property
+    def a(self) -> ufl.Form:
+        """The left side of a(u, v) = L(v). In a nonlinear equation its coefficients depend on `u`."""
+        return self._operator(self._lagged)
+
+    @cached_property
+    def L(self) -> ufl.Form:
+        """The right side of a(u, v) = L(v). In a nonlinear equation its coefficients depend on `u`."""
+        if not is_affine(self._lagged, self._unknown):
+            return ufl.action(self.a, self.u) - self.F
+        load = ufl.replace(expand_derivatives(self._lagged), {self._unknown: ufl.zero(*self.u.ufl_shape)})
+        return -load if load.arguments() else self._nothing(ufl.TestFunction(self.scales.fine))
 
     @cached_property
     def mass(self) -> ufl.Form:
-        """The bilinear form of the time derivative."""
-        trial, test = (self.terms.of(argument) for argument in reversed(self.a.arguments()))
-        return ufl.inner(trial, test) * self.terms.dx
+        """The bilinear form of the time derivative, with the capacities."""
+        trial, test = ufl.TrialFunction(self.scales.fine), ufl.TestFunction(self.scales.fine)
+        mass = _total(
+            field.capacity * ufl.inner(field.of(trial), field.of(test)) * self.terms.dx
+            for field in self.fields.values()
+            if field.capacity is not None
+        )
+        return self._nothing(ufl.inner(trial, test)) if mass.empty() else mass
+
+    @cached_property
+    def bcs(self) -> list[fem.DirichletBC] | None:
+        """The essential conditions, as a `Projector` takes them."""
+        held = [field for field in self.fields.values() if ROLES[field.role].held]
+        if all(each.boundary.homogeneous for each in self.blocks.values()) and len(held) <= len(self.blocks):
+            return None
+        return [condition for each in self.blocks.values() for condition in each.equation.essential(each)]
 
     @cached_property
     def P(self) -> Projector:
         """The projector, with the equation's conditions."""
+        names: list[str] = []
+        operators, weights, slip = [], [], None
+        for each, written in zip(self.blocks.values(), self._written, strict=True):
+            takes, count = recipe_of(each.projector).takes, sum(not f.auxiliary for f in each.fields)
+            names += [each.projector] * count
+            if takes == "operator":
+                operators.append(self._operator(_total(written)))
+            elif takes == "weight":
+                weights += [each.field.diffusivity] * count
+            slip = each.equation.slip_facets() if slip is None else slip
         return Projector(
             self.scales,
-            self._projector,
+            names if len(names) > 1 else names[0],
             bcs=self.bcs,
+            operator=_total(operators) if operators else None,
+            weight=weights if len(weights) > 1 else next(iter(weights), None),
+            fields=[field.role for field in self.fields.values()],
+            slip=slip,
             petsc_options=self._options,
-            **self._projector_arguments(),
         )
 
     @property
     def problem(self) -> tuple:
-        """(a, L, P) if the equation is linear, else (F, u, P)."""
+        """The tuple (a, L, P) if the equation is linear, and otherwise (F, u, P)."""
         if self.linear:
-            return _Posed((self.a, self.L, self.P), self.jumps)
-        if self._untouched() and "initial" not in self.terms.values:
-            self._fill_guess()
+            return self.a, self.L, self.P
+        if self._untouched():
+            for each in self.blocks.values():
+                if "initial" not in each.values and not each.field.shape:
+                    each.field.fill(self.u, each.boundary_mean())
             self._start = self.u.x.array.copy()
-        return _Posed((self.F, self.u, self.P), self.jumps)
+        return self.F, self.u, self.P
 
     @property
-    @abstractmethod
+    def source(self) -> tuple[str, ufl.Form] | None:
+        """The name and the linear form of the sources that depend on the fields, if there are any."""
+        sources = [each.source for each in self.blocks.values() if each.source is not None]
+        return (" and ".join(name for name, _ in sources), _total(f for _, f in sources)) if sources else None
+
+    @property
+    def in_time(self) -> list[Expr]:
+        """The expressions of all values that depend on the time."""
+        formulas = (formula for each in self.blocks.values() for formula in each.formulas())
+        return [formula.expression for formula in formulas if formula.uses(self.time)]
+
+    @property
+    def moving(self) -> bool:
+        """Whether some value depends on the time."""
+        return bool(self.in_time)
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """What the fine cells show of the equation, since the last review."""
+        found = [each.equation.diagnose(each) for each in self.blocks.values()]
+        return Diagnosis(
+            max(each.peclet for each in found),
+            [warning for each in found for warning in each.warnings],
+            len(found) == 1 and found[0].symmetric,
+            any(each.indefinite for each in found),
+        )
+
+    @property
     def peclet(self) -> float:
-        """The largest Péclet number of a fine cell, at the last check."""
+        """The largest Péclet number of a fine cell, over all fields. It is 0 for Stokes flow."""
+        return self.diagnosis.peclet
 
     @property
     def petsc_options(self) -> Options:
         """The options of the fine solver: those given, over the ones that suit the equation."""
-        return self._options
+        if len(self.fields) > 1 or {"ksp_type", "pc_type"} & set(self._options):
+            return self._options
+        return {**self.terms.equation.preferred_options(self), **self._options}
 
     def update(self, t: float) -> None:
         """Set the time, and the boundary data and sources that follow it."""
         self.time.value = t
-        self.terms.refresh(fixed=False, moving=True)
+        self._refresh(fixed=False, moving=True)
 
     def solve(self, method: str = "direct", **settings: Any) -> Solution:
         """Solve the steady equation, and leave its solution in u, which also holds the first guess.
@@ -126,162 +220,258 @@ class Forms(ABC):
             settings: Further arguments of that function.
         """
         settings.setdefault("petsc_options", self.petsc_options if method == "direct" else self._options)
-        self.terms.refresh(fixed=True, moving=True)
+        self._refresh(fixed=True, moving=True)
         with self.explained():
-            if self.linear:
-                solution = solve(self.a, self.L, self.P, method=method, **settings)
-                self.u.x.array[:] = solution.total.x.array
-            else:
-                solution = self._about_solution(self._newton(method=method, **settings))
+            solution = self._solved(method=method, **settings)
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
-        if not self.linear or self.terms.moving:
+        if not self.linear or self.moving or len(self.blocks) > 1:
             self.review()
         return solution
 
     def evolve(self, *, end: float, steps: int, **settings: Any) -> fevms.Evolution:
-        """The `fevms.Evolution` of the equation with ∂u/∂t added, from the state in u.
+        """Return the `fevms.Evolution` of the equation with its time derivative, from the state in u.
 
         Args:
             end, steps: The final time, and the number of equal steps.
             settings: Further arguments of `fevms.Evolution`.
         """
-        from fevms.equations.evolving import WatchedEvolution  # a steady run need not load the stepping
+        from fevms.equations.evolving import WatchedEvolution  # A steady run need not load the stepping.
 
         fine = settings.get("method", "direct") == "direct" and not settings.get("galerkin")
         settings.setdefault("petsc_options", self.petsc_options if fine else self._options)
-        self.terms.refresh(fixed=True, moving=False)
+        self._refresh(fixed=True, moving=False)
         return WatchedEvolution(self, steps, end=end, **settings)
 
     def galerkin(self) -> fem.Function:
-        """The plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
+        """Return the plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
         return fevms.galerkin(*self.problem, petsc_options=self._options)
 
     def for_galerkin(self) -> Forms:
-        """The forms from which `evolve(galerkin=True)` gets its ū most cheaply: these, or coarser ones."""
-        return self
+        """Return the forms from which `evolve(galerkin=True)` gets its ū most cheaply: these, or coarser."""
+        if not all(each.equation.is_uniform(each) for each in self.blocks.values()):
+            return self
+        scales = Scales(self.scales.coarse)
+        try:
+            plain = self.rewritten(scales)
+        except InputError:  # The coarse facets sample the boundary data less well.
+            return self
+        start = scales.nesting.transfer.prolong(self.P.functionals.project(to_column(self.u)))
+        plain.u.x.array[:] = to_function(scales.fine, start).x.array
+        return plain
 
     def fluxes(
-        self, parts: Sequence[str | int] | Mapping[str, Facets], residual: ufl.Form | None = None
+        self, parts: Parts, residual: ufl.Form | None = None, field: str | None = None
     ) -> dict[Any, Array | float]:
-        """∫ diffusion ∂u/∂n over parts of the boundary, for the solution in u. For flow, the traction.
+        """Return ∫ diffusion ∂u/∂n over parts of the boundary, for the solution in u.
 
-        Over the whole boundary they balance the sources as well as u solves the fine equations: to round-off
-        with the direct method. After one pass of a closure there is a warning.
+        For a flow it is the traction of its weak form. Over the whole boundary, the fluxes balance the
+        sources as well as u solves the fine equations: to round-off with the direct method. After one pass
+        of a closure there is a warning.
 
         Args:
             parts: Names of facet groups, or a dictionary of what a condition takes as `on`.
             residual: By default F. After a time step, pass the `residual` of the Evolution.
+            field: The name of a coupled field.
         """
-        named = dict(parts) if isinstance(parts, Mapping) else {part: part for part in parts}
-        key = tuple(tuple(on) if isinstance(on, list | np.ndarray) else (None, on) for on in named.values())
-        if key not in self._fluxes:
-            masks = [self.terms.equation.partition.part(on, str(name)) for name, on in named.items()]
-            self._fluxes[key] = Fluxes(self.terms, masks, *self._flux_densities())
-        if self._after_one_pass and (residual is None or residual.equals(self.F)):
-            warn_of_truncation("Give the solver a tolerance")
-        found = self._fluxes[key](self.F if residual is None else residual)
-        vectors = self.terms.of(self.u).ufl_shape
-        return {name: each if vectors else float(each[0]) for name, each in zip(named, found, strict=True)}
+        return self._through(parts, residual, field, whole=False)
 
-    def energies(self, solution: Solution) -> dict[str, float]:
-        """½∫|u|², for a flow the kinetic energy: "resolved" of ū, "unresolved" of u′, and "total".
+    def forces(self, parts: Parts, residual: ufl.Form | None = None, field: str | None = None) -> dict[Any, Array]:
+        """Return the force of a fluid on parts of the boundary, from its whole stress 2ν sym ∇u − pI.
+
+        Args:
+            parts, residual, field: As for `fluxes`.
+        """
+        if not self.fields[self._member(field)].shape:
+            raise InputError("only a flow exerts forces. Ask for the fluxes of this field.")
+        return {name: -flux for name, flux in self._through(parts, residual, field, whole=True).items()}
+
+    def energies(self, solution: Solution, field: str | None = None) -> dict[str, float]:
+        """Return ½∫|u|², for a flow the kinetic energy: "resolved" of ū, "unresolved" of u′, and "total".
 
         The two scales are not orthogonal in L² for most projectors, so theirs need not add up to the total.
         """
-        if not self.scales.nesting.nested:
-            raise InputError("the energies of the scales need a continuous ū")
-        return {name: float(value) for name, value in self._integrals.energies(solution).items()}
+        return self._outputs[self._member(field)].energies(solution)["energy"]
+
+    def quantities(self, solution: Solution, field: str | None = None) -> dict[str, dict[str, float]]:
+        """Return the quantities that the equation declares, each for the scales as `energies` has them.
+
+        A flow has "kinetic_energy", "dissipation" and "enstrophy".
+        """
+        return self._outputs[self._member(field)].quantities(solution)
+
+    def integral(self, solution: Solution, field: str | None = None) -> dict[str, Array]:
+        """Return the integral of ū as "resolved", and that of ū + u′ as "total"."""
+        return self._outputs[self._member(field)].integral(solution)
+
+    def error(self, function: fem.Function, field: str | None = None) -> float:
+        """Return the L² distance of a field of a fine or a coarse Function from the exact solution."""
+        if self.fields[name := self._member(field)].exact is None:
+            raise InputError(f"no exact solution was given for {name}")
+        return self._outputs[name].error(function)
+
+    def derived(self, whole: Expr, field: str | None = None) -> dict[str, Expr]:
+        """Return the further fields that the equation declares of a Function, such as a flow's vorticity."""
+        terms = self.blocks[self._member(field)]
+        return terms.equation.derived(terms.split(whole))
+
+    def drains(self, term: fevms.ClosureTerm, solution: Solution) -> dict[str, float]:
+        """Return each coupled field's share of the drain m(ū) of a closure term, which is that solution's."""
+        shares = term.vector.array_r * to_column(solution.resolved)[:, 0]
+        return {
+            name: float(sum(field.sums(shares, coarse=True).sum() for field in each.fields))
+            for name, each in self.blocks.items()
+        }
 
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
-        if self.terms.moving:
-            self.jumps = self._jumps()
-        self.jumps.warn(self._warn)
-        for doubt in self._doubts() * self._warn:
-            warnings.warn(doubt, stacklevel=3)
+        vars(self).pop("diagnosis", None)
+        if self.moving:
+            self.jumps = self._find_jumps()
+        self._give_warnings(self._warn)
+        for each in self.blocks.values():
+            _issue(each.lost_signs())
 
     def prepare(self, warn: bool) -> None:
         """Set the data for t = 0, where those that depend on t need not exist, and give first warnings."""
-        self.terms.refresh(fixed=True, moving=False)
-        with suppress(NamedError):
-            self.terms.refresh(fixed=False, moving=True)
-        self._warn, self.jumps = warn, self._jumps()
+        _ = self.F, self.bcs  # Writing them registers the data that are refreshed below.
+        self._check((self.u, self.time))
+        self._refresh(fixed=True, moving=False)
+        with suppress(InputError):
+            self._refresh(fixed=False, moving=True)
+        self._warn, self.jumps = warn, self._find_jumps()
         self._start = None if self.linear else self.u.x.array.copy()
-        settled = self.linear and not self.terms.moving
-        self.jumps.warn(warn)
-        for doubt in self._doubts() * (warn and settled):
-            warnings.warn(doubt, stacklevel=3)
+        self._give_warnings(warn and self.linear and not self.moving)
+
+    def check_exact(self, t: float) -> None:
+        """Refuse an exact solution that is not finite at a later time, before the steps to it are taken."""
+        for each in self.blocks.values():
+            each.check_exact(t)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """If a solver fails within this block, name the value that is to blame, if one is."""
+        """If a solver fails within this block, name the value or the condition that is to blame."""
         try:
             yield
-        except NamedError:
-            raise
         except (InputError, SolverError) as error:
+            if error.key is not None:
+                raise
             try:  # An iteration that failed may have left any u behind.
                 self._check(() if isinstance(error, InputError) else (self.u,))
-            except NamedError as cause:
-                raise self.terms.at_time(cause) from error
+            except InputError as cause:
+                raise cause from error
+            for each in self.blocks.values():
+                if likely := each.equation.cause_of_failure(each):
+                    error.message += f" A likely cause: {likely}"
             raise
 
     @cached_property
-    def _integrals(self) -> Integrals:
-        return Integrals(self.terms)
+    def _written(self) -> list[tuple[ufl.Form, ufl.Form]]:
+        """The implicit and the explicit part of each equation."""
+        written = []
+        for each in self.blocks.values():
+            u, v = each.split(self._unknown), each.split(ufl.TestFunction(self.scales.fine))
+            residual = each.equation.residual(u, v, each)
+            implicit, explicit = residual if isinstance(residual, tuple) else (residual, ufl.Form([]))
+            written.append((implicit + each.equation.boundary_residual(u, v, each), explicit))
+        return written
 
-    def _jumps(self) -> Jumps:
-        terms = self.terms
-        inside = [formula for name, formula in terms.values.items() if name != "exact"]
-        walls = [(each, terms.facets(i)) for i, data in enumerate(terms.data) for each in data.values()]
-        return Jumps(self.u, inside, walls)
+    @cached_property
+    def _lagged(self) -> ufl.Form:
+        """The residual in the unknown, with the coefficients at u unless it is linear in them too."""
+        if len(self.blocks) > 1 and self.linear:
+            return ufl.replace(self.F, {self.u: self._unknown})
+        return _total(form for pair in self._written for form in pair)
 
-    def _untouched(self) -> bool:
-        """Whether u and t are still as they were written, so that no guess has been given."""
-        return not anywhere(self.terms.comm, self.time.value or (self.u.x.array != self._start).any())
+    def _operator(self, residual: ufl.Form) -> ufl.Form:
+        slope = ufl.derivative(residual, self._unknown, ufl.TrialFunction(self.scales.fine))
+        return ufl.replace(expand_derivatives(slope), {self._unknown: self.u})
 
-    def _newton(self, **settings: Any) -> Solution:
-        from fevms.solvers.sequencing import solve_steady  # a linear run need not load Newton
+    def _nothing(self, integrand: Expr) -> ufl.Form:
+        """Return a form that is zero, and still has its arguments."""
+        return ufl.inner(fem.Constant(self.terms.mesh, np.zeros(integrand.ufl_shape)), integrand) * self.terms.dx
 
-        def write(scales: fevms.Scales) -> Any:
-            return self.terms.equation.on(scales, projector=self._projector, warn=False)._steady()
-
-        sequenced = self._untouched()
-        return solve_steady(self._steady(), write, sequenced, **settings)
-
-    def _steady(self) -> Any:
-        from fevms.solvers.nonlinear import SteadyProblem
-
-        source = self.terms.values.get("source")
-        if source is None or not source.uses(self.u):
-            return SteadyProblem(*self.problem)
-        return SteadyProblem(*self.problem, ufl.Form(self.L.integrals_by_type("cell")), source.name)
-
-    def _about_solution(self, solution: Solution) -> Solution:
-        """A projector that is made of the coefficients takes them at the solution, not at the first guess."""
-        if not self._projector_arguments():
+    def _solved(self, **settings: Any) -> Solution:
+        if self.linear:
+            solution = solve(self.a, self.L, self.P, **settings)
+            self.u.x.array[:] = solution.total.x.array
+            if len(self.blocks) == 1:
+                return solution
+        else:
+            sequenced, write = self._untouched(), lambda scales: self.rewritten(scales)._steady_problem()
+            solution = solve_steady(self._steady_problem(), write, sequenced, **settings)
+        if not any(self._projector_follows(each) for each in self.blocks.values()):
             return solution
         del self.P
         total, facts = to_column(self.u), {"residuals": solution.residuals, "report": solution.report}
         return split_solution(self.scales.nesting, total, self.P.functionals.project(total), **facts)
 
-    def _fill_guess(self) -> None:
-        """A subclass may put a better first guess than zero into u."""
-        return
+    def _steady_problem(self) -> SteadyProblem:
+        name, source = self.source or ("the source", None)
+        return SteadyProblem(self.F, self.u, self.problem[2], source, name)
 
-    def _projector_arguments(self) -> dict[str, Any]:
-        """What the named projector needs of the equation."""
-        return {}
+    def _projector_follows(self, terms: Terms) -> bool:
+        """Return whether a projector is made of coefficients that must be taken at the solution."""
+        depends = any(formula.uses(self.u) for formula in terms.formulas())
+        return recipe_of(terms.projector).takes is not None and (depends or not is_affine(self._lagged, self._unknown))
 
-    @abstractmethod
+    def _through(self, parts: Parts, residual: ufl.Form | None, field: str | None, whole: bool) -> dict:
+        if residual is not None and self.u not in residual.coefficients():
+            raise InputError(
+                "this residual is not in the u of these forms. It belongs to a Galerkin run, which does not "
+                "solve the fine equations, or to other forms. Pass the residual of their own fine run."
+            )
+        if self._after_one_pass and (residual is None or residual.equals(self.F)):
+            warn_of_truncation("Give the solver a tolerance")
+        named = parts if isinstance(parts, Mapping) else {part: part for part in parts}
+        return self._outputs[self._member(field)].fluxes(named, self.F if residual is None else residual, whole)
+
+    def _member(self, field: str | None) -> str:
+        if field is not None and field not in self.blocks:
+            raise InputError(f"there is no field {field!r} to ask for. Name one of {', '.join(self.blocks)}.")
+        return field or self.terms.field.name
+
     def _check(self, excused: tuple[Expr, ...]) -> None:
-        """Refuse bad values, except those that use an `excused` terminal. A constructor excuses u and t."""
+        for each in self.blocks.values():
+            each.equation.check(each, excused)
 
-    @abstractmethod
-    def _doubts(self) -> list[str]:
-        """What the last check showed about the fine space's resolution."""
+    def _refresh(self, *, fixed: bool, moving: bool) -> None:
+        for each in self.blocks.values():
+            each.refresh(fixed=fixed, moving=moving)
 
-    @abstractmethod
-    def _flux_densities(self) -> tuple[list[Expr], list[int]]:
-        """The arguments `densities` and `essential` of `Fluxes`."""
+    def _untouched(self) -> bool:
+        """Return whether u and t are still as they were written, so that no guess has been given."""
+        return not anywhere(self.terms.comm, self.time.value or (self.u.x.array != self._start).any())
+
+    def _find_jumps(self) -> Jumps:
+        blocks = self.blocks.values()
+        inside = [formula for each in blocks for name, formula in each.values.items() if name != "exact"]
+        walls = [
+            (formula, each.facets(index))
+            for each in blocks
+            if not each.boundary.homogeneous
+            for index, data in enumerate(each.data)
+            for formula in data.values()
+        ]
+        return Jumps(self.u, inside, walls)
+
+    def _give_warnings(self, of_resolution: bool) -> None:
+        for each in self.blocks.values():
+            for advice in each.equation.advice(each):
+                if advice.severity > self._advised.get(topic := advice.topic or str(advice), -1.0):
+                    self._advised[topic] = advice.severity
+                    _issue([advice])
+            if of_resolution:
+                _issue(warning for diagnose in each.diagnoses for warning in diagnose())
+        if of_resolution:
+            _issue(self.diagnosis.warnings)
+        self.jumps.warn(of_fronts=self._warn)
+
+
+def _total(forms: Iterable[ufl.Form]) -> ufl.Form:
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def _issue(warnings: Iterable[FevmsWarning]) -> None:
+    for each in warnings:
+        warn(type(each), str(each), topic=each.topic, severity=each.severity)

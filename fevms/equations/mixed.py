@@ -1,6 +1,7 @@
-"""The weak form of transport in the pair (σ, u), with σ = diffusion ∇u / (a typical diffusion).
+"""Diffusion in the pair (σ, u), with σ = diffusion ∇u / (a typical diffusion), for the projector "mixed".
 
-For a constant scalar diffusion σ is ∇u, and the diffusion term a multiple of the mixed Laplacian.
+For a constant scalar diffusion σ is ∇u, and the diffusion term a multiple of the mixed Laplacian. Dirichlet
+and Robin conditions are natural here, and the flux is prescribed on the rest of the boundary.
 """
 
 import numpy as np
@@ -8,95 +9,90 @@ import ufl
 from dolfinx import fem, mesh
 
 from fevms import backend
-from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import System
 from fevms.algebra.options import Settings
-from fevms.equations.coefficients import NamedError
+from fevms.equations.checks import inside_cells
 from fevms.equations.conditions import Dirichlet, Neumann, Robin
-from fevms.equations.scalar import ScalarForms
-from fevms.projectors.projector import interpolated
+from fevms.equations.declarations import Field
+from fevms.equations.terms import Terms
+from fevms.errors import InputError
+from fevms.projectors.inputs import interpolated
 from fevms.scales.conditions import fixed_by
 from fevms.scales.formula import Expr
 from fevms.scales.mixed import collapsed
 
+FIELDS = Field("flux", "vector", "flux"), Field("u", role="potential")
 
-class MixedForms(ScalarForms):
-    """Dirichlet and Robin conditions are natural here, and the flux is prescribed on the rest.
 
-    Attributes:
-        scale: The typical diffusion.
-    """
+def diffusion(pair: tuple[Expr, Expr], tests: tuple[Expr, Expr], terms: Terms) -> tuple[Expr, Expr]:
+    """Return the integrand of the diffusion term, and ∇u as the flux gives it."""
+    (flux, u), (test, v), nu = pair, tests, terms["diffusion"]
+    terms.fields[0].scale = scale = fem.Constant(terms.mesh, _typical_diffusion(terms))
+    if "initial" in terms.values and not terms.values["initial"].uniform:
+        space, slots = collapsed(terms.scales.fine.sub(0))
+        terms.state.x.array[slots] = interpolated(space, nu * ufl.grad(terms["initial"]) / scale).x.array
+    gradient = scale * (ufl.inv(nu) * flux if nu.ufl_shape else flux / nu)
+    return -scale * (ufl.dot(gradient, test) + u * ufl.div(test) + ufl.div(flux) * v), gradient
 
-    _FIELD = 1
-    _BAD_ROBIN = 'this is negative, or with "mixed" zero,', "Make it positive."
 
-    def _write(self, source: Expr) -> None:
-        terms, space, partition = self.terms, self.scales.fine, self.terms.equation.partition
-        (flux, u), (test, v) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-        diffusion, normal = terms["diffusion"], ufl.FacetNormal(terms.mesh)
-        self.scale = scale = fem.Constant(terms.mesh, self.survey.diffusion)
-        gradient = scale * (ufl.inv(diffusion) * flux if diffusion.ufl_shape else flux / diffusion)
-        laplacian = -ufl.dot(gradient, test) - u * ufl.div(test) - ufl.div(flux) * v
-        lower = ufl.dot(terms["velocity"], gradient) + terms["reaction"] * u
-        self.a, self.L, self.bcs = (scale * laplacian + lower * v) * terms.dx, source * v * terms.dx, None
-        if "initial" in terms.values and not terms.values["initial"].uniform:
-            self._start_flux(diffusion * ufl.grad(terms["initial"]) / scale)
-        if terms.equation.homogeneous:
-            return
-        outflow, test_outflow = ufl.dot(flux, normal), ufl.dot(test, normal)
-        held = {index: data["value"] for index, data in terms.conditions(Dirichlet)}
-        for index in held:
-            partition.require_exterior(partition.holder == index, f"{partition.names[index]}.on")
-        for index, data in terms.conditions(Robin):
-            if not self._insulating(index):
-                held[index] = data["ambient"]
-                self.a -= scale**2 / data["coefficient"] * outflow * test_outflow * terms.ds(index)
-        for index, value in held.items():
-            self.L -= scale * value * test_outflow * terms.ds(index)
-        given = [data["value"] / scale * test_outflow * terms.ds(i) for i, data in terms.conditions(Neumann)]
-        self.bcs = [self._flux_condition(list(held), outflow * test_outflow * terms.ds, given)]
+def boundary_residual(pair: tuple[Expr, Expr], tests: tuple[Expr, Expr], terms: Terms) -> ufl.Form:
+    """Return the integrals by which Dirichlet and Robin conditions hold u."""
+    form, boundary, scale = ufl.Form([]), terms.boundary, terms.fields[0].scale
+    if boundary.homogeneous:
+        return form
+    outflow, test = (ufl.dot(each[0], ufl.FacetNormal(terms.mesh)) for each in (pair, tests))
+    for index, data in terms.conditions(Dirichlet):
+        boundary.require_exterior(boundary.holder == index, f"{boundary.names[index]}.on")
+        form += scale * data["value"] * test * terms.ds(index)
+    for index, data in _exchanges(terms).items():
+        terms.signs[terms.data[index]["coefficient"].name] = "positive"
+        form += scale * (data["ambient"] - scale * outflow / data["coefficient"]) * test * terms.ds(index)
+    return form
 
-    def _flux_condition(self, held: list[int], mass: ufl.Form, given: list[ufl.Form]) -> fem.DirichletBC:
-        """Prescribe the normal flux, as its L² projection, wherever u is not held."""
-        terms, nesting, topology = self.terms, self.scales.nesting, self.terms.mesh.topology
-        for index, _ in terms.conditions(Neumann):
-            if (value := terms.data[index]["value"]).uses(self.u):
-                raise NamedError(
-                    f'{value.name}: with the projector "mixed" a flux is prescribed, and cannot depend on u. '
-                    "Write it as a Robin condition, or use another projector."
-                )
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        facets = np.setdiff1d(mesh.exterior_facet_indices(topology), terms.facets(*held))
-        data, layout = backend.new_function(nesting.fine, "flux"), nesting.dofs.layout
-        condition = fem.dirichletbc(data, fem.locate_dofs_topological(nesting.fine, topology.dim - 1, facets))
-        if given:
-            load, system = (
-                sum(given[1:], given[0]),
-                System(nesting.matrix(mass), ~fixed_by([condition], layout)),
+
+def prescribed_flux(terms: Terms) -> fem.DirichletBC:
+    """Prescribe the normal flux, as its L² projection, wherever u is not held."""
+    nesting, topology, normal = terms.scales.nesting, terms.mesh.topology, ufl.FacetNormal(terms.mesh)
+    given = {index: terms.data[index]["value"] for index, _ in terms.conditions(Neumann)}
+    for value in given.values():
+        if value.uses(terms.state):
+            raise InputError(
+                'with the projector "mixed" a flux is prescribed, and cannot depend on u. Write it as a '
+                "Robin condition, or use another projector.",
+                key=value.name,
             )
-            inverse = system.invert(Settings(), "a boundary facet is degenerate")
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    held = terms.facets(*dict(terms.conditions(Dirichlet)), *_exchanges(terms))
+    facets = np.setdiff1d(mesh.exterior_facet_indices(topology), held)
+    data, layout = backend.new_function(nesting.fine, "flux"), nesting.dofs.layout
+    condition = fem.dirichletbc(data, fem.locate_dofs_topological(nesting.fine, topology.dim - 1, facets))
+    if given:
+        outflow, test = (ufl.dot(f(nesting.fine)[0], normal) for f in (ufl.TrialFunctions, ufl.TestFunctions))
+        scale = terms.fields[0].scale
+        load = sum((value.expression / scale * test * terms.ds(i) for i, value in given.items()), ufl.Form([]))
+        system = System(nesting.matrix(outflow * test * terms.ds), ~fixed_by([condition], layout))
+        inverse = system.invert(Settings(), "a boundary facet is degenerate")
 
-            def project() -> None:
-                terms.check_boundary((self.u,))
-                data.x.array[:] = layout.with_ghosts(inverse.solve(nesting.load(load)))[:-1, 0]
+        def project() -> None:
+            terms.check_boundary((terms.state,))
+            data.x.array[:] = layout.with_ghosts(inverse.solve(nesting.load(load)))[:-1, 0]
 
-            terms.follow(project, *(terms.data[index]["value"] for index, _ in terms.conditions(Neumann)))
-        return condition
+        terms.follow(project, *given.values())
+    return condition
 
-    def _start_flux(self, flux: Expr) -> None:
-        space, slots = collapsed(self.scales.fine.sub(0))
-        self.u.x.array[slots] = interpolated(space, flux).x.array
 
-    def _insulating(self, index: int) -> bool:
-        """Whether a Robin condition has the plain coefficient 0."""
-        coefficient = self.terms.data[index]["coefficient"].expression
-        return (
-            isinstance(coefficient, fem.Constant) and coefficient is not self.time and not coefficient.value
-        )
+def _exchanges(terms: Terms) -> dict[int, dict[str, Expr]]:
+    """Return the Robin conditions, but for those with the plain coefficient 0, which insulate."""
+    given = terms.equation.data
+    return {index: data for index, data in terms.conditions(Robin) if not given[index]["coefficient"].is_zero}
 
-    def _allowed(self, transfer: Array, index: int) -> np.ndarray:
-        return (transfer > 0) | self._insulating(index)
 
-    def _flux_densities(self) -> tuple[list[Expr], list[int]]:
-        shown = self.scale * ufl.dot(ufl.split(self.u)[0], ufl.FacetNormal(self.terms.mesh))
-        return [shown] * len(self.terms.data), []
+def _typical_diffusion(terms: Terms) -> float:
+    """Return the mean of the diffusion's eigenvalues."""
+    formula, sums = terms.values["diffusion"].made_known(terms.scales.fine), np.zeros(2)
+    for samples in inside_cells(terms.mesh, [formula]):
+        values = formula.at(samples)
+        mean = values if values.ndim == 2 else np.einsum("ii...", values) / len(values)
+        sums += np.array([np.nan_to_num(mean, posinf=0).sum(), mean.size])
+    total, count = terms.comm.allreduce(sums)
+    return float(total / count) if total > 0 else 1.0

@@ -1,148 +1,152 @@
 """An equation's coefficients, measures and boundary data on one fine mesh: what its forms are made of."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 from fevms import backend
 from fevms.algebra.arrays import Indices, Mask
-from fevms.equations.checks import require_finite
-from fevms.equations.coefficients import NamedError
-from fevms.equations.conditions import Dirichlet
-from fevms.equations.equation import Equation
-from fevms.equations.nodes import Nodes
-from fevms.parallel import failing_together
+from fevms.equations.checks import check_in_cells, checked, inside_cells, least_eigenvalues, near_vertices
+from fevms.equations.conditions import Boundary, Dirichlet
+from fevms.equations.declarations import Sign
+from fevms.equations.fields import FineField, State
+from fevms.equations.values import Given
+from fevms.errors import AccuracyWarning, FevmsWarning, InputError
+from fevms.parallel import anywhere, failing_together
 from fevms.scales.formula import Expr, Formula
 from fevms.scales.samples import Samples
 from fevms.scales.scales import Scales
 
 
 class Terms:
-    """Collective throughout.
+    """What an equation's methods are given to write their forms with. All its methods are collective.
+
+    `terms[name]` is a coefficient as UFL. It may depend on `time`, and on the fields of `state`.
 
     Args:
-        field: In a mixed space, the index of the field that is called u and has the time derivative.
+        equation: The `Equation`.
+        shared: What it shares with the equations that it is coupled to; None if it stands alone.
+        member: The name of its main field there.
+        projector: The name of its projector.
+        quadrature_degree: That of an equation that stands alone.
 
     Attributes:
-        state: The Function in the fine space that stands for the solution.
+        dx: The measure of the cells.
+        state, time: The Function that stands for the solution, and the Constant that stands for t.
+        fields: The equation's own fields. `field` is the main one, for which its conditions hold.
         values: The coefficients, by name.
         data: For each condition, its values by name.
-        nodes: Those of the field u.
-        rates: Those of point sources.
+        signs: The sign that each value must have, by the name of its formula.
+        source: The name and the linear form of a source that depends on the fields, if there is one.
+        diagnoses: Functions that return warnings about the fine space, at each review.
     """
 
-    def __init__(self, equation: Equation, scales: Scales, field: int | None, quadrature_degree: int) -> None:
-        self.equation, self.scales, self._field = equation, scales, field
+    def __init__(
+        self,
+        equation: Any,
+        scales: Scales,
+        shared: State | None,
+        member: str = "u",
+        projector: str = "h10",
+        quadrature_degree: int = 0,
+    ) -> None:
+        self.shared = shared or State(scales, {member: equation.fields}, quadrature_degree)
+        self.equation, self.scales, self.projector = equation, scales, projector
+        self.boundary: Boundary = equation.boundary
         self.mesh, self.comm = scales.fine.mesh, scales.nesting.comm
-        self.state, self.time = backend.new_function(scales.fine, "u"), fem.Constant(self.mesh, 0.0)
-        self.dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_degree": quadrature_degree})
-        u, start = self.of(self.state), fem.Constant(self.mesh, 0.0)
-        variables = {"initial": (start, None), "exact": (self.time, None)}
-        self.values = {
-            name: coefficient.on(scales, *variables.get(name, (self.time, u)))
-            for name, coefficient in equation.coefficients.items()
-        }
-        self.data = [
-            {
-                name: value.on(scales, self.time, None if condition.essential else u)
-                for name, value in data.items()
-            }
-            for condition, data in zip(equation.conditions, equation.data, strict=True)
-        ]
-        before = scales.fine.ufl_element().sub_elements[: field or 0]
-        first = sum(element.reference_value_size for element in before)
-        self.nodes = Nodes(scales.nesting, range(first, first + int(np.prod(u.ufl_shape))))
-        self.rates: list[Formula] = []
+        self.state, self.time, self.dx = self.shared.u, self.shared.time, self.shared.dx
+        self.fields = [field for field in self.shared.fields.values() if field.member == member]
+        self.field: FineField = self.shared.fields[member]
+        self.signs: dict[str, Sign] = {}
+        self.source: tuple[str, ufl.Form] | None = None
+        self.diagnoses: list[Callable[[], Sequence[FevmsWarning]]] = []
         self._followers: list[tuple[Callable[[], None], bool]] = []
+        self._formulas: list[Formula] = []
+        self.values = {name: self.written(given) for name, given in equation.given.items()}
+        self.data = [{name: self.written(given) for name, given in data.items()} for data in equation.data]
+        # A wrong sign would go unnoticed, and these values cost a factorization at each step anyway.
+        signed = [each for each in self._formulas if each.name in self.signs and each.uses(self.time)]
+        if signed:
+            self.follow(lambda: self.check((self.state,)), *signed)
 
     def __getitem__(self, name: str) -> Expr:
         return self.values[name].expression
 
+    def written(self, given: Given) -> Formula:
+        """Write a value on the fine mesh, with the variables that it may use."""
+        declared, time, fields = given.declared, self.time, {}
+        if declared.variables == "all":
+            fields = {name: field.of(self.state) for name, field in self.shared.fields.items()}
+            fields.setdefault("u", self.of(self.state))
+        elif declared.variables == "none":
+            time = fem.Constant(self.mesh, 0.0)
+        given = given.within(self.field.name) if self.field.named else given
+        formula = given.on(self.scales, time, fields)
+        if declared.sign is not None:
+            self.signs[formula.name] = declared.sign
+        if declared.name not in ("initial", "exact"):
+            self._formulas.append(formula)
+        return formula
+
+    def formulas(self) -> list[Formula]:
+        """Return all values that enter the equation or its conditions."""
+        return self._formulas
+
     def of(self, whole: Expr) -> Expr:
-        """The field u of a Function or an argument of the fine space."""
-        return whole if self._field is None else ufl.split(whole)[self._field]
+        """Return the main field of a Function or an argument of the fine space."""
+        return self.field.of(whole)
+
+    def split(self, whole: Expr) -> Any:
+        """Return the equation's field of a Function or an argument, or a tuple of them if it has several."""
+        return tuple(field.of(whole) for field in self.fields) if len(self.fields) > 1 else self.of(whole)
+
+    def main(self, u: Any) -> Expr:
+        """Return the main field among those that `split` returns."""
+        return u[self.fields.index(self.field)] if isinstance(u, tuple) else u
+
+    def depends_on_fields(self, *names: str) -> bool:
+        """Return whether one of these coefficients depends on the solution."""
+        return any(self.values[name].uses(self.state) for name in names if name in self.values)
 
     @cached_property
     def ds(self) -> ufl.Measure:
-        """ds(i) covers the facets of condition i."""
+        """The measure of the boundary: `ds(i)` covers the facets of condition i."""
         return self.ds_over(True)
 
     def ds_over(self, among: Mask | bool) -> ufl.Measure:
-        """Like `ds`, but only within some coarse facets."""
-        tags = self.scales.to_fine(self.equation.partition.tags(among))
+        """Return a measure like `ds` that covers only some coarse facets."""
+        tags = self.scales.to_fine(self.boundary.tags(among))
         return ufl.Measure("ds", self.mesh, subdomain_data=tags, metadata=self.dx.metadata())
 
     def facets(self, *indices: int) -> Indices:
-        """The fine facets of some conditions."""
+        """Return the fine facets of some conditions."""
         tags: mesh.MeshTags = self.ds.subdomain_data()
         return tags.indices[np.isin(tags.values, indices)]
 
     def conditions(self, kind: type) -> Iterator[tuple[int, dict[str, Expr]]]:
-        """The index and the values of each condition of one class."""
-        for index, (condition, data) in enumerate(zip(self.equation.conditions, self.data, strict=True)):
+        """Yield the index and the values of each condition of one class."""
+        for index, (condition, data) in enumerate(zip(self.boundary.conditions, self.data, strict=True)):
             if isinstance(condition, kind):
                 yield index, {name: formula.expression for name, formula in data.items()}
 
+    def natural_fluxes(self, u: Expr) -> dict[int, Expr]:
+        """Return the flux that each natural condition gives for this main field, by its index."""
+        conditions = self.boundary.conditions
+        fluxes = {index: conditions[index].flux(u, data) for index, data in self.conditions(object)}
+        return {index: flux for index, flux in fluxes.items() if flux is not None}
+
     def prescribed(self) -> fem.DirichletBC:
-        """One condition on the fine space for all `Dirichlet` ones. Its values follow the time."""
-        layout = self.scales.nesting.dofs.layout
-        values, taken = backend.new_function(self.scales.fine, "data"), np.zeros(layout.owned, bool)
-        for index, _ in reversed(list(self.conditions(Dirichlet))):
-            own = (self.nodes.counts(self.facets(index)) > 0) & ~taken
-            taken |= own
-            formula = self.data[index]["value"]
-            self.follow(partial(self.nodes.interpolate, formula, values, self.nodes.locate(own)), formula)
-        return fem.dirichletbc(values, np.flatnonzero(layout.with_ghosts(taken)).astype(np.int32))
-
-    def on_boundary(self, index: int) -> list[Samples]:
-        """Points inside the fine facets of a condition."""
-        vertices = Samples.of_facets(self.mesh, self.facets(index))
-        return [vertices.toward_middle(share) for share in (0.1, 0.7)]
-
-    def check_boundary(self, excused: tuple[Expr, ...]) -> None:
-        """Refuse boundary values that are not finite, unless they use one of the `excused` terminals."""
-        for index, data in enumerate(self.data):
-            if checked := [each for each in data.values() if each.known and not each.uses(*excused)]:
-                places = [] if self.equation.homogeneous else self.on_boundary(index)
-                with failing_together(self.comm):
-                    for formula in checked:
-                        for samples in places:
-                            require_finite(formula.name, formula.at(samples), samples)
-
-    def check_exact(self, t: float) -> None:
-        """Refuse an exact solution that is not finite at a later time, before the steps to it are taken."""
-        if (exact := self.values.get("exact")) is None or not (exact.known and exact.uses(self.time)):
-            return
-        now, self.time.value = float(self.time.value), t
-        try:
-            with failing_together(self.comm):
-                for samples in Samples.of_cells(
-                    self.mesh, basix.make_quadrature(self.mesh.basix_cell(), 2)[0]
-                ):
-                    require_finite(exact.name, exact.at(samples), samples)
-        except NamedError as error:
-            raise self.at_time(error) from None
-        finally:
-            self.time.value = now
-
-    def boundary_mean(self) -> float:
-        """The mean of the values that the boundary holds a scalar u to."""
-        if self.equation.homogeneous:
-            return 0.0
-        sums = np.zeros(2)
-        for index, (condition, data) in enumerate(zip(self.equation.conditions, self.data, strict=True)):
-            value = data["value"] if condition.essential else data.get("ambient")
-            if value is not None and value.known and not value.uses(self.state):
-                found = value.at(self.on_boundary(index)[0])
-                sums += np.array([found.sum(), found.size])
-        total, count = self.comm.allreduce(sums)
-        return float(total / max(count, 1))
+        """Return one condition on the fine space for all `Dirichlet` ones. Its values follow the time."""
+        return self._prescribed
 
     def follow(self, refresh: Callable[[], None], *formulas: Formula) -> None:
         """Register the work that turns some formulas into the values of a Function."""
@@ -150,40 +154,111 @@ class Terms:
 
     def refresh(self, *, fixed: bool, moving: bool) -> None:
         """Redo the registered work that does not depend on the time, that which does, or both."""
-        try:
+        with self._dated():
             for refresh, moves in self._followers:
                 if moving if moves else fixed:
                     refresh()
-        except NamedError as error:
-            raise self.at_time(error) from None
 
-    def formulas(self) -> list[Formula]:
-        """All values that enter the equation or its conditions."""
-        inside = [formula for name, formula in self.values.items() if name not in ("initial", "exact")]
-        return inside + self.rates + [formula for data in self.data for formula in data.values()]
+    def check(self, excused: tuple[Expr, ...]) -> None:
+        """Refuse values that are not finite or lack their sign, unless they use an `excused` terminal."""
+        for name, formula in self.values.items():
+            if name != "initial" and not formula.uses(*excused):
+                self._check_in_cells(formula)
+        self.check_boundary(excused)
 
-    @property
-    def moving(self) -> bool:
-        """Whether one of them depends on the time."""
-        return any(formula.uses(self.time) for formula in self.formulas())
+    def check_boundary(self, excused: tuple[Expr, ...]) -> None:
+        """Refuse bad values of the conditions, unless they use an `excused` terminal."""
+        for index, data in enumerate([] if self.boundary.homogeneous else self.data):
+            for formula in data.values():
+                if formula.known and not formula.uses(*excused):
+                    places = self._on_boundary(index)
+                    sign = None if formula.uses(self.state) else self.signs.get(formula.name)
+                    with self._blamed(formula):
+                        for samples in places:
+                            checked(formula, samples, sign)
+
+    def check_exact(self, t: float) -> None:
+        """Refuse an exact solution that is not finite at a later time, before the steps to it are taken."""
+        if (exact := self.values.get("exact")) is not None and exact.uses(self.time):
+            now, self.time.value = float(self.time.value), t
+            try:
+                self._check_in_cells(exact)
+            finally:
+                self.time.value = now
+
+    def lost_signs(self) -> Iterator[FevmsWarning]:
+        """Yield a warning for each coefficient that the present solution makes negative."""
+        for formula in self.values.values():
+            if formula.name in self.signs and formula.uses(self.state):
+                known = formula.made_known(self.scales.fine)
+                places = (each for s in inside_cells(self.mesh, [known]) for each in (s, near_vertices(s)))
+                if anywhere(self.comm, any((least_eigenvalues(known.at(s)) < 0).any() for s in places)):
+                    yield AccuracyWarning(
+                        f"{formula.name} is negative somewhere at the solution, which is then not to be "
+                        "trusted. Keep it positive for every u, as with max(...)."
+                    )
+
+    def boundary_mean(self) -> float:
+        """Return the mean of the values that the boundary holds a scalar field to."""
+        sums = np.zeros(2)
+        for index, data in enumerate([] if self.boundary.homogeneous else self.data):
+            value = data["value"] if self.boundary.conditions[index].essential else data.get("ambient")
+            if value is not None and value.known and not value.uses(self.state):
+                found = value.at(self._on_boundary(index)[0])
+                sums += np.array([found.sum(), found.size])
+        total, count = self.comm.allreduce(sums)
+        return float(total / max(count, 1))
 
     def contrast(self, scalar: Expr) -> float:
-        """The ratio of the greatest to the least value at the cells' middles; 0 if that is not positive."""
+        """Return the ratio of the greatest to the least sampled value, or 0 if that is not positive."""
         formula, bounds = Formula("", scalar).made_known(self.scales.fine), np.full(2, -np.inf)
-        for samples in Samples.of_cells(self.mesh, basix.make_quadrature(self.mesh.basix_cell(), 1)[0]):
+        for samples in inside_cells(self.mesh, [formula]):
             values = formula.at(samples)
             bounds = np.maximum(bounds, [values.max(), -values.min()])
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return float(-bounds[0] / bounds[1]) if bounds[1] < 0 else 0.0
 
-    def at_time(self, error: NamedError) -> NamedError:
-        """The complaint with a word on the time and on u, if the value at fault depends on them."""
-        name, _, fault = str(error).partition(": ")
-        culprits = [each for each in (*self.values.values(), *self.formulas()) if each.name == name]
-        if fault.startswith(("at t = ", "for ")):
-            return error
-        if any(each.uses(self.state) for each in culprits):
-            fault = f"for the u that was reached, or first guessed, {fault} A better `initial` may help."
-        if any(each.uses(self.time) for each in culprits):
-            fault = f"at t = {self.time.value:.10g}, {fault}"
-        return NamedError(f"{name}: {fault}")
+    @cached_property
+    def _prescribed(self) -> fem.DirichletBC:
+        layout, field = self.scales.nesting.dofs.layout, self.field
+        values, taken = backend.new_function(self.scales.fine, "data"), np.zeros(layout.owned, bool)
+        for index, _ in reversed(list(self.conditions(Dirichlet))):
+            own = (field.counts(self.facets(index)) > 0) & ~taken
+            taken |= own
+            formula = self.data[index]["value"]
+            self.follow(partial(field.interpolate, formula, values, field.locate(own)), formula)
+        return fem.dirichletbc(values, np.flatnonzero(layout.with_ghosts(taken)).astype(np.int32))
+
+    def _on_boundary(self, index: int) -> list[Samples]:
+        vertices = Samples.of_facets(self.mesh, self.facets(index))
+        return [vertices.toward_middle(share) for share in (0.1, 0.7)]
+
+    def _check_in_cells(self, formula: Formula) -> None:
+        known = formula.made_known(self.scales.fine)
+        with self._blamed(formula):
+            check_in_cells(known, self.mesh, self.signs.get(formula.name))
+
+    @contextmanager
+    def _blamed(self, formula: Formula) -> Iterator[None]:
+        """Raise a complaint on every rank, with a word on the solution if the value depends on it."""
+        try:
+            with self._dated(), failing_together(self.comm), np.errstate(all="ignore"):
+                yield
+        except InputError as error:
+            if formula.uses(self.state):
+                error.message = (
+                    f"for the u that was reached, or first guessed, {error.message} "
+                    "A better `initial` may help."
+                )
+            raise
+
+    @contextmanager
+    def _dated(self) -> Iterator[None]:
+        """Give a complaint the time, if the value at fault depends on it."""
+        try:
+            yield
+        except InputError as error:
+            culprits = [each for each in (*self.values.values(), *self._formulas) if each.name == error.key]
+            if any(each.uses(self.time) for each in culprits):
+                error.time = float(self.time.value)
+            raise

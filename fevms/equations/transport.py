@@ -3,23 +3,41 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 from fevms.algebra.options import Options
-from fevms.equations.coefficients import Coefficient, Value
-from fevms.equations.conditions import Condition, Dirichlet, Neumann, Robin
-from fevms.equations.equation import Equation
-from fevms.equations.mixed import MixedForms
-from fevms.equations.primal import PrimalForms
-from fevms.equations.scalar import ScalarForms
+import fevms.equations.mixed as mixed
+from fevms.equations.base import Equation
+from fevms.equations.conditions import Condition
+from fevms.equations.declarations import EXACT, INITIAL, Coefficient, Field
+from fevms.equations.forms import Forms
+from fevms.equations.resolution import Diagnosis, diagnose_transport
+from fevms.equations.terms import Terms
+from fevms.equations.values import Value
+from fevms.equations.wells import Wells
 from fevms.meshes import Domain
+from fevms.projectors.registry import PROJECTORS
+from fevms.scales.formula import Expr
 from fevms.scales.points import as_points
-from fevms.scales.scales import Scales
+
+# A symmetric, definite 3D problem with more unknowns than this goes to algebraic multigrid.
+MULTIGRID_FROM = 300_000
+
+_RATE = Coefficient("rate", variables="time")
+
+
+class _Unspecified(float):
+    """The default of an argument that means more than its number, which a user cannot pass by accident."""
+
+
+_AT_REST_OR_CARRIED = _Unspecified(0.0)
 
 
 class Transport(Equation):
-    """[∂u/∂t] − ∇·(diffusion ∇u) + velocity·∇u + reaction u = source.
+    """The equation [capacity ∂u/∂t] − ∇·(diffusion ∇u) + velocity·∇u + reaction u = source.
 
     A coefficient is a number, a UFL expression or Function on the coarse mesh, a list of those for a vector
     or a matrix, or a dictionary of those by region. It can also be a function that returns one of them, with
@@ -27,42 +45,118 @@ class Transport(Equation):
 
     Args:
         domain: The coarse mesh, or a `Domain` if regions and facets are to be named.
-        diffusion: Positive: a scalar or a matrix.
-        velocity: A vector.
+        diffusion: A positive scalar or matrix.
+        velocity: A vector. By default it is that of the flow that the field is coupled to, or else zero.
         reaction: A scalar.
         source: A scalar.
+        capacity: The factor of ∂u/∂t, which is at least 0 and by default 1. With 0 there is no time
+            derivative. It does not multiply the velocity.
         wells: Point sources, as pairs of a point and a rate. A rate may depend on t.
         conditions: `Dirichlet`, `Neumann` and `Robin` conditions. The rest of the boundary is insulated.
             None means u = 0 on the whole boundary.
-        initial: u at t = 0, or the first guess of a nonlinear equation.
+        initial: The value at t = 0, or the first guess of a nonlinear equation.
         exact: The exact solution, if it is known.
     """
+
+    table = "equation"
+    coefficients = (
+        Coefficient("diffusion", ("scalar", "matrix"), required=True, sign="positive"),
+        Coefficient("velocity", ("vector",)),
+        Coefficient("reaction", default=0.0),
+        Coefficient("source", default=0.0),
+        Coefficient("capacity", sign="non-negative", covering=True),
+        EXACT,
+        INITIAL,
+    )
+    diffusivity = "diffusion"
+    has_wells = True
 
     def __init__(
         self,
         domain: Domain | mesh.Mesh,
         *,
         diffusion: Value,
-        velocity: Value = 0.0,
+        velocity: Value = _AT_REST_OR_CARRIED,
         reaction: Value = 0.0,
         source: Value = 0.0,
+        capacity: Value | None = None,
         wells: Sequence[tuple[npt.ArrayLike, Value]] = (),
         conditions: Sequence[Condition] | None = None,
         initial: Value | None = None,
         exact: Value | None = None,
     ) -> None:
-        super().__init__(domain, conditions, (Dirichlet, Neumann, Robin))
-        size = self.domain.mesh.geometry.dim
-        self._add("diffusion", diffusion, (), (size, size), covering=True)
-        self._add("velocity", velocity, (size,))
-        self._add("reaction", reaction)
-        self._add("source", source)
-        self._add("initial", initial)
-        self._add("exact", exact, covering=True)
+        super().__init__(
+            domain,
+            conditions=conditions,
+            diffusion=diffusion,
+            velocity=None if velocity is _AT_REST_OR_CARRIED else velocity,
+            reaction=reaction,
+            source=source,
+            capacity=capacity,
+            initial=initial,
+            exact=exact,
+        )
         points: Any = [point for point, _ in wells]
-        self._points = as_points(points, self.domain.mesh)
-        self._rates = [Coefficient(rate, f"wells[{i}]", self.domain) for i, (_, rate) in enumerate(wells)]
+        self._points, self._rates = as_points(points, self.domain.mesh), [rate for _, rate in wells]
 
-    def _forms(self, scales: Scales, projector: str | None, options: Options) -> ScalarForms:
-        kind = MixedForms if projector == "mixed" else PrimalForms
-        return kind(self, scales, projector or "h10", options, (self._points, self._rates))
+    def residual(self, u: Any, v: Any, terms: Terms) -> tuple[ufl.Form, ufl.Form]:
+        """Return the weak form. Every term is present, zero or not, so that a new number compiles nothing."""
+        if terms.projector == "mixed":
+            implicit, gradient = mixed.diffusion(u, v, terms)
+        else:
+            gradient = ufl.grad(u)
+            implicit = ufl.dot(terms["diffusion"] * gradient, ufl.grad(v))
+        u, v = terms.main(u), terms.main(v)
+        explicit = ufl.dot(terms.field.velocity, gradient) * v
+        for name, term in (("reaction", terms["reaction"] * u * v), ("source", -terms["source"] * v)):
+            if terms.depends_on_fields(name):
+                explicit += term
+            else:
+                implicit += term
+        if terms.depends_on_fields("source"):
+            terms.source = terms.values["source"].name, terms["source"] * v * terms.dx
+        if self._rates:
+            rates = [terms.written(self._given(_RATE, r, f"wells[{i}]")) for i, r in enumerate(self._rates)]
+            implicit -= Wells(terms, self._points, rates).density * v
+        return implicit * terms.dx, explicit * terms.dx
+
+    def boundary_residual(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
+        return (mixed.boundary_residual if terms.projector == "mixed" else super().boundary_residual)(u, v, terms)
+
+    def essential(self, terms: Terms) -> list[fem.DirichletBC]:
+        return [mixed.prescribed_flux(terms)] if terms.projector == "mixed" else super().essential(terms)
+
+    def boundary_fluxes(self, u: Any, terms: Terms) -> tuple[dict[int, Expr], list[int]]:
+        if terms.projector != "mixed":
+            return super().boundary_fluxes(u, terms)
+        shown = terms.fields[0].scale * ufl.dot(u[0], ufl.FacetNormal(terms.mesh))
+        return dict.fromkeys(range(len(terms.data)), shown), []
+
+    def velocity(self, terms: Terms) -> Expr:
+        if "velocity" in terms.values:
+            return terms["velocity"]
+        flows = [field.of(terms.state) for field in terms.shared.fields.values() if field.role == "velocity"]
+        return flows[0] if flows else fem.Constant(terms.mesh, np.zeros(terms.mesh.geometry.dim))
+
+    def diagnose(self, terms: Terms) -> Diagnosis:
+        reaction = terms["reaction"]
+        if terms.depends_on_fields("reaction", "source"):
+            whole = ufl.variable(terms.state)
+            loss = ufl.replace(reaction * terms.of(terms.state) - terms["source"], {terms.state: whole})
+            reaction = terms.of(ufl.diff(loss, whole))
+        return diagnose_transport(terms, terms["diffusion"], terms.field.velocity, reaction)
+
+    def preferred_options(self, forms: Forms) -> Options:
+        size = forms.scales.nesting.dofs.layout.size
+        if self.domain.mesh.topology.dim < 3 or size <= MULTIGRID_FROM or not forms.linear:
+            return {}
+        definite = forms.diagnosis.symmetric and not forms.diagnosis.indefinite
+        fixed = not any(each is forms.time for each in forms.a.constants())
+        return {"ksp_type": "cg", "pc_type": "gamg"} if definite and fixed else {}
+
+    def fields_for(self, projector: str) -> tuple[Field, ...]:
+        return mixed.FIELDS if projector == "mixed" else self.fields
+
+    @classmethod
+    def projectors(cls) -> list[str]:
+        return [name for name in PROJECTORS if name == "mixed" or name in super().projectors()]

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.equations.checks import require_finite
+from fevms.equations.checks import checked
 from fevms.equations.terms import Terms
 from fevms.parallel import failing_together
 from fevms.scales.formula import Formula
@@ -25,11 +25,12 @@ class Wells:
     """Sources of some `rates` at some `points`. A point that several cells share is split evenly.
 
     Attributes:
-        density: Their sum, to be integrated with `terms.dx`. `refresh` gives it the present rates.
+        density: Their sum, to be integrated with `terms.dx`. It follows the rates in time.
     """
 
-    def __init__(self, terms: Terms, points: Array, rates: Sequence[Formula], degree: int) -> None:
+    def __init__(self, terms: Terms, points: Array, rates: Sequence[Formula]) -> None:
         fine, self._comm, self._rates = terms.mesh, terms.comm, rates
+        degree = terms.field.element.embedded_superdegree
         element = basix.ufl.element("DG", fine.basix_cell(), degree, basix.LagrangeVariant.gll_warped)
         self.density = backend.new_function(fem.functionspace(fine, element), "wells")
         parents = np.unique(locate(terms.scales.coarse.mesh, points)[1])
@@ -43,15 +44,15 @@ class Wells:
                 element.basix_element.tabulate(0, self._reference)[0] / sharing[self._which, None, None]
             )
             self._unit = np.linalg.solve(self._mass(element.basix_element, terms), at_source)[..., 0]
+        terms.follow(self._refresh, *rates)
 
-    def refresh(self) -> None:
+    def _refresh(self) -> None:
         rates, mesh = np.zeros((len(self._cells), 1)), self.density.function_space.mesh
         with failing_together(self._comm):
             for index in np.unique(self._which):
                 own, rate = self._which == index, self._rates[index]
                 samples = Samples(mesh, self._cells[own], self._reference[own, None])
-                rates[own] = rate.at(samples)
-                require_finite(rate.name, rates[own], samples)
+                rates[own] = checked(rate, samples)
         self.density.x.array[:] = 0
         np.add.at(
             self.density.x.array, self.density.function_space.dofmap.list[self._cells], rates * self._unit
@@ -59,7 +60,7 @@ class Wells:
         self.density.x.scatter_forward()
 
     def _mass(self, element: basix.finite_element.FiniteElement, terms: Terms) -> Array:
-        """The cells' mass matrices, by the quadrature of the forms."""
+        """Return the cells' mass matrices, by the quadrature of the forms."""
         points, weights = basix.make_quadrature(element.cell_type, terms.dx.metadata()["quadrature_degree"])
         cells = self._cells.repeat(len(points))
         jacobians = push_forward(terms.mesh, cells, np.tile(points, (len(self._cells), 1)))[1]

@@ -1,0 +1,150 @@
+"""Tells from the coefficients, or from a flow's own velocity, whether the fine space resolves an equation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.equations.checks import inside_cells, least_eigenvalues
+from fevms.equations.terms import Terms
+from fevms.errors import FevmsWarning, ResolutionWarning
+from fevms.meshes.extent import bounding_box
+from fevms.scales.formula import Expr, Formula
+from fevms.scales.samples import Samples
+
+_LARGE_PHASE_ERROR = 5e-3  # radians, and so about the relative error of a wave
+# Roughness times degree. At this value, driven cavities of degree 2 and 4 are off by about 1 % in L²: by
+# less with a smooth lid, and by up to 3 % with one that jumps at the corners.
+_UNRESOLVED = 0.01
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What the fine cells showed of an equation.
+
+    Attributes:
+        peclet: The largest Péclet number |c|h/(2νp) of a fine cell.
+        warnings: The reasons why the fine space may be too coarse.
+        symmetric: Whether the operator is known to be symmetric.
+        indefinite: Whether a negative reaction may make it indefinite.
+    """
+
+    peclet: float = 0.0
+    warnings: Sequence[FevmsWarning] = ()
+    symmetric: bool = False
+    indefinite: bool = False
+
+
+def diagnose_transport(terms: Terms, diffusion: Expr, velocity: Expr, reaction: Expr) -> Diagnosis:
+    """Measure the layers and waves that these coefficients make against the fine cells.
+
+    Args:
+        reaction: The reaction, linearized about the present solution.
+    """
+    degree = max(terms.field.element.embedded_superdegree, 1)
+    formulas = [Formula("", each).made_known(terms.scales.fine) for each in (diffusion, velocity, reaction)]
+    largest = np.zeros(6)
+    with np.errstate(all="ignore"):
+        for samples in inside_cells(terms.mesh, formulas):
+            c, rate = formulas[1].at(samples), formulas[2].at(samples)
+            if not (c.any() or rate.any() or diffusion.ufl_shape):
+                continue
+            nu = formulas[0].at(samples)
+            width = np.ptp(samples.nodes, axis=1).max(axis=0)[:, None] if rate.any() else 0
+            ratio = rate / least_eigenvalues(nu)
+            decay, waves = np.sqrt(np.abs(ratio)), np.sqrt(np.maximum(-ratio, 0))
+            skew = np.array(float(c.any() or (nu.ndim > 2 and (nu != nu.swapaxes(0, 1)).any())))
+            found = [_peclet(c, nu, samples), width * decay, waves, width * waves, -rate, skew]
+            largest = np.maximum(largest, [each[np.isfinite(each)].max(initial=0) for each in found])
+    terms.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    peclet, damkoehler, wavenumber, per_cell, growth, skew = largest.tolist()
+
+    numbers = {
+        "Péclet number |c|h/(2νp)": peclet / degree,
+        "reaction number h√(r/ν)/(2p)": damkoehler / (2 * degree),
+    }
+    of_field = f" of {terms.field.name}" if terms.field.named else ""
+    warnings = [
+        ResolutionWarning(
+            f"the fine cell {name}{of_field} reaches {value:.3g}, above 1: the fine space can miss layers, "
+            f"and ū and u′ would then be wrong. {_remedy(terms, value)}",
+            topic=name + of_field,
+            severity=value,
+        )
+        for name, value in numbers.items()
+        if value > 1
+    ]
+    # A reaction that depends on the solution grows it toward another state, and makes no waves.
+    if wavenumber and not any(formula.uses(terms.state) for formula in terms.formulas()):
+        diameter = np.linalg.norm(np.ptp(bounding_box(terms.scales.coarse.mesh), axis=1))
+        phase = float(wavenumber * diameter * _dispersion(per_cell, degree))
+        if phase > _LARGE_PHASE_ERROR:
+            remedy = _remedy(terms, (phase / _LARGE_PHASE_ERROR) ** (0.5 / degree))
+            message = (
+                f"the negative reaction{of_field} makes waves, whose phase drifts by up to {phase:.2g} "
+                f"radians across the domain on this fine space, and ū and u′ with it. {remedy}"
+            )
+            warnings.append(ResolutionWarning(message, topic=f"phase{of_field}", severity=phase))
+    return Diagnosis(peclet / degree, warnings, not skew, growth > 0)
+
+
+def diagnose_flow(terms: Terms, viscosity: Formula) -> Diagnosis:
+    """Measure the share of the velocity in the highest degree of the cells whose Péclet number is above 1.
+
+    A flow that is smooth on the scale of the cells has little there, however fast it is.
+    """
+    element, viscosity = terms.field.element, viscosity.made_known(terms.scales.fine)
+    highest, peclet, sums = _highest_degree(element), 0.0, np.zeros(2)
+    with np.errstate(all="ignore"):
+        for samples in inside_cells(terms.mesh, [viscosity]):
+            u, extents = terms.field.nodal_values(terms.state, samples.cells), np.ptp(samples.nodes, axis=1)
+            speed, wiggle = (np.sqrt((each**2).sum(axis=1).mean(axis=1)) for each in (u, u @ highest.T))
+            least = viscosity.at(samples).min(axis=1)
+            numbers = np.nan_to_num(speed * extents.max(axis=0) / (2 * element.degree * least), posinf=0)
+            peclet = max(peclet, numbers.max())
+            sums += np.array([wiggle * (numbers > 1), speed]) @ extents.prod(axis=0)
+    rough, whole = terms.comm.allreduce(sums)
+    peclet, roughness = float(terms.comm.allreduce(peclet, MPI.MAX)), float(rough / whole) if whole else 0.0
+    if roughness * element.degree <= _UNRESOLVED:
+        return Diagnosis(peclet)
+    message = (
+        f"the fine space is too coarse for this flow: the cell Péclet number |u|h/(2νp) reaches {peclet:.3g}, "
+        f"and {roughness:.1%} of the velocity wiggles at the scale of the fine cells. Set refine = "
+        f"{terms.scales.nesting.refinement.halvings + 1} or more, raise the degree, or give a tolerance."
+    )
+    return Diagnosis(peclet, [ResolutionWarning(message, topic="rough flow", severity=peclet)])
+
+
+def _remedy(terms: Terms, factor: float) -> str:
+    refine = terms.scales.nesting.refinement.halvings + math.ceil(math.log2(min(factor, 2.0**50)))
+    return f"Set refine = {refine}, or replace refine and degree by a tolerance."
+
+
+def _peclet(velocity: Array, diffusion: Array, samples: Samples) -> Array:
+    """Return |c|h/(2ν) along the flow, which is (the cell's extent in c·x) |c|² / (2 c·νc)."""
+    if not velocity.any():
+        return np.zeros(1)
+    offsets = samples.nodes - samples.nodes[:, :1]
+    along = sum(x[..., None] * c for x, c in zip(offsets, velocity, strict=True))
+    if diffusion.ndim > 2:
+        diffusion = np.einsum("i...,ij...,j...", velocity, diffusion, velocity) / (velocity**2).sum(axis=0)
+    return np.ptp(along, axis=0) / (2 * diffusion)
+
+
+def _dispersion(per_cell: float, degree: int) -> float:
+    """Return the relative error of a wavenumber k at kh = `per_cell`, by Ainsworth's (2004) leading term."""
+    factor = math.factorial(degree) / math.factorial(2 * degree)
+    return (factor * min(per_cell, 1e3) ** degree) ** 2 / (4 * degree + 2)
+
+
+def _highest_degree(element: basix.finite_element.FiniteElement) -> np.ndarray:
+    """Return the matrix that takes nodal values to what one degree less cannot fit of them."""
+    lower = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, element.cell_type, element.degree - 1, element.points
+    ).T
+    return np.eye(len(lower)) - lower @ np.linalg.pinv(lower)
