@@ -219,7 +219,9 @@ class Equation(ABC):
         ]
         if degree is None:
             degree = max(1, *(recipe_of(name).least_degree for name, _ in names))
-        elements = [each for name, shape in names for each in elements_for(self.domain.mesh, name, degree, shape)]
+        elements = [
+            each for name, shape in names for each in elements_for(self.domain.mesh, name, degree, shape)
+        ]
         return space_of(self.domain.mesh, elements, degree)
 
     def on(
@@ -288,14 +290,19 @@ class Equation(ABC):
             if (value := each.default if value is None else value) is not None:
                 self.given[each.name] = self._given(each, value, each.name)
         self.data = [
-            {c.name: self._given(c, getattr(condition, c.name), f"{name}.{c.name}") for c in condition.coefficients}
+            {
+                c.name: self._given(c, getattr(condition, c.name), f"{name}.{c.name}")
+                for c in condition.coefficients
+            }
             for condition, name in zip(self.boundary.conditions, self.boundary.names, strict=True)
         ]
 
     def _given(self, declared: Coefficient, value: Value, name: str) -> Given:
         coarse = self.domain.mesh
         shape = shape_of(self._main_field.shape, coarse.geometry.dim)
-        return Given(declared, value, name, self.domain, shape, None if self._origin is coarse else self._origin)
+        return Given(
+            declared, value, name, self.domain, shape, None if self._origin is coarse else self._origin
+        )
 
     def _projectors(self, projector: Projectors) -> dict[str, str]:
         """Return the name of each member's projector."""
@@ -308,10 +315,14 @@ class Equation(ABC):
             raise InputError(f"there is no field {unknown[0]!r}. Name projectors for {', '.join(members)}.")
         chosen = {name: (projector or {}).get(name) or member.projector for name, member in members.items()}
         for name, member in members.items():
-            suitable = [each for each in member.projectors() if len(members) == 1 or PROJECTORS[each].continuous]
+            suitable = [
+                each for each in member.projectors() if len(members) == 1 or PROJECTORS[each].continuous
+            ]
             if chosen[name] not in suitable:
                 what = f"the coupled field {name}" if len(members) > 1 else f"a {type(self).__name__.lower()}"
-                raise InputError(f'{what} needs the projector {" or ".join(suitable)}, and not "{chosen[name]}"')
+                raise InputError(
+                    f'{what} needs the projector {" or ".join(suitable)}, and not "{chosen[name]}"'
+                )
         return chosen
 
     def _spaces(self, projector: str) -> list[tuple[str, Field]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import ufl
 
-from fevms.equations.coefficients import NamedError
+from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.time.evolution import Evolution
 
@@ -27,7 +27,7 @@ class WatchedEvolution(Evolution):
         def update(t: float) -> None:
             try:
                 forms.update(t)
-            except NamedError:
+            except InputError:
                 # No step solves at the start, where data such as erfc(x/√t) need not exist.
                 if t != settings.get("start", 0):
                     raise
@@ -38,7 +38,7 @@ class WatchedEvolution(Evolution):
 
     def __iter__(self) -> Iterator[Solution]:
         forms = self._forms
-        changing = self._watching and (forms.terms.moving or not forms.linear)
+        changing = self._watching and (forms.moving or not forms.linear)
         with forms.explained():
             for solution in super().__iter__():
                 if changing and (self.step % self._between_reviews == 0 or not len(self)):

@@ -210,7 +210,9 @@ class Flow(Equation):
 
     def _viscous(self, u: Expr, terms: Terms) -> Expr:
         gradient = ufl.grad(u)
-        return terms["viscosity"] * (gradient + gradient.T if self.chosen["stress"] == "symmetric" else gradient)
+        return terms["viscosity"] * (
+            gradient + gradient.T if self.chosen["stress"] == "symmetric" else gradient
+        )
 
     def _facets_without(self, *kinds: type) -> np.ndarray:
         return self.boundary.exterior & ~self.boundary.of_kind(*kinds)

@@ -275,7 +275,9 @@ class Forms:
         """
         return self._through(parts, residual, field, whole=False)
 
-    def forces(self, parts: Parts, residual: ufl.Form | None = None, field: str | None = None) -> dict[Any, Array]:
+    def forces(
+        self, parts: Parts, residual: ufl.Form | None = None, field: str | None = None
+    ) -> dict[Any, Array]:
         """Return the force of a fluid on parts of the boundary, from its whole stress 2ν sym ∇u − pI.
 
         Args:
@@ -389,7 +391,9 @@ class Forms:
 
     def _nothing(self, integrand: Expr) -> ufl.Form:
         """Return a form that is zero, and still has its arguments."""
-        return ufl.inner(fem.Constant(self.terms.mesh, np.zeros(integrand.ufl_shape)), integrand) * self.terms.dx
+        return (
+            ufl.inner(fem.Constant(self.terms.mesh, np.zeros(integrand.ufl_shape)), integrand) * self.terms.dx
+        )
 
     def _solved(self, **settings: Any) -> Solution:
         if self.linear:
@@ -413,7 +417,9 @@ class Forms:
     def _projector_follows(self, terms: Terms) -> bool:
         """Return whether a projector is made of coefficients that must be taken at the solution."""
         depends = any(formula.uses(self.u) for formula in terms.formulas())
-        return recipe_of(terms.projector).takes is not None and (depends or not is_affine(self._lagged, self._unknown))
+        return recipe_of(terms.projector).takes is not None and (
+            depends or not is_affine(self._lagged, self._unknown)
+        )
 
     def _through(self, parts: Parts, residual: ufl.Form | None, field: str | None, whole: bool) -> dict:
         if residual is not None and self.u not in residual.coefficients():
@@ -424,7 +430,9 @@ class Forms:
         if self._after_one_pass and (residual is None or residual.equals(self.F)):
             warn_of_truncation("Give the solver a tolerance")
         named = parts if isinstance(parts, Mapping) else {part: part for part in parts}
-        return self._outputs[self._member(field)].fluxes(named, self.F if residual is None else residual, whole)
+        return self._outputs[self._member(field)].fluxes(
+            named, self.F if residual is None else residual, whole
+        )
 
     def _member(self, field: str | None) -> str:
         if field is not None and field not in self.blocks:

@@ -69,7 +69,9 @@ def prescribed_flux(terms: Terms) -> fem.DirichletBC:
     if given:
         outflow, test = (ufl.dot(f(nesting.fine)[0], normal) for f in (ufl.TrialFunctions, ufl.TestFunctions))
         scale = terms.fields[0].scale
-        load = sum((value.expression / scale * test * terms.ds(i) for i, value in given.items()), ufl.Form([]))
+        load = sum(
+            (value.expression / scale * test * terms.ds(i) for i, value in given.items()), ufl.Form([])
+        )
         system = System(nesting.matrix(outflow * test * terms.ds), ~fixed_by([condition], layout))
         inverse = system.invert(Settings(), "a boundary facet is degenerate")
 

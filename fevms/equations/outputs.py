@@ -96,7 +96,9 @@ class Quantities:
         refresh(form)
         by_cell = assemble_vector(form, cells.layout).reshape(-1, len(self._entries))
         table: dict[str, dict[str, float]] = {}
-        for (name, scale), value in zip(self._entries, cells.layout.comm.allreduce(by_cell.sum(axis=0)), strict=True):
+        for (name, scale), value in zip(
+            self._entries, cells.layout.comm.allreduce(by_cell.sum(axis=0)), strict=True
+        ):
             table.setdefault(name, {})[scale] = float(value)
         return table
 
@@ -119,7 +121,10 @@ class Outputs:
     def fluxes(self, parts: Mapping, residual: ufl.Form, whole: bool) -> dict:
         """Return the flux through each named part."""
         terms = self._terms
-        key = whole, *(tuple(on) if isinstance(on, list | np.ndarray) else (None, on) for on in parts.values())
+        key = (
+            whole,
+            *(tuple(on) if isinstance(on, list | np.ndarray) else (None, on) for on in parts.values()),
+        )
         if key not in self._fluxes:
             masks = [terms.boundary.part(on, str(name)) for name, on in parts.items()]
             self._fluxes[key] = Fluxes(terms, masks, whole)

@@ -8,8 +8,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem, mesh
 
-from fevms.algebra.options import Options
 import fevms.equations.mixed as mixed
+from fevms.algebra.options import Options
 from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition
 from fevms.equations.declarations import EXACT, INITIAL, Coefficient, Field
@@ -121,7 +121,9 @@ class Transport(Equation):
         return implicit * terms.dx, explicit * terms.dx
 
     def boundary_residual(self, u: Any, v: Any, terms: Terms) -> ufl.Form:
-        return (mixed.boundary_residual if terms.projector == "mixed" else super().boundary_residual)(u, v, terms)
+        return (mixed.boundary_residual if terms.projector == "mixed" else super().boundary_residual)(
+            u, v, terms
+        )
 
     def essential(self, terms: Terms) -> list[fem.DirichletBC]:
         return [mixed.prescribed_flux(terms)] if terms.projector == "mixed" else super().essential(terms)

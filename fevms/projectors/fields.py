@@ -58,19 +58,21 @@ class Field:
 
 @dataclass(frozen=True)
 class Fields:
-    """All the fields of a space.
+    """The fields of a space.
 
     Attributes:
         settled: False if nothing has said what the fields are, and they do not look alike. They then
             count as values, and whatever would rest on that asks for their roles.
+        partial: Whether the space has further fields.
     """
 
     members: tuple[Field, ...]
     settled: bool = True
+    partial: bool = False
 
     @classmethod
     def of(cls, space: ufl.FunctionSpace, roles: Sequence[str] | None) -> Fields:
-        """The fields of a space, with these roles in the order of its sub-spaces."""
+        """Return the fields of a space, with these roles in the order of its sub-spaces."""
         shapes = field_shapes(space)
         settled = roles is not None or len(set(shapes)) == 1
         roles = ["value"] * len(shapes) if roles is None else roles
@@ -97,23 +99,28 @@ class Fields:
         """The fields that are not auxiliary: those with a time derivative and an energy."""
         return [field for field in self if not field.role.auxiliary]
 
+    def among(self, chosen: Sequence[Field]) -> Fields:
+        """Return some of the fields, which keep their places in the space."""
+        return Fields(tuple(chosen), self.settled, self.partial or len(chosen) < len(self))
+
     def with_role(self, role: str) -> list[Field]:
+        """Return the fields that have a role."""
         return [field for field in self if field.role.name == role]
 
     def holding(self, component: int) -> Field:
-        """The field that has this component."""
+        """Return the field that has this component."""
         return next((field for field in self if component in field.components), self.members[0])
 
     def pick(self, expression: Any, chosen: Sequence[Field]) -> Any:
-        """Some fields of a Function, an Argument or an expression like them: a scalar, or one vector."""
-        if len(self) == 1:
+        """Return some fields of a Function, an Argument or the like, as a scalar or as one vector."""
+        if not self.partial and len(self) in (1, len(chosen)):
             return expression
         entries = [expression[i] for field in chosen for i in field.components]
         return entries[0] if [field.shape for field in chosen] == [()] else ufl.as_vector(entries)
 
     def only(self, expression: Any, chosen: Sequence[Field]) -> Any:
-        """An expression whose first axis runs over the components, with zero for the other fields."""
-        if len(chosen) in (0, len(self)):
+        """Return an expression whose first axis runs over the components, with zero for other fields."""
+        if not chosen or (len(chosen) == len(self) and not self.partial):
             return expression if chosen else ufl.zero(*expression.ufl_shape)
         kept, shape = {i for field in chosen for i in field.components}, expression.ufl_shape
         return ufl.as_tensor(
@@ -130,7 +137,7 @@ class Fields:
 
 
 def field_shapes(space: ufl.FunctionSpace) -> list[tuple[int, ...]]:
-    """The value shape of each field."""
+    """Return the value shape of each field."""
     element = space.ufl_element()
     subs = element.sub_elements if element.is_mixed else [element]
     return [tuple(ufl.FunctionSpace(space.ufl_domain(), sub).value_shape) for sub in subs]

@@ -1,6 +1,6 @@
 """The public face of a projector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 
 from mpi4py import MPI  # noqa: F401  The DOLFINx wheel imports only after it.
@@ -16,24 +16,17 @@ from fevms.algebra.assembly import frozen, to_column, to_function
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.parallel import anywhere
-from fevms.projectors.averages import Averages, WeightedAverages
+from fevms.projectors.composite import Share, functionals_for, roles_of, shares_of
 from fevms.projectors.dirichlet import Dirichlet
-from fevms.projectors.fields import Fields
+from fevms.projectors.fields import Fields, field_shapes
 from fevms.projectors.functionals import Functionals, Spaces
 from fevms.projectors.inputs import Expr, Value, interpolated, on_fine_mesh
-from fevms.projectors.means import orthogonal
-from fevms.projectors.registry import PROJECTORS, Construction, Recipe, recipe_of
+from fevms.projectors.registry import PROJECTORS, Recipe, recipe_of
 from fevms.projectors.spaces import require_suitable_space
-from fevms.projectors.stokes import DivergenceKeeping
 from fevms.projectors.terms import differentiates, roles_stated_by
+from fevms.scales.nesting import Nesting
 from fevms.scales.scales import Scales
 
-_CONSTRUCTIONS: dict[Construction, Callable[[Spaces, ufl.Form, Settings], Functionals]] = {
-    "orthogonal": orthogonal,
-    "averaged": Averages,
-    "averaged by weight": WeightedAverages,
-    "divergence kept": DivergenceKeeping,
-}
 _ARGUMENTS = {"operator": "the bilinear form as operator=a", "weight": "the diffusion as weight=kappa"}
 
 
@@ -46,12 +39,14 @@ class Projector:
     Args:
         scales: The two spaces.
         inner_product: "h10", "l2", "l2-nodal", "energy", "mixed", "quasi", "weighted", "stokes", or a
-            bilinear form on the fine space.
+            bilinear form on the fine space. For coupled fields it can be a list of names, one for each field
+            and one for a flow. "stokes" alone gives "h10" to the fields after the pressure.
         bcs: The Dirichlet conditions, on the fine or the coarse space. None means u = 0 on the whole
             boundary, which leaves a pressure or a flux free; [] means no condition at all.
         operator: For "energy", the bilinear form to take the diffusion, reaction and Robin terms of; for a
             flow, its viscous and pressure terms.
-        weight: For "weighted", the diffusion: a scalar or a matrix, on either mesh.
+        weight: For "weighted", the diffusion: a scalar or a matrix, on either mesh. If several fields
+            are weighted, it is a list with one for each.
         fields: The role of each field of a mixed space: "value", "velocity", "pressure", "flux" or
             "potential". A name such as "stokes" settles them, and so does a form of your own in most cases.
         slip: This rank's facets of the coarse mesh on which the velocity's normal component is zero.
@@ -68,11 +63,11 @@ class Projector:
     def __init__(
         self,
         scales: Scales,
-        inner_product: str | ufl.Form = "h10",
+        inner_product: str | Sequence[str] | ufl.Form = "h10",
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         operator: ufl.Form | None = None,
-        weight: Value | None = None,
+        weight: Value | Sequence[Value] | None = None,
         fields: Sequence[str] | None = None,
         slip: npt.ArrayLike | None = None,
         null_space: Sequence[Value] = (),
@@ -83,31 +78,28 @@ class Projector:
             raise InputError("a Projector takes a fevms.Scales first")
         self._scales, self._nesting = scales, scales.nesting
         nesting, space = scales.nesting, scales.fine
-        if isinstance(inner_product, str):
-            self._name, recipe, own_form = inner_product, recipe_of(inner_product), operator
-            require_suitable_space(inner_product, nesting)
-            _require_arguments(recipe, operator=operator, weight=weight)
+        if isinstance(inner_product, str | list | tuple):
+            names = [inner_product] if isinstance(inner_product, str) else list(inner_product)
+            if names == ["stokes"]:
+                names += ["h10"] * (len(field_shapes(space)) - 2)
+            described, shares = _named_shares(nesting, names, fields, operator, weight)
+            self._name = " + ".join(names)
         else:
-            self._name, recipe, own_form = "form", Recipe(lambda *_: inner_product), inner_product
-        if own_form is not None or not isinstance(inner_product, str):
-            nesting.require_form(own_form, 2)
-        if recipe.roles and fields is not None and tuple(fields) != recipe.roles:
-            raise InputError(f'the fields of "{self._name}" are {recipe.roles}. Leave out fields.')
-        roles = fields or recipe.roles or (None if own_form is None else roles_stated_by(own_form))
-        described = Fields.of(space, roles)
-
-        given = operator if weight is None else on_fine_mesh(nesting, weight)
-        form = recipe.inner_product(ufl.TrialFunction(space), ufl.TestFunction(space), described, given)
+            nesting.require_form(inner_product, 2)
+            self._name, described = "form", Fields.of(space, fields or roles_stated_by(inner_product))
+            shares = [Share(Recipe(lambda *_: inner_product), described)]
+        first, *others = (share.form(space) for share in shares)
+        form = sum(others, first)
         nesting.require_form(form, 2)
         null_vectors = [self._null_vector(value) for value in null_space]
         spaces = Spaces(nesting, described, Dirichlet(nesting, described, bcs, slip), null_vectors)
         settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
-        self.functionals: Functionals = _CONSTRUCTIONS[recipe.construction](spaces, frozen(form), settings)
+        self.functionals: Functionals = functionals_for(spaces, shares, frozen(form), settings)
         self._free = nesting.comm.allreduce(int((~spaces.boundary.coarse).sum()))
 
     def __repr__(self) -> str:
         nesting, fields = self._nesting, self.functionals.fields
-        names = f" of {' and '.join(field.name for field in fields)}" * (len(fields) > 1)
+        names = f" of {' and '.join(field.name for field in fields)}" if len(fields) > 1 else ""
         return (
             f"<Projector {self._name}: from {nesting.dofs.layout.size:,} fine unknowns{names} onto "
             f"{nesting.transfer.coarse.layout.size:,} coarse ones, {self._free:,} of them free>"
@@ -124,7 +116,7 @@ class Projector:
         return self._scales
 
     def __call__(self, u: Value) -> fem.Function:
-        """Pu, in the coarse space.
+        """Return Pu, in the coarse space.
 
         Args:
             u: A Function or UFL expression on either mesh, or a callable of x as for
@@ -149,7 +141,7 @@ class Projector:
         return to_function(nesting.coarse, coefficients, "resolved")
 
     def from_source(self, f: Value | ufl.Form | PETSc.Vec) -> fem.Function:
-        """Pu from f alone, where u solves the problem that the inner product poses, with `bcs`.
+        """Return Pu from f alone, where u solves the problem that the inner product poses, with `bcs`.
 
         For "h10" and "mixed" that is −Δu = f. No fine problem is solved.
 
@@ -171,7 +163,7 @@ class Projector:
         )
 
     def dual(self, index: int) -> fem.Function:
-        """μᵢ as a Function on the coarse mesh: its inner product with u is coefficient i of Pu.
+        """Return μᵢ as a Function on the coarse mesh. Its inner product with u is coefficient i of Pu.
 
         u must vanish on the Dirichlet boundary. For "quasi" the pairing is that of L², for "weighted" with
         the weight, and μᵢ is discontinuous. For "stokes", a velocity unknown has a pair (v, q) that acts as
@@ -195,7 +187,7 @@ class Projector:
         return to_function(space, values, f"dual_{index}")
 
     def free_dofs(self) -> np.ndarray:
-        """The global numbers, ascending, of the coarse unknowns that no condition sets."""
+        """Return the global numbers, ascending, of the coarse unknowns that no condition sets."""
         layout = self._nesting.transfer.coarse.layout
         return np.concatenate(
             layout.comm.allgather(layout.start + np.flatnonzero(~self.functionals.boundary.coarse))
@@ -216,15 +208,45 @@ class Projector:
 
 
 def functionals_of(projector: Projector) -> Functionals:
-    """The functionals behind a user's projector."""
+    """Return the functionals behind a user's projector."""
     if not isinstance(projector, Projector):
         raise InputError(f"expected a fevms.Projector, got a {type(projector).__name__}")
     projector.functionals.follow_meshes()
     return projector.functionals
 
 
-def _require_arguments(recipe: Recipe, **given: object) -> None:
+def _named_shares(
+    nesting: Nesting,
+    names: list[str],
+    roles: Sequence[str] | None,
+    operator: ufl.Form | None,
+    weight: Value | Sequence[Value] | None,
+) -> tuple[Fields, list[Share]]:
+    """Return the fields of the fine space, and the share of them that each named projector takes."""
+    recipes, space = [recipe_of(name) for name in names], nesting.fine
+    require_suitable_space(names, nesting)
+    _require_arguments(recipes, operator=operator, weight=weight)
+    if operator is not None:
+        nesting.require_form(operator, 2)
+        roles = roles or roles_stated_by(operator)
+    if len(names) > 1:
+        fields = Fields.of(space, roles or roles_of(names))
+        parts = shares_of(names, fields, space)
+    else:
+        if recipes[0].roles and roles is not None and tuple(roles) != recipes[0].roles:
+            raise InputError(f'the fields of "{names[0]}" are {recipes[0].roles}. Leave out fields.')
+        fields = Fields.of(space, roles or recipes[0].roles)
+        parts = [(recipes[0], fields)]
+    count = sum(recipe.takes == "weight" for recipe in recipes)
+    given = weight if isinstance(weight, list | tuple) else [weight] * count
+    if len(given) != count:
+        raise InputError(f"give one weight for each of the {count} weighted fields, and not {len(given)}")
+    weights = (on_fine_mesh(nesting, each) for each in given)
+    return fields, [Share(r, own, next(weights) if r.takes == "weight" else operator) for r, own in parts]
+
+
+def _require_arguments(recipes: Sequence[Recipe], **given: object) -> None:
     for name, value in given.items():
-        if (value is not None) != (recipe.takes == name):
+        if (value is not None) != any(recipe.takes == name for recipe in recipes):
             takers = " or ".join(f'"{key}"' for key, entry in PROJECTORS.items() if entry.takes == name)
             raise InputError(f"pass {_ARGUMENTS[name]} to the projector {takers}, and to no other")

@@ -72,8 +72,8 @@ def _mixed_laplacian(trial: Expr, test: Expr, *_: Any) -> ufl.Form:
 
 
 def _gradients_and_pressure(trial: Expr, test: Expr, *_: Any) -> ufl.Form:
-    (u, p), (v, q) = ufl.split(trial), ufl.split(test)
-    return (ufl.inner(ufl.grad(u), ufl.grad(v)) + p * q) * ufl.dx
+    (*u, p), (*v, q) = trial, test
+    return (ufl.inner(ufl.grad(ufl.as_vector(u)), ufl.grad(ufl.as_vector(v))) + p * q) * ufl.dx
 
 
 PROJECTORS = {
@@ -91,7 +91,7 @@ PROJECTORS = {
 
 
 def recipe_of(name: str) -> Recipe:
-    """The entry of a named projector."""
+    """Return the entry of a named projector."""
     if name not in PROJECTORS:
         raise InputError(f"unknown projector {name!r}. Choose from {', '.join(PROJECTORS)}.")
     return PROJECTORS[name]

@@ -6,6 +6,7 @@ some ξ, where E is the coarse divergence. The multipliers are a coarse pair, th
 rows of the divergence, then one for ξ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,14 +17,24 @@ from fevms.algebra.arrays import Array, Mask, classify
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.projectors.functionals import SINGULAR, Functionals, paired
-from fevms.projectors.means import orthogonal
+from fevms.algebra.options import Settings
+from fevms.projectors.functionals import SINGULAR, Functionals, Spaces, paired
 from fevms.projectors.null_space import PseudoInverse, telling_rows
 from fevms.projectors.unknowns import Unknowns
 
 
 class DivergenceKeeping(Functionals):
-    """The functionals of "stokes", for an inner product that keeps velocity and pressure apart."""
+    """The functionals of "stokes", for an inner product that keeps velocity and pressure apart.
+
+    Args:
+        apart: Returns the functionals of that inner product. Fields after the pair keep theirs.
+    """
+
+    def __init__(
+        self, spaces: Spaces, form: ufl.Form, settings: Settings, apart: Callable[[], Functionals]
+    ) -> None:
+        self._make_apart = apart
+        super().__init__(spaces, form, settings)
 
     def balanced(self, moments: Array) -> Array:
         """In an enclosed flow only the pressures of zero mean count: the data's interpolant may leak."""
@@ -39,23 +50,25 @@ class DivergenceKeeping(Functionals):
     def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
         """For a velocity unknown, a pair (v, q) with μ(u) = (∇u, ∇v) + (div u, q); for a pressure, (0, q)."""
         pair, divergence, _ = np.split(weights, 3)
-        return self._apart.density(pair)[0] + divergence, self.nesting.coarse
+        values, space = self._apart.density(pair)
+        return (values + divergence if space == self.nesting.coarse else values), space
 
     @cached_property
     def _divergence(self) -> ufl.Form:
-        (u, _), (_, q) = ufl.TrialFunctions(self.nesting.fine), ufl.TestFunctions(self.nesting.fine)
+        (u, *_), (_, q, *_) = ufl.TrialFunctions(self.nesting.fine), ufl.TestFunctions(self.nesting.fine)
         return ufl.div(u) * q * ufl.dx
 
     def _functionals(self) -> Matrix:
         nesting, transfer = self.nesting, self.nesting.transfer
-        self._apart = orthogonal(self.spaces, self.form, self.settings)
+        self._apart = self._make_apart()
         apart, divergence = (
             self._apart.matrix,
             transfer.tested_cellwise(nesting.cell_matrix(self._divergence)),
         )
         assert isinstance(apart, CellMatrix)
         self._coarse_divergence = transfer.on_coarse_cells(divergence)
-        self._pressures = pressures = slice(nesting.coarse.ufl_element().sub_elements[0].dim, None)
+        velocity, pressure, *_ = nesting.coarse.ufl_element().sub_elements
+        self._pressures = pressures = slice(velocity.dim, velocity.dim + pressure.dim)
 
         two, first, second = apart.rows.layout.followed_by(divergence.rows.layout)
         layout, both, self._slots_of_xi = two.followed_by(divergence.rows.layout)

@@ -18,7 +18,7 @@ type _Kept = tuple[Sequence[Field], Sequence[Field]]
 
 
 def without_advection(operator: ufl.Form, fields: Fields, reaction: bool = True) -> ufl.Form:
-    """The terms of even order; without `reaction`, less those in the primary fields' values alone."""
+    """Return the terms of even order. Without `reaction`, leave out those in primary values alone."""
     primary = fields.primary
     auxiliary = [field for field in fields if field not in primary]
     odd, even = (auxiliary, primary), (primary, auxiliary)
@@ -32,14 +32,14 @@ def without_advection(operator: ufl.Form, fields: Fields, reaction: bool = True)
 
 
 def advection(operator: ufl.Form, fields: Fields) -> ufl.Form:
-    """The terms of odd order, which may be none."""
+    """Return the terms of odd order, which may be none."""
     auxiliary = [field for field in fields if field.role.auxiliary]
     odd, even = (auxiliary, fields.primary), (fields.primary, auxiliary)
     return _terms(operator, fields, [(odd, even), (even, odd)])
 
 
 def roles_stated_by(form: ufl.Form) -> list[str] | None:
-    """The roles that the user's own form gives the fields of its space; None if it leaves them open.
+    """Return the roles that the user's own form gives the fields, or None if it leaves them open.
 
     Only a field whose gradient is paired with itself has boundary values. One vector of that kind beside
     one scalar of the other is a flow; if neither is, a discontinuous second field makes a flux pair.
@@ -60,7 +60,7 @@ def roles_stated_by(form: ufl.Form) -> list[str] | None:
 
 
 def differentiates(form: ufl.Form) -> bool:
-    """Whether a form takes a derivative of its trial function."""
+    """Return whether a form takes a derivative of its trial function."""
     expanded = expand_derivatives(form)
     return ufl.grad(form.arguments()[1]) in ufl.algorithms.extract_type(expanded, ufl.classes.Grad)
 
@@ -73,7 +73,7 @@ def _pairs_gradients(form: ufl.Form, fields: Fields, field: Field) -> bool:
 
 
 def _terms(form: ufl.Form, fields: Fields, pairs: list[tuple[_Kept, _Kept]]) -> ufl.Form:
-    """The sum, over pairs for the test and the trial function, of the terms that each pair keeps."""
+    """Return the sum, over pairs for the test and the trial function, of the terms that each pair keeps."""
     expanded, integrals = expand_derivatives(form), []
     for pair in pairs:
         mapping: dict[Any, Any] = {}
