@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 
 from fevms import meshes
-from fevms.equations.mixed import MixedForms
 from fevms.output import Series, write_fields
 from fevms.output.files import replacing
 from fevms.output.functions import Field
@@ -88,9 +87,9 @@ def _fields(attempt: Attempt) -> tuple[dict[str, Field], dict[str, Field]]:
             fields[name] = main_field(problem, function)
             if problem.is_flow:
                 fields[f"{name}_pressure"] = other_field(problem, function)
-            elif isinstance(attempt.forms, MixedForms) and name in ("resolved", "unresolved"):
+            elif "flux" in attempt.forms.fields and name in ("resolved", "unresolved"):
                 fields[f"{name}_flux"] = flux = other_field(problem, function)
-                flux.x.array[:] *= attempt.forms.scale.value  # its unit in the mixed space
+                flux.x.array[:] *= attempt.forms.fields["flux"].scale.value  # its unit in the mixed space
         return fields
 
     coarse = split({"resolved": solution.resolved, "galerkin": attempt.galerkin})

@@ -165,7 +165,7 @@ class _Pictures:
         """The exact solution in the fine space, if it is given and finite at every node."""
         terms, exact = self._attempt.forms.terms, backend.new_function(self._attempt.scales.fine, "exact")
         try:
-            terms.nodes.interpolate(terms.values["exact"], exact)
+            terms.field.interpolate(terms.values["exact"], exact)
         except (KeyError, InputError):
             return None
         return main_field(self._problem, exact)

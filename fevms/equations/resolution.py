@@ -112,10 +112,11 @@ def diagnose_flow(terms: Terms, viscosity: Formula) -> Diagnosis:
     peclet, roughness = float(terms.comm.allreduce(peclet, MPI.MAX)), float(rough / whole) if whole else 0.0
     if roughness * element.degree <= _UNRESOLVED:
         return Diagnosis(peclet)
+    refine = terms.scales.nesting.refinement.halvings + 1
     message = (
-        f"the fine space is too coarse for this flow: the cell Péclet number |u|h/(2νp) reaches {peclet:.3g}, "
-        f"and {roughness:.1%} of the velocity wiggles at the scale of the fine cells. Set refine = "
-        f"{terms.scales.nesting.refinement.halvings + 1} or more, raise the degree, or give a tolerance."
+        f"the fine space is too coarse for this flow: the cell Péclet number |u|h/(2νp) reaches "
+        f"{peclet:.3g}, and {roughness:.1%} of the velocity wiggles at the scale of the fine cells. Set "
+        f"refine = {refine} or more, raise the degree, or give a tolerance."
     )
     return Diagnosis(peclet, [ResolutionWarning(message, topic="rough flow", severity=peclet)])
 

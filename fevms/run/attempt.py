@@ -18,7 +18,6 @@ from fevms.algebra.options import Options
 from fevms.case.model import Shape
 from fevms.equations import Dirichlet
 from fevms.equations.kernels import iterated_kernels, kernels_of, steady_green
-from fevms.equations.scalar import ScalarForms
 from fevms.errors import IncompatibleError, SingularError, SolverError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
@@ -163,12 +162,12 @@ class Attempt:
         except IncompatibleError as error:
             raise case.error("boundary", str(error)) from error
         except SingularError as error:
-            if not isinstance(self.forms, ScalarForms) or case.nonlinear or case.time is not None:
+            if problem.is_flow or case.nonlinear or case.time is not None:
                 raise
-            survey = self.forms.survey
+            survey = self.forms.diagnosis
             # A Dirichlet condition pins the constants, which settles it for one piece without resonance.
-            pinned = anywhere(problem.comm, problem.equation.partition.of_kind(Dirichlet).any())
-            if isinstance(case.mesh, Shape) and pinned and not survey.negative_reaction:
+            pinned = anywhere(problem.comm, problem.equation.boundary.of_kind(Dirichlet).any())
+            if isinstance(case.mesh, Shape) and pinned and not survey.indefinite:
                 raise SolverError(f"{case.path}: fine: {_ROUND_OFF}") from error
             raise case.error("boundary", f"{_NOT_UNIQUE} If it has one, {_ROUND_OFF}") from error
 

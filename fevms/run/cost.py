@@ -11,7 +11,7 @@ from fevms.adapt.spaces import usual_degree
 from fevms.algebra.options import FACTORIZATIONS
 from fevms.case import limits
 from fevms.case.model import Case, Flow, Shape
-from fevms.equations import primal
+from fevms.equations import transport
 from fevms.errors import InputError
 from fevms.green.flow_blocks import BLOCKS_FROM
 from fevms.memory import require_memory
@@ -67,4 +67,4 @@ def _is_iterated(case: Case, size: Size) -> bool:
     plain = case.solver.method == "direct" and not (
         moving or case.nonlinear or case.coarse.projector == "mixed"
     )
-    return plain and definite and size.dimension == 3 and size.unknowns > primal.MULTIGRID_FROM
+    return plain and definite and size.dimension == 3 and size.unknowns > transport.MULTIGRID_FROM

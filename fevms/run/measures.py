@@ -7,8 +7,7 @@ from dolfinx import fem
 
 from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.equations.fluxes import is_cut_off, warn_of_truncation
-from fevms.equations.integrals import Integrals
+from fevms.equations.outputs import is_cut_off, warn_of_truncation
 from fevms.run.attempt import Attempt
 
 type Table = dict[str, dict[str, Array]]
@@ -19,16 +18,18 @@ class Measures:
 
     def __init__(self, attempt: Attempt) -> None:
         self._attempt, self._problem = attempt, attempt.problem
-        self._integrals = Integrals(attempt.forms.terms)
+        self._integrals = attempt.forms
 
     def __call__(self, with_drain: bool = True) -> Table:
         """The present values, under the keys of the summary. The drain costs about as much as a time step."""
         attempt, problem = self._attempt, self._problem
         table = {"probes": self._at_probes(lambda function: attempt.at_probes([function])[0])}
-        table["integral"] = self._integrals.of(attempt.solution)
+        table["integral"] = self._integrals.integral(attempt.solution)
         if problem.is_flow:
             table["pressure"] = self._at_probes(attempt.pressure_at_probes)
-            table["kinetic_energy"] = self._integrals.energies(attempt.solution)
+            table["kinetic_energy"] = {
+                k: np.array(v) for k, v in attempt.forms.energies(attempt.solution).items()
+            }
         if problem.parts:
             table["forces" if problem.is_flow else "fluxes"] = self._through_parts()
         if problem.shows_closure_term:
@@ -42,7 +43,8 @@ class Measures:
         functions = {"total": attempt.solution.total, "resolved": attempt.solution.resolved}
         functions |= {"galerkin": attempt.galerkin, "norm": backend.new_function(attempt.scales.fine, "zero")}
         return {
-            name: np.array(np.nan) if f is None else self._integrals.error(f) for name, f in functions.items()
+            name: np.array(np.nan) if f is None else np.array(self._integrals.error(f))
+            for name, f in functions.items()
         }
 
     def _at_probes(self, values: Callable[[fem.Function], Array]) -> dict[str, Array]:
@@ -60,8 +62,9 @@ class Measures:
         if case.time is not None and case.solver.method == "local" and is_cut_off(self._attempt.solution):
             warn_of_truncation('Set method = "direct"')
         # The force of the fluid on a wall is opposite to the wall's traction on the fluid.
-        sign, fluxes = -1 if problem.is_flow else 1, self._attempt.forms.fluxes(problem.parts, residual)
-        return {name: sign * np.array(flux) for name, flux in fluxes.items()}
+        forms = self._attempt.forms
+        fluxes = (forms.forces if problem.is_flow else forms.fluxes)(problem.parts, residual)
+        return {name: np.array(flux) for name, flux in fluxes.items()}
 
 
 def listed(values: Array, vectors: bool = False) -> object:

@@ -15,7 +15,6 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.case.model import Case, CellData, Flow, GridData, Shape
 from fevms.case.reading.fitting import fit_to_mesh
 from fevms.equations import Forms
-from fevms.equations.coefficients import NamedError
 from fevms.errors import InputError
 from fevms.meshes import Domain, box_domain, read_mesh
 from fevms.meshes.data.grids import cut_cells
@@ -30,9 +29,9 @@ def blaming(case: Case, key: str) -> Iterator[None]:
     """Put the file in front of the library's complaints, and a key if they name none."""
     try:
         yield
-    except NamedError as error:
-        raise InputError(f"{case.path}: {error}") from error
     except InputError as error:
+        if error.key is not None:
+            raise InputError(f"{case.path}: {error}") from error
         if str(error).startswith(f"{case.path}: "):
             raise
         raise case.error(key, str(error)) from error
@@ -66,7 +65,7 @@ class Problem:
         with blaming(case, self.key):
             self.equation = equation_of(case, self.domain, self._on_fine_mesh)
             for name in self.parts:
-                self.equation.partition.part(name, "output.forces" if self.is_flow else "output.fluxes")
+                self.equation.boundary.part(name, "output.forces" if self.is_flow else "output.fluxes")
         with blaming(case, "coarse"):
             space_of = "stokes" if self.is_flow else case.coarse.projector
             self.coarse = coarse_space(self.mesh, space_of, case.coarse.degree)

@@ -11,11 +11,11 @@ from fevms.adapt.candidate import Candidate, Measure
 from fevms.adapt.coarse import AdaptedMesh, ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
 from fevms.adapt.estimate import change_at, with_jumps
+from fevms.adapt.form_analysis import walls_of
 from fevms.adapt.search import NotMet
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
 from fevms.adapt.walls import Walls
-from fevms.equations.layers import walls_of
 from fevms.errors import SolverError
 from fevms.meshes import Domain
 from fevms.run.attempt import Attempt, Stage
@@ -58,7 +58,12 @@ class _Solvable:
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
         problem = self.problem
         with blaming(problem.case, problem.key):
-            return walls_of(problem.equation), problem.case.nonlinear or problem.is_flow
+            if problem.is_flow:
+                return None, True
+            scales = Scales(fem.functionspace(problem.mesh, ("Lagrange", 1)))
+            with warnings.catch_warnings(action="ignore"):
+                forms = problem.equation.on(scales, warn=False)
+                return walls_of(forms.a, forms.problem[2]), problem.case.nonlinear
 
     def route(self, size: Size) -> Route:
         return route_of(self.problem.case, size)

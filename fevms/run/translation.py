@@ -11,9 +11,9 @@ from dolfinx import fem
 from fevms import equations
 from fevms.case.expressions.expression import Expression
 from fevms.case.model import BoundaryEntry, Case, Flow, Piecewise, Tensor
-from fevms.equations.coefficients import Named, Value
+from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition
-from fevms.equations.equation import Equation
+from fevms.equations.values import Named, Value
 from fevms.meshes import Domain
 from fevms.scales.scales import Scales
 

@@ -49,6 +49,7 @@ def manufactured(domain, open_end):
     return Flow(
         domain,
         viscosity=lambda x: (1 + x[0]) / 4,
+        stress="gradient",
         force=lambda x: ufl.grad(velocity(x)) * velocity(x) - ufl.div(stress(x)),
         conditions=[outlet, Dirichlet(velocity, where=lambda x: x[0] < 1 - 1e-9)]
         if open_end
@@ -68,8 +69,8 @@ def test_a_flow_with_traction_is_exact_on_every_cell_type(cell):
     for function in (solution.total, solution.resolved):
         np.testing.assert_allclose(fevms.evaluate(function, points).T, exact(points.T, dimension), atol=1e-8)
     forces = forms.forces(["left", "right"])
-    np.testing.assert_allclose(forces["left"], [1 / 4, 0, 1 / 8][:dimension], atol=1e-8)
-    np.testing.assert_allclose(forces["right"], [1 / 2, -1, -1 / 4][:dimension], atol=1e-8)
+    np.testing.assert_allclose(forces["left"], [1 / 2, 1 / 4, 1 / 8][:dimension], atol=1e-8)
+    np.testing.assert_allclose(forces["right"], [0, -3 / 2, -1 / 4][:dimension], atol=1e-8)
 
 
 @pytest.mark.parallel
@@ -172,7 +173,7 @@ def test_galerkin_steps_alike_on_the_coarse_cells():
         list(each.evolve(end=0.2, steps=3, galerkin=True))[-1].resolved.x.array for each in (cheap, forms)
     )
     np.testing.assert_allclose(found, expected, atol=1e-8)
-    varying = Flow(domain, viscosity=lambda x: 1 + x[0]).on(forms.scales)
+    varying = Flow(domain, viscosity=lambda x: 1 + x[0], stress="symmetric").on(forms.scales)
     assert varying.for_galerkin() is varying
 
 

@@ -207,7 +207,7 @@ def test_data_that_stop_being_finite_are_named_with_their_time():
     forms = Transport(domain, diffusion=lambda t: 2 - t, conditions=[Dirichlet(lambda t: 1 / (t * (1 - t)))])
     forms = forms.on(scales_on(domain))
     forms.update(0.5)
-    with pytest.raises(fevms.InputError, match=r"conditions\[0\].value: at t = 1, this is not finite"):
+    with pytest.raises(fevms.InputError, match=r"conditions\[0\].value: at t = 1: this is not finite"):
         forms.update(1)
-    with pytest.raises(fevms.InputError, match="diffusion: at t = 3, this is not positive"):
+    with pytest.raises(fevms.InputError, match="diffusion: at t = 3: this is not positive"):
         forms.update(3)
