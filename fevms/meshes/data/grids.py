@@ -63,10 +63,7 @@ def grid_function(
         raise InputError(f"The interpolation is one of {', '.join(INTERPOLATIONS)}, not {interpolation!r}.")
     given, mesh = mesh, mesh if isinstance(mesh, Mesh) else mesh.mesh
     box = _box(mesh, bounds)
-    try:
-        grid = arranged(values, len(box), axes)
-    except InputError as error:
-        raise InputError(f"The grid of {name}: {error}") from None
+    grid = arranged(values, len(box), axes, name)
     shape, counts = grid.shape[: -len(box)], grid.shape[-len(box) :]
     function = fem.Function(_space(given, INTERPOLATIONS[interpolation], shape), name=name)
     space = function.function_space
@@ -90,9 +87,15 @@ def grid_function(
     return function
 
 
-def arranged(values: ArrayLike, dim: int, axes: str | None = None) -> np.ndarray:
+def arranged(values: ArrayLike, dim: int, axes: str | None, name: str) -> np.ndarray:
     """Return a view indexed [z, y, x] or [component, z, y, x], with an axis for each of the mesh."""
-    grid = checked(values if isinstance(values, np.memmap) else np.asarray(values))
+    try:
+        return _arranged(checked(values if isinstance(values, np.memmap) else np.asarray(values)), dim, axes)
+    except InputError as error:
+        raise InputError(f"The grid of {name}: {error}") from None
+
+
+def _arranged(grid: np.ndarray, dim: int, axes: str | None) -> np.ndarray:
     usual = "zyx"[-dim:]
     if axes is not None:
         order = "c" + usual if "c" in axes else usual
