@@ -10,6 +10,7 @@ from fevms.equations.coupled import Coupled  # noqa: E402
 from fevms.equations.declarations import Choice, Coefficient, Field, Switch  # noqa: E402
 from fevms.equations.flow import Flow, Open, Slip  # noqa: E402
 from fevms.equations.forms import Forms  # noqa: E402
+from fevms.equations.homogenization import EffectiveCoefficient, effective_diffusion, permeability  # noqa: E402
 from fevms.equations.transport import Transport  # noqa: E402
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Condition",
     "Coupled",
     "Dirichlet",
+    "EffectiveCoefficient",
     "Equation",
     "Field",
     "Flow",
@@ -28,4 +30,6 @@ __all__ = [
     "Slip",
     "Switch",
     "Transport",
+    "effective_diffusion",
+    "permeability",
 ]

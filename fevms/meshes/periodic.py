@@ -18,7 +18,7 @@ from fevms import backend
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Layout
 from fevms.errors import InputError
-from fevms.meshes.entities import cell_names, corner_nodes, extremes
+from fevms.meshes.entities import cell_entities, cell_names, corner_nodes, extremes
 from fevms.meshes.extent import bounding_box, place, round_off
 from fevms.parallel import anywhere
 
@@ -102,6 +102,30 @@ def seam_sides(mesh: Mesh) -> Mask:
         return np.zeros((len(corner_nodes(mesh)), len(facets)), bool)
     low, high = extremes(mesh, mesh.topology.dim - 1, _corner_positions(mesh)[:, facets].mean(axis=2))
     return (high - low > _noise(mesh)).any(axis=2)
+
+
+def require_unfolded(mesh: Mesh) -> None:
+    """Refuse a mesh whose sides are joined in the geometry too, so that some cells reach back across it."""
+    x, dim = _corner_positions(mesh), mesh.topology.dim
+    wide = (np.ptp(x, axis=1) > np.ptp(bounding_box(mesh), axis=1) / 2).any(axis=1)
+    if dim != mesh.geometry.dim or not anywhere(mesh.comm, wide.any()):
+        return
+    # The two cells of a facet must lie on its opposite sides.
+    facets = np.array(basix.topology(mesh.basix_cell())[-2])
+    order = np.argsort(Corners.of(mesh).names[:, facets], axis=2)[..., :dim, None]
+    sides = np.sign(np.linalg.det(np.take_along_axis(x[:, facets], order, 2) - x.mean(axis=1)[:, None, None]))
+    owned, entities = mesh.topology.index_map(dim).size_local, cell_entities(mesh, dim - 1)
+    layout = Layout.of(mesh.comm, mesh.topology.index_map(dim - 1))
+    sums, beside = (
+        layout.accumulate(np.bincount(entities[:owned].ravel(), each[:owned].ravel(), layout.local + 1))
+        for each in (sides, np.broadcast_to(1.0 * wide[:, None], sides.shape))
+    )
+    if anywhere(mesh.comm, ((np.abs(sums) > 1) & (beside > 0)).any()):
+        raise InputError(
+            "this mesh is folded: some cells reach back over their neighbours. If it is to be periodic, give "
+            "the cells on each side of the seam geometry nodes of their own, as `periodic` in box_domain and "
+            "read_mesh does. DOLFINx's refine and interpolate_geometry lose those."
+        )
 
 
 def require_translations(mesh: Mesh) -> None:

@@ -16,7 +16,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
 from fevms.errors import InputError
-from fevms.meshes.periodic import require_translations
+from fevms.meshes.periodic import require_translations, require_unfolded
 from fevms.parallel import anywhere
 from fevms.scales.carry import carry
 from fevms.scales.degrees import degree_in, fine_element, least_degree
@@ -169,6 +169,7 @@ def require_coarse_space(coarse: fem.FunctionSpace) -> None:
         raise InputError(
             f"the mesh must have float64 coordinates and one of these cells: {', '.join(_CELLS)}"
         )
+    require_unfolded(domain)
     require_translations(domain)
     if domain.topology.dim == 1 and cut_without_ghosts(domain):
         raise InputError(

@@ -44,3 +44,13 @@ def test_each_demo_is_tested_and_in_the_gallery_and_keeps_to_the_public_api(scri
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fevms."):
             public = getattr(fevms, node.module.removeprefix("fevms.")).__all__
             assert {alias.name for alias in node.names} <= set(public)
+
+
+@pytest.mark.slow
+def test_homogenization(demo):
+    numbers = demo("homogenization", "corrector flow", ranks=2)
+    assert numbers["conductivity$"] == pytest.approx(1.9806, abs=1e-4)
+    numbers.below("from Perrins", 1e-6)  # their last digit
+    assert numbers["drag$"] == pytest.approx(102.9, abs=0.05)
+    numbers.below("from Sangani", 0.05)  # four digits of theirs agree with the converged value
+    numbers.below("relative change", 1e-4, 2)

@@ -181,6 +181,14 @@ def test_a_refined_periodic_mesh_is_written_and_joined_again(folder, cell):
         assert any("periodic links are ignored" in notice for notice in cut.notices) == (periodic is True)
 
 
+@pytest.mark.parametrize("cell", in_parallel(CELLS, ["triangle"]))
+def test_a_mesh_that_has_lost_the_nodes_of_its_seam_is_refused(cell):
+    strip = box_domain(cell, AXES[: DIMENSION[cell]], WORLD, periodic=["x"]).mesh
+    folded = fem.interpolate_geometry(strip, fem.coordinate_element(strip.topology.cell_type, 1))
+    with pytest.raises(fevms.InputError, match="this mesh is folded"):
+        fevms.Scales(fem.functionspace(folded, ("P", 1)))
+
+
 def glued_by_hand(vertex_number, n=4):
     """A square whose vertices are joined by a rule, with nodes of its own for each cell."""
     plain = mesh.create_unit_square(MPI.COMM_SELF, n, n).geometry
