@@ -99,6 +99,11 @@ def alias_constant(domain: mesh.Mesh, constant: fem.Constant) -> fem.Constant:
     return alias
 
 
+def rebuilt(node: Any, operands: list[Any]) -> Any:
+    """Return a UFL operator of the same kind with other operands, simplified as UFL would."""
+    return node._ufl_expr_reconstruct_(*operands)
+
+
 def kept[T](owner: Any, name: str, make: Callable[[], T]) -> T:
     """What `make` returns, made once and freed with its owner: a form, or any object with attributes."""
     store = owner._cache if isinstance(owner, ufl.Form) else vars(owner)

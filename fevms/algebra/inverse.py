@@ -45,14 +45,12 @@ class System:
         fixed: Those that are left out.
         auxiliary: Multipliers and fluxes, which have units of their own; None if there are none.
         fields: Those of each field, by name. Each is checked by itself, and PETSc's fieldsplit knows them.
-        preconditioner: A matrix to build a Krylov method's preconditioner from, in place of the system's.
     """
 
     matrix: Matrix
     fixed: Mask
     auxiliary: Mask | None = None
     fields: Mapping[str, Mask] | None = None
-    preconditioner: Matrix | None = None
 
     def invert(self, settings: Settings, singular: str, plan: Plan | None = None) -> Inverse:
         """Set up a solver; a factorization is returned only once it has solved a trial problem.
@@ -133,11 +131,9 @@ class _Sparse:
         free = ~system.fixed
         self._free = np.flatnonzero(free)
         with report.timed("factorize"):
-            matrix, operator = submatrix(system.matrix.assembled(analysis is not None), free, free), None
-            if system.preconditioner is not None and not settings.direct:
-                matrix, operator = submatrix(system.preconditioner.assembled(), free, free), matrix
+            matrix = submatrix(system.matrix.assembled(analysis is not None), free, free)
             fields = {name: mask[free] for name, mask in (system.fields or {}).items()}
-            self._solver = PetscSolver(matrix, settings, operator, fields, analysis)
+            self._solver = PetscSolver(matrix, settings, fields=fields, analysis=analysis)
         if analysis is not None and not self._solver.reused:
             report.count("plans")
 

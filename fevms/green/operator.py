@@ -13,7 +13,7 @@ from fevms.green.flow_blocks import FlowInverse, suits_blocks
 from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint
 from fevms.parallel import anywhere
-from fevms.projectors.null_space import NullSpace, PseudoInverse
+from fevms.projectors.null_space import DeflatedInverse, NullSpace
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.projectors.unknowns import Unknowns
 
@@ -40,6 +40,7 @@ class Operator:
 
     Attributes:
         matrix: A, as element matrices if the elimination can use them.
+        weak: The modes on which A is singular or nearly so, or None.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Operator:
         self.functionals.follow_meshes()
         large = self.nesting.dofs.layout.size >= CONDENSE_FROM
         self.matrix: Matrix = self.nesting.matrix(self.form, cellwise=self.settings.direct and large)
+        self.weak = self.functionals.spaces.weak_modes(self.form, self.matrix)
 
     def solution(self, load: Array, once: bool = False) -> Array:
         """The fine solution, with the Dirichlet data. For `once` alone, the factors need not be kept."""
@@ -77,12 +79,11 @@ class Operator:
                 self.matrix.apply(values) if anywhere(self.nesting.comm, values.any()) else values,
             )
         residual = load - self._lifted[1]
-        if once and self.settings.direct and isinstance(self.matrix, CellMatrix) and not self._by_blocks():
-            x = self.functionals.fine.solve_once(
-                self.matrix, residual, self.settings, _SINGULAR, self._plan("G")
-            )
-            if x is not None:
-                return values + x
+        fine = self.functionals.fine
+        if once and self.weak is None and fine.frames is None and not self._by_blocks():
+            system = fine.system(self.matrix, fine.fixed)
+            if self.settings.direct and isinstance(self.matrix, CellMatrix):
+                return values + system.solve_once(residual, self.settings, _SINGULAR, self._plan("G"))
         if (null := null_space_of(self.inverse)) is not None:
             null.require_compatible(residual, self.matrix.apply, values, values)
         return values + self.inverse.solve(residual)
@@ -112,7 +113,7 @@ class Operator:
             return FlowInverse(system, matrix, functionals, self._tolerance, factorize, self._failures)
 
         solver = by_blocks if self._by_blocks() else None
-        return functionals.fine.invert(matrix, settings, _SINGULAR, plan, solver=solver)
+        return functionals.fine.invert(matrix, settings, _SINGULAR, plan, solver, self.weak)
 
     @cached_property
     def constrained(self) -> SaddlePoint | ProjectedKrylov:
@@ -142,4 +143,4 @@ class Operator:
 
 def null_space_of(inverse: Inverse) -> NullSpace | None:
     """The null space of the matrix behind an inverse, if it has one."""
-    return inverse.null_space if isinstance(inverse, PseudoInverse) else None
+    return inverse.null_space if isinstance(inverse, DeflatedInverse) else None

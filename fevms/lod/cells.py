@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+import ufl
 
 from fevms import report
 from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify
@@ -22,9 +23,9 @@ from fevms.errors import SingularError
 from fevms.green.saddle import cellwise_system
 from fevms.lod.blocks import Blocks, size_classes
 from fevms.lod.copies import Copies
-from fevms.lod.null_space import Floating
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
+from fevms.projectors.null_space import WEAK_FOR_ITERATIONS, Levels, WeakModes
 
 LARGEST_TRIAL_ERROR = 1e-5
 
@@ -38,11 +39,17 @@ class CondensedCells:
         sharing, is_multiplier: For each port. `sharing` counts the coarse cells that have it.
         sizes: For each port, about its pivot: A's diagonal, or for a multiplier the cell's part of BA⁻¹Bᵀ.
         fine_stiffness: For each owned fine unknown, about A's diagonal: it tells the unknown's unit.
+        levels: Those of the modes on which A is singular or nearly so.
     """
 
-    def __init__(self, matrix: CellMatrix, functionals: Functionals, projector_name: str) -> None:
+    def __init__(
+        self, form: ufl.Form, matrix: CellMatrix, functionals: Functionals, projector_name: str
+    ) -> None:
         self.nesting, self.matrix, self.functionals = functionals.nesting, matrix, functionals
-        self.projector_name, self.floating = projector_name, Floating(matrix, functionals)
+        self.projector_name = projector_name
+        self.levels = Levels(
+            functionals.spaces.weak_modes(form, matrix, WEAK_FOR_ITERATIONS), functionals.fine.free_part
+        )
         self._constraints, boundary = cast(CellMatrix, functionals.matrix), functionals.boundary
         system = cellwise_system(matrix, self._constraints)
         self.copies = copies = Copies(self.nesting, system.rows)
@@ -70,6 +77,27 @@ class CondensedCells:
         squares = replace(self._constraints, blocks=self._constraints.blocks**2)
         sizes = stiffness + copies.product(squares, flexibility, copies.multipliers)[:, 0]
         self.sizes = sizes[self._ports] + self.is_multiplier * np.abs(self.blocks.diagonals())
+
+    def balanced(self, load: Array) -> Array:
+        """Return the load without an imbalance of round-off or quadrature, and refuse a larger one."""
+        if not self.levels.is_complete:
+            raise SingularError(
+                "the operator is singular, and its null space is not its adjoint's, so a closure cannot tell "
+                'whether a solution exists. Use method="direct".'
+            )
+        if (null := self.levels.null_space) is None:
+            return load
+        values = self.functionals.boundary.values()
+        residual = load - self.matrix.apply(values)
+        null.require_compatible(residual, self.matrix.apply, values, values)
+        return load + null.balanced(residual) - residual
+
+    def massless_modes(self, mass: CellMatrix) -> WeakModes | None:
+        """Return the coarse null space of a time step, which is that of A in the fields without mass."""
+        modes = () if self.levels.null_space is None else self.levels.null_space.modes
+        massless = [mode for mode in modes if not anywhere(self.nesting.comm, mass.apply(mode.vector).any())]
+        coarse = [self.functionals.coarse_mode(mode) for mode in massless]
+        return WeakModes.null(self.functionals.coarse.layout, coarse) if coarse else None
 
     def condense(self, loads: Array) -> Array:
         """Carry copies of loads to the ports. They are changed in place, to what `expand` needs."""

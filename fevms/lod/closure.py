@@ -62,7 +62,7 @@ class Closure:
         settings = self._condense(a, projector, petsc_options, petsc_options_prefix)
         load = self._norms.mass.apply(np.ones((self._nesting.dofs.layout.owned, 1)))
         self._equation, resolved, total = self._green.build(load, Lift(), settings, keep=False)
-        if not self._cells.floating.modes:  # else that source has no solution, and `solve` warns
+        if self._cells.levels.weak is None:  # else that source has no solution, and `solve` warns
             errors = self._judge.errors(load, total, resolved, of_total=False)
             del self._judge  # and with it the solutions of patches that it may have kept
             warn_if_poor(self._cells, self._layers, errors)
@@ -126,7 +126,7 @@ class Closure:
         """
         if not isinstance(source, list | tuple):
             return self.solve([source], tolerance=tolerance)[0]
-        if tolerance is not None or self._cells.floating.modes:
+        if tolerance is not None or self._cells.levels.weak is not None:
             return [self.solution(each, tolerance=tolerance).resolved for each in source]
         results, sourceless = [], self._sourceless()
         for part in chunks(len(source), self._nesting.transfer.coarse.layout.size, 2**22):
@@ -150,7 +150,7 @@ class Closure:
         """
         require_limits(tolerance, max_iterations)
         with report.recording() as account:
-            load = self._cells.floating.balanced(self._sources.fine(source))
+            load = self._cells.balanced(self._sources.fine(source))
             lift = lift_of(self._cells, self._lift)
             if tolerance is not None:
                 self._green.keep()
@@ -170,7 +170,7 @@ class Closure:
             raise InputError("u′ must be a Function in the fine space, such as fine_scales returns")
         coefficients = self._nesting.coefficients(resolved)
         total = self._nesting.transfer.prolong(coefficients) + to_column(unresolved)
-        load = self._cells.floating.balanced(self._sources.fine(source))
+        load = self._cells.balanced(self._sources.fine(source))
         return self._judge.errors(load, total, coefficients, of_total=False).resolved
 
     def evolve(

@@ -1,7 +1,6 @@
 """The Petrov–Galerkin coarse equation, whose test functions are corrected on patches."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from fevms.algebra.options import Settings
 from fevms.lod.basis import Basis, Pieces
 from fevms.lod.cells import CondensedCells
 from fevms.parallel import anywhere
-from fevms.projectors.null_space import Mode
+from fevms.projectors.null_space import WeakModes, largest
 
 _SINGULAR = (
     "the closure's coarse matrix is singular. Check that the problem has a unique solution, or give the "
@@ -73,14 +72,14 @@ class CoarseEquation:
         with report.timed("coarse matrix"):
             self.tests = Basis(pieces, cells)
             self.matrix = self.tests.matrix(cells.basis_images, cells.nesting.transfer.coarse)
-        self.inverse = self.invert(self.matrix, cells.floating.modes)
+        self.inverse = self.invert(self.matrix, self._weak_modes())
 
-    def invert(self, matrix: AssembledMatrix, null_modes: Sequence[Mode], symmetric: bool = False) -> Inverse:
+    def invert(self, matrix: AssembledMatrix, weak: WeakModes | None, symmetric: bool = False) -> Inverse:
         """The solver of a coarse matrix."""
         settings = self._settings
         if symmetric and not settings.given and settings.package == "mumps":
             settings = settings.preferring({"pc_type": "cholesky"})  # its solves take half the time
-        return self.cells.floating.coarse_unknowns(null_modes).invert(matrix, settings, _SINGULAR)
+        return self.cells.functionals.coarse.invert(matrix, settings, _SINGULAR, weak=weak)
 
     def tested(self, load: Array) -> Array:
         """Tᵀ times a fine load."""
@@ -96,3 +95,17 @@ class CoarseEquation:
         """y, for a load that has been carried to the ports."""
         load = self.tests.tested(at_ports - lift.images)
         return solve_with_values(self.inverse, self.matrix.apply, load, 0 * load + lift.interpolant)
+
+    def _weak_modes(self) -> WeakModes | None:
+        """Return the weak modes of TᵀAR. Their images, TᵀAZ, come from the fine ones."""
+        fine, functionals, comm = self.cells.levels.weak, self.cells.functionals, self.cells.nesting.comm
+        if fine is None:
+            return None
+        weak, free = functionals.on_coarse(fine), functionals.coarse.free_part
+        images, acted_on = free(self.tested(fine.images)), largest(comm, fine.adjoint_images) > 0
+        return replace(
+            weak,
+            images=images,
+            adjoint_images=free(self.matrix.apply(weak.vectors, transpose=True)) * acted_on,
+            products=comm.allreduce(weak.vectors.T @ images) * acted_on[:, None],
+        )

@@ -42,7 +42,7 @@ class Iteration:
 
     def one_pass(self, residual: Array) -> Array:
         """ū + u′ for a load, without Dirichlet data."""
-        return self._cells.floating.normalized(self.green.total(residual, Lift(), self.equation)[1])
+        return self._cells.levels.adjusted(self.green.total(residual, Lift(), self.equation)[1])
 
     def correction(self, residual: Array, total: Array, goal: float) -> Array:
         """What a total lacks, as far as a few steps find it that aim at this relative residual."""
@@ -89,7 +89,7 @@ class Iteration:
         cells, layout, steps = self._cells, self._matrix.rows.layout, 0
         weights = self.norms.balancing
         noise = np.random.default_rng(layout.comm.rank).standard_normal(weights.shape) / weights
-        error, factor = cells.floating.normalized(cells.functionals.fine.free_part(noise)), 1.0
+        error, factor = cells.levels.adjusted(cells.functionals.fine.free_part(noise)), 1.0
         while (size := self._length(weights * error)) > _UNSEEN_SHARE:
             if steps >= 2 * _STEPS:
                 raise SolverError(

@@ -37,7 +37,7 @@ def solve_locally(
     require_limits(tolerance, max_iterations)
     with report.recording() as account:
         cells = condensed_cells(a, projector)
-        load, lift = cells.floating.balanced(cells.nesting.load(L)), lift_of(cells)
+        load, lift = cells.balanced(cells.nesting.load(L)), lift_of(cells)
         green = LocalGreen(cells, layers)
         settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
@@ -68,7 +68,7 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
         raise InputError('patches take slip only on walls along the axes. Use method="direct".')
     matrix = functionals.nesting.cell_matrix(a)
     with report.timed("condense cells"):
-        return CondensedCells(matrix, functionals, projector.name)
+        return CondensedCells(a, matrix, functionals, projector.name)
 
 
 def concluded(
@@ -82,8 +82,8 @@ def concluded(
     """The Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
     green = judge.iteration.green
     cells, (resolved, total) = green.cells, first
-    if cells.floating.modes:
-        total = cells.floating.normalized(total)
+    if cells.levels.weak is not None:
+        total = cells.levels.adjusted(total, load - cells.matrix.apply(cells.functionals.boundary.values()))
         resolved = cells.functionals.project(total)
     residuals: tuple[float, ...] = ()
     patches = f"closure on patches of {green.layers} layer{'s' * (green.layers != 1)}"

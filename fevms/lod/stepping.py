@@ -186,8 +186,7 @@ class Stepping:
         matrix.scale(weight)
         matrix.axpy(1, self._reduction.stiffness.matrix)
         system = AssembledMatrix(matrix, self._reduction.mass.layouts)
-        cancels = self._cells.functionals.fine.cancels
-        massless = [mode for mode in self._cells.floating.modes if cancels(self._mass.apply, mode)]
+        massless = self._cells.massless_modes(self._mass)
         symmetric = self._cells.symmetric and is_symmetric(self._mass)
         return _Solver(system, self._equation.invert(system, massless, symmetric))
 

@@ -103,12 +103,6 @@ class Dirichlet:
             raise InputError("the Dirichlet data are not finite everywhere")
         return values
 
-    def split(self) -> tuple[Array, Array]:
-        """The coarse interpolant of the data, and what it misses at the fixed fine unknowns."""
-        values = self.values()
-        interpolant = self.interpolate(values)
-        return interpolant, (values - self._nesting.transfer.prolong(interpolant)) * self.fine[:, None]
-
     def _add_slip(self, fields: Fields, slip: npt.ArrayLike) -> None:
         nesting, domain = self._nesting, self._nesting.coarse.mesh
         velocities = fields.with_role("velocity") or list(fields)[:1]

@@ -1,8 +1,8 @@
 """The local functionals B of a projector, and their Gram matrix C = BR."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import ufl
@@ -14,11 +14,12 @@ from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.errors import InputError
-from fevms.parallel import anywhere
 from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.fields import Fields
-from fevms.projectors.null_space import Mode
-from fevms.projectors.unknowns import Unknowns, possible_null_modes
+from fevms.projectors.modes import Candidate, Candidates
+from fevms.projectors.null_space import COMPUTED, WEAK, Mode, WeakModes, largest
+from fevms.projectors.unknowns import Unknowns
+from fevms.projectors.weak_terms import weak_modes
 from fevms.scales.nesting import Nesting
 
 SINGULAR = (
@@ -39,11 +40,7 @@ class Spaces:
     @cached_property
     def fine(self) -> Unknowns:
         nesting, boundary = self.nesting, self.boundary
-        unknowns = Unknowns.of(nesting.fine, nesting.dofs, self.fields, boundary.fine, boundary.fine_frames)
-        held = boundary.fine & (boundary.fine_frames is None)
-        return unknowns.with_candidates(
-            lambda: possible_null_modes(nesting, self.fields, held, self.null_vectors)
-        )
+        return Unknowns.of(nesting.fine, nesting.dofs, self.fields, boundary.fine, boundary.fine_frames)
 
     @cached_property
     def coarse(self) -> Unknowns:
@@ -52,6 +49,20 @@ class Spaces:
             nesting.coarse, nesting.transfer.coarse, self.fields, boundary.coarse, boundary.coarse_frames
         )
 
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The fine functions that may be in an operator's null space."""
+        return self._candidates(self.nesting.moves)
+
+    def weak_modes(self, form: ufl.Form, matrix: Matrix, below: float = WEAK) -> WeakModes | None:
+        """Return the modes on which a form is singular or nearly so, given its present fine matrix."""
+        return weak_modes(form, matrix, self.fine, self.fields, self.candidates, below)
+
+    @cached_property
+    def _candidates(self) -> Callable[[int], list[Candidate]]:
+        arguments = self.nesting, self.fields, self.boundary, self.fine, self.null_vectors
+        return lru_cache(1)(lambda _moves: list(Candidates(*arguments)))
+
 
 class Functionals:
     """B = RᵀS for an inner product S. The coefficients of Pu are C⁻¹Bu.
@@ -59,7 +70,7 @@ class Functionals:
     Rows at fixed coarse unknowns do not count: there, Pu interpolates u.
 
     Attributes:
-        fine: The fine unknowns.
+        fine, coarse: The unknowns of the two spaces.
         matrix: B.
         multipliers: The rows of B. They are the coarse unknowns, unless there is a `coupling`.
         coupling: For a projector whose fine scales are those with Bw + Dλ = 0 for some λ, the block D.
@@ -74,7 +85,7 @@ class Functionals:
     ) -> None:
         self.spaces, self.form, self.settings = spaces, form, settings
         self.nesting, self.fields, self.boundary = spaces.nesting, spaces.fields, spaces.boundary
-        self.fine, self.multipliers = spaces.fine, spaces.coarse
+        self.fine, self.coarse, self.multipliers = spaces.fine, spaces.coarse, spaces.coarse
         self._build(self._functionals() if matrix is None else matrix)
 
     def follow_meshes(self) -> None:
@@ -85,41 +96,62 @@ class Functionals:
                 raise InputError("the mesh has moved, and its slip walls with it. Make a new Projector.")
             self._build(self._functionals())
 
-    @cached_property
-    def coarse(self) -> Unknowns:
-        """The coarse unknowns, with the projections of the fine ones' possible null modes."""
+    def galerkin(self, form: ufl.Form, matrix: Matrix) -> tuple[Matrix, WeakModes | None]:
+        """Return RᵀAR and its weak modes, for a form and its present fine matrix A."""
+        transfer, weak = self.nesting.transfer, self.spaces.weak_modes(form, matrix)
+        return transfer.on_coarse(transfer.tested(matrix)), weak and self.on_coarse(weak)
 
-        def projected(mode: Mode) -> Mode:
-            comm, vector = self.nesting.comm, self.project(mode.vector)
-            vector *= self.spaces.coarse.auxiliary[:, None] == mode.auxiliary
-            # A constant must cancel to the last digits, which the projection's round-off would spoil.
-            if anywhere(comm, (np.abs(vector - vector.round()) > 1e-7 * vector.round().max(initial=0)).any()):
-                mode = replace(mode, vector=vector, slack=max(mode.slack, 1e-9))
-            else:
-                mode = replace(mode, vector=vector.round())
-            return replace(mode, weigh=lambda: self.nesting.transfer.restrict(mode.weigh()))
+    def on_coarse(self, weak: WeakModes) -> WeakModes:
+        """Return the weak modes of RᵀAR, given those of A."""
 
-        return self.spaces.coarse.with_candidates(lambda: [projected(mode) for mode in self.fine.modes])
+        def restricted(images: Array) -> Array:
+            return self.coarse.free_part(self.nesting.transfer.restrict(images))
+
+        advected = weak.advected
+        return replace(
+            weak,
+            layout=self.coarse.layout,
+            modes=[self.coarse_mode(mode) for mode in weak.modes],
+            images=restricted(weak.images),
+            adjoint_images=restricted(weak.adjoint_images),
+            advected=advected and (lambda: self.nesting.transfer.restrict(advected())),
+        )
+
+    def coarse_mode(self, mode: Mode) -> Mode:
+        """Return a fine mode in the coarse space, which holds it."""
+        comm, transfer = self.nesting.comm, self.nesting.transfer
+        vector = self.project(mode.vector) * (transfer.magnitudes().apply(np.abs(mode.vector), True) > 0)
+        # A constant must be one to the last digit, which the projection's round-off would spoil.
+        if largest(comm, vector - vector.round()) <= COMPUTED**0.5 * largest(comm, vector.round()):
+            vector = vector.round()
+        return replace(
+            mode, vector=self.coarse.free_part(vector), weigh=lambda: transfer.restrict(mode.weigh())
+        )
 
     def project(self, fine: Array) -> Array:
-        """The coefficients of Pu, from those of a fine function u."""
+        """Return the coefficients of Pu, from those of a fine function u."""
         return self.from_moments(self.matrix.apply(fine), fine)
 
     def from_moments(self, moments: Array, boundary_values: Array) -> Array:
-        """The coefficients of Pu, from Bu and fine coefficients that are u's on the Dirichlet boundary."""
+        """Return the coefficients of Pu, from Bu and a fine function with u's Dirichlet values."""
         fixed = self.boundary.interpolate(boundary_values)
         return solve_with_values(self.gram_inverse, self.gram.apply, moments, fixed)
 
     def balanced(self, moments: Array) -> Array:
-        """Moments less what no function that meets the conditions with zero can have, and P ignores."""
+        """Return moments without the part that P ignores, such as a net inflow into an enclosed flow."""
         return moments
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:
-        """Bu for an expression u on the fine mesh, by quadrature."""
+        """Return Bu for an expression u on the fine mesh, by quadrature."""
         return self.nesting.transfer.restrict(paired(self.form, expression, self.nesting.holder))
 
+    def moments_of_solution(self, load: Array) -> Array | None:
+        """Return Bu for the u that solves S(u, v) = load(v), or None if S poses no such problem."""
+        poses_problem = type(self) is Functionals and self.nesting.nested
+        return self.nesting.transfer.restrict(load) if poses_problem else None
+
     def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
-        """The function μ, and its space, for which S(u, μ) is weightsᵀ·Bu."""
+        """Return the function μ, and its space, for which S(u, μ) is weightsᵀ·Bu."""
         return weights, self.nesting.coarse
 
     def _build(self, matrix: Matrix) -> None:
@@ -138,12 +170,12 @@ class Functionals:
 
 
 def tested(nesting: Nesting, form: ufl.Form) -> Matrix:
-    """RᵀS."""
+    """Return RᵀS for an inner product S."""
     return nesting.transfer.tested(nesting.matrix(form) if nesting.nested else nesting.cell_matrix(form))
 
 
 def paired(form: ufl.Form, expression: ufl.core.expr.Expr, space: ufl.FunctionSpace) -> Array:
-    """S(u, v) for the basis functions v of a space on the fine mesh."""
+    """Return S(u, v) for the basis functions v of a space on the fine mesh."""
     test, trial = form.arguments()
     linear = ufl.replace(form, {trial: expression, test: ufl.TestFunction(space)})
     layout = Dofs.of(space).layout

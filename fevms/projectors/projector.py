@@ -50,8 +50,9 @@ class Projector:
         fields: The role of each field of a mixed space: "value", "velocity", "pressure", "flux" or
             "potential". A name such as "stokes" settles them, and so does a form of your own in most cases.
         slip: This rank's facets of the coarse mesh on which the velocity's normal component is zero.
-        null_space: Functions that the operator may send to zero, such as rigid motions; the coarse space
-            must hold them. Without it, constants are looked for. Solutions are orthogonal to them in L².
+        null_space: Functions that the operator may send to zero; the coarse space must hold them. Without
+            it, fevms looks at the constants and rigid motions of each connected part of the mesh. Solutions
+            are orthogonal to the null space in L².
         petsc_options: For the solver of the coarse Gram matrix.
         petsc_options_prefix: Its prefix in PETSc's options database.
 
@@ -149,15 +150,14 @@ class Projector:
             f: The source, or a linear form on the fine space, or its assembled vector.
         """
         nesting, functionals = self._nesting, functionals_of(self)
-        if type(functionals) is not Functionals or not nesting.nested:
+        if not isinstance(f, ufl.Form | PETSc.Vec):
+            test = functionals.fields.pick(ufl.TestFunction(nesting.fine), functionals.fields.primary)
+            f = ufl.inner(on_fine_mesh(nesting, f, test.ufl_shape), test) * ufl.dx
+        if (moments := functionals.moments_of_solution(nesting.load(f))) is None:
             raise InputError(
                 "this projector poses no well-posed problem of its own. "
                 'Use "h10" or "mixed" with a Dirichlet boundary, "energy", or fevms.solve.'
             )
-        if not isinstance(f, ufl.Form | PETSc.Vec):
-            test = functionals.fields.pick(ufl.TestFunction(nesting.fine), functionals.fields.primary)
-            f = ufl.inner(on_fine_mesh(nesting, f, test.ufl_shape), test) * ufl.dx
-        moments = nesting.transfer.restrict(nesting.load(f))
         return to_function(
             nesting.coarse, functionals.from_moments(moments, functionals.boundary.values()), "resolved"
         )

@@ -19,8 +19,10 @@ from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.projectors.functionals import SINGULAR, Functionals, Spaces, paired
-from fevms.projectors.null_space import PseudoInverse, telling_rows
+from fevms.projectors.modes import Candidate
+from fevms.projectors.null_space import DeflatedInverse, pivot_rows
 from fevms.projectors.unknowns import Unknowns
+from fevms.projectors.weak_terms import weak_modes
 
 
 class DivergenceKeeping(Functionals):
@@ -84,13 +86,21 @@ class DivergenceKeeping(Functionals):
         coarse, apart = self.spaces.coarse, self._apart
         assert isinstance(apart.gram, CellMatrix)
         pressure = coarse.auxiliary
-        stokes = self._unknowns_of_stokes().invert(self._stokes_matrix(apart.gram), self.settings, SINGULAR)
-        self._enclosed = stokes.null_space if isinstance(stokes, PseudoInverse) else None
+        matrix = self._stokes_matrix(apart.gram)
+        # ξ takes the pressure's place, and has a free constant in each enclosed part.
+        constants = [
+            Candidate(apart.coarse_mode(each.mode), each.fields, ~pressure)
+            for each in self.spaces.candidates
+            if each.mode.auxiliary
+        ]
+        enclosed = weak_modes(None, matrix, coarse, self.fields, constants)
+        stokes = coarse.invert(matrix, self.settings, SINGULAR, weak=enclosed)
+        self._enclosed = stokes.null_space if isinstance(stokes, DeflatedInverse) else None
 
         absent = ~pressure
-        if self._enclosed is not None:  # the rows of the divergence sum to zero, and ξ has a free constant
-            pinned = telling_rows(coarse.layout, 1.0 * pressure[:, None])
-            absent = absent | (coarse.layout.global_indices[: len(pressure)] == pinned)
+        if enclosed is not None:  # the rows of the divergence sum to zero there
+            pinned = pivot_rows(coarse.layout, enclosed.vectors)
+            absent = absent | np.isin(coarse.layout.global_indices[: len(pressure)], pinned)
         none = np.zeros_like(pressure)
         masks = {name: np.concatenate([mask, none, none]) for name, mask in coarse.masks.items()}
         masks |= {
@@ -101,11 +111,6 @@ class DivergenceKeeping(Functionals):
         self.multipliers = Unknowns(self.matrix.layouts[0], fixed, coarse.frames, masks, np.ones_like(fixed))
         self.coupling = self._coupling()
         return _Projection(stokes, apart.gram_inverse, pressure[:, None])
-
-    def _unknowns_of_stokes(self) -> Unknowns:
-        """The coarse pair, in which ξ takes the pressure's place and may have a free constant."""
-        apart = self._apart.coarse
-        return apart.with_candidates(lambda: [mode for mode in apart.modes if mode.auxiliary])
 
     def _stokes_matrix(self, apart: CellMatrix) -> CellMatrix:
         """[[K, Eᵀ], [E, 0]], where K may have rows for means."""

@@ -50,9 +50,9 @@ def galerkin(
         continuous_counterpart(projector.functionals),
     )
     nesting, transfer = functionals.nesting, functionals.nesting.transfer
-    matrix = transfer.on_coarse(transfer.tested(nesting.matrix(a)))
+    matrix, weak = functionals.galerkin(a, nesting.matrix(a))
     inverse = functionals.coarse.invert(
-        matrix, settings.in_dimension(nesting.refinement.dimension), GALERKIN_SINGULAR
+        matrix, settings.in_dimension(nesting.refinement.dimension), GALERKIN_SINGULAR, weak=weak
     )
     fixed = functionals.boundary.interpolate(data)
     load = transfer.restrict(nesting.load(L)) - matrix.apply(fixed)

@@ -21,6 +21,7 @@ from fevms.algebra.matrix_free import gmres
 from fevms.algebra.options import Settings, require_limits
 from fevms.errors import InputError, SolverError
 from fevms.green.operator import Operator
+from fevms.projectors.null_space import WEAK_FOR_ITERATIONS, Levels, WeakModes
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.projectors.terms import advection, without_advection
 
@@ -65,7 +66,7 @@ class FixedPoint:
     def solve(self, b: Array, transpose: bool = False) -> Array:
         """A⁻¹ times one column, with zero at the fixed unknowns."""
         x = self._solve(b if self.null_space is None else self.null_space.balanced(b))[0]
-        return x if self.null_space is None else self.null_space.normalized(x)
+        return self._levels.adjusted(x, b)
 
     def fine_scale_response(self, loads: Array) -> Array:
         """The whole operator's G′ times each column: the fixed point of w = G₀′(load − Nw)."""
@@ -109,7 +110,9 @@ class FixedPoint:
         for stale in ("_galerkin", "_coarse", "_odd"):
             self.__dict__.pop(stale, None)
         self.matrix = self._functionals.nesting.matrix(self._form, cellwise=False)
-        self.null_space = self._functionals.fine.null_space(self.matrix)
+        weak = self._functionals.spaces.weak_modes(self._form, self.matrix, WEAK_FOR_ITERATIONS)
+        self._levels = Levels(weak, self._functionals.fine.free_part)
+        self.null_space = self._levels.null_space
 
     def _start(self, load: Array) -> tuple[Array, Array]:
         """The Dirichlet data, and the residual of the function that has them and is otherwise zero."""
@@ -118,8 +121,8 @@ class FixedPoint:
 
     def _finished(self, load: Array, known: Array, x: Array) -> Array:
         """The solution. Where diffusion has a null space, the update is blind to an even source."""
-        x = known + (x if self.null_space is None else self.null_space.normalized(x))
-        if (null := self._functionals.fine.null_space(self._diffusion.matrix)) is not None:
+        x = known + self._levels.adjusted(x, load - self.matrix.apply(known))
+        if (null := Levels(self._diffusion.weak, self._functionals.fine.free_part).null_space) is not None:
             null.require_compatible(load - self.matrix.apply(x), self.matrix.apply, x, known)
         return x
 
@@ -141,7 +144,8 @@ class FixedPoint:
         transfer, coarse = self._functionals.nesting.transfer, self._coarse
         assert coarse is not None
         resolved = self._functionals.fine.free_part(transfer.prolong(coarse.solve(transfer.restrict(load))))
-        return resolved + self._diffusion.constrained.solve(load - self.matrix.apply(resolved))
+        unresolved = self._diffusion.constrained.solve(load - self.matrix.apply(resolved))
+        return self._levels.adjusted(resolved + unresolved)
 
     @cached_property
     def _coarse(self) -> Inverse | None:
@@ -149,15 +153,18 @@ class FixedPoint:
         if not self._functionals.nesting.nested:
             return None
         try:
-            return self._on_coarse_space(self.matrix, "the whole operator is singular on the coarse space")
+            return self._on_coarse_space(
+                self.matrix, self._levels.weak, "the whole operator is singular on the coarse space"
+            )
         except SolverError as error:
             report.fallback(f"from two levels to the paper's update: {error}")
             return None
 
-    def _on_coarse_space(self, matrix: Matrix, singular: str) -> Inverse:
-        transfer = self._functionals.nesting.transfer
+    def _on_coarse_space(self, matrix: Matrix, weak: WeakModes | None, singular: str) -> Inverse:
+        functionals, transfer = self._functionals, self._functionals.nesting.transfer
         coarse = transfer.on_coarse(transfer.tested(matrix))
-        return self._functionals.coarse.invert(coarse, self._diffusion.settings, singular)
+        weak = weak and functionals.on_coarse(weak)
+        return functionals.coarse.invert(coarse, self._diffusion.settings, singular, weak=weak)
 
     def _update(self, load: Array) -> Array:
         """ū + u′ of the diffusion problem with this load."""
@@ -180,7 +187,7 @@ class FixedPoint:
             coarse
         ):
             return None
-        return self._on_coarse_space(diffusion.matrix, "the problem has no unique solution")
+        return self._on_coarse_space(diffusion.matrix, diffusion.weak, "the problem has no unique solution")
 
     def _stability_limit(self) -> float:
         """The largest weight w with |1 − wθ| ≤ 1 for the Ritz values θ of I + G₀N."""

@@ -269,9 +269,10 @@ class GalerkinResidual(Residual):
 
     def linearize(self, x: Array) -> None:
         assign(self.u, self.on_fine(x))
-        transfer = self.nesting.transfer
-        self.matrix = transfer.on_coarse(transfer.tested(self.nesting.matrix(self.jacobian)))
-        self.inverse = self.unknowns.invert(self.matrix, self.settings, GALERKIN_SINGULAR, self._plan)
+        self.matrix, weak = self.functionals.galerkin(self.jacobian, self.nesting.matrix(self.jacobian))
+        self.inverse = self.unknowns.invert(
+            self.matrix, self.settings, GALERKIN_SINGULAR, self._plan, weak=weak
+        )
         self.null_space = null_space_of(self.inverse)
 
     def require_compatible(self, x: Array, residual: Array) -> None:
@@ -287,8 +288,8 @@ def require_compatible_interpolant(
     null: NullSpace | None, residual: Array, matrix: Matrix, x: Array, values: Array
 ) -> None:
     """Refuse coarse data that leave no solution. The interpolant of balanced velocities may leak, though."""
-    if null is not None and not any(mode.auxiliary for mode in null.modes):
-        null.require_compatible(residual, matrix.apply, x, values)
+    if null is not None:
+        null.require_compatible(residual, matrix.apply, x, values, leaks=True)
 
 
 def continuous_counterpart(functionals: Functionals) -> Functionals:

@@ -68,7 +68,7 @@ def test_a_weak_reaction_is_no_null_space():
     assert integral(total * ufl.dx) == pytest.approx(1, rel=1e-6)
 
 
-def test_rigid_motions_can_be_given():
+def test_rigid_motions_are_given_or_found():
     scales = fevms.Scales(
         fem.functionspace(awkward_mesh("triangle"), ("Lagrange", 1, (2,))), refine=1, degree=2
     )
@@ -91,8 +91,9 @@ def test_rigid_motions_can_be_given():
     assert distance(solution.total, wanted) < 1e-11
     assert distance(green.fine_scales(L, solution.resolved), solution.unresolved) < 1e-10
     assert abs(integral(ufl.dot(solution.unresolved, ufl.as_vector([-x[1], x[0]])) * ufl.dx)) < 1e-13
-    with pytest.raises(fevms.SolverError, match="null_space"):
-        fevms.solve(a, L, fevms.Projector(scales, bcs=[]))
+    assert distance(fevms.solve(a, L, fevms.Projector(scales, bcs=[])).total, wanted) < 1e-11
+    found = fevms.FineScaleGreen(a, fevms.Projector(scales, "energy", operator=a, bcs=[])).solve(L)
+    assert distance(found.resolved, solution.resolved) < 1e-11
     with pytest.raises(fevms.SolverError, match="no solution"):
         green.solve(v[0] * ufl.dx)
 
