@@ -13,6 +13,7 @@ from fevms.adapt.jumps import Jumps
 from fevms.adapt.walls import Walls
 from fevms.algebra.arrays import Array, Indices
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_entities
 from fevms.projectors.projector import Projector
 from fevms.scales.copies import refresh
 from fevms.scales.elements import parts
@@ -20,7 +21,6 @@ from fevms.scales.expressions import Expr, expression_at
 from fevms.scales.formula import Formula
 from fevms.scales.nesting import Nesting
 from fevms.scales.samples import Samples
-from fevms.scales.vertices import cell_entities
 
 
 def walls_of(operator: ufl.Form, projector: Projector) -> Walls | None:

@@ -14,10 +14,10 @@ from dolfinx import mesh
 
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_entities
 from fevms.meshes.extent import bounding_box
 from fevms.scales.geometry import push_forward
 from fevms.scales.grading import MOST_HALVINGS, Grading, graded_subdivisions
-from fevms.scales.vertices import cell_entities
 
 # The diffusion matrix, the velocity and the reaction, at one reference point in each of some coarse cells.
 type Coefficients = Callable[[Indices, Array], tuple[Array, Array, Array]]

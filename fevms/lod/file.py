@@ -20,8 +20,8 @@ from fevms.atomic import atomic_write
 from fevms.errors import InputError
 from fevms.lod.basis import Pieces
 from fevms.lod.cells import CondensedCells
+from fevms.meshes.entities import cell_names
 from fevms.parallel import anywhere, failing_together, on_root
-from fevms.scales.placement import cell_names
 
 FORMAT = 1
 

@@ -10,7 +10,7 @@ from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrices import from_blocks
 from fevms.errors import InputError
-from fevms.scales.vertices import cell_entities
+from fevms.meshes.entities import cell_entities
 
 
 def require_layers(layers: int) -> int:

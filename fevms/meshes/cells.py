@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
+from fevms.algebra.arrays import classify
 from fevms.errors import InputError
-from fevms.meshes.contents import DIMENSIONS, Block, Integers, Reals, number_rows, unsupported
+from fevms.meshes.contents import DIMENSIONS, Block, Integers, Reals, unsupported
 from fevms.meshes.extent import place
 from fevms.meshes.node_orders import basix_node_order, lagrange
 
@@ -33,16 +34,16 @@ class Cells:
         return DIMENSIONS[self.shape]
 
     def facets(self) -> Integers:
-        """The corners of each facet of the reference cell."""
+        """Return the corners of each facet of the reference cell."""
         return np.array(basix.topology(basix.CellType[self.shape])[-2])
 
     def near(self, cell: int) -> str:
-        """A cell's place, for messages."""
+        """Return a cell's place, for messages."""
         return f"near {place(self.x[cell].mean(axis=0))}"
 
 
 def gather_cells(blocks: list[Block], points: Reals) -> dict[str, Cells]:
-    """The cells of each shape, each of them once: Gmsh 2.2 repeats an element for each of its groups."""
+    """Return the cells of each shape, once each: Gmsh 2.2 repeats an element for each of its groups."""
     degrees = {block.node_order.degree for block in blocks}
     if len(degrees) > 1:
         raise InputError(f"mixes cells of the orders {sorted(degrees)}. Mesh with a single order.")
@@ -52,7 +53,7 @@ def gather_cells(blocks: list[Block], points: Reals) -> dict[str, Cells]:
         alike = [block for block in blocks if block.node_order.shape == shape]
         vertices = np.concatenate([block.vertices() for block in alike])
         x = np.concatenate([_coordinates(block, points) for block in alike])
-        first, _ = number_rows(np.sort(vertices, axis=1))
+        _, first = classify(np.sort(vertices, axis=1))
         cells[shape] = Cells(shape, degree, vertices[first], x[first])
     return cells
 
@@ -80,7 +81,7 @@ def _coordinates(block: Block, points: Reals) -> Reals:
 
 
 def unify(cells: dict[str, Cells]) -> tuple[Cells, dict[str, Integers]]:
-    """Cells of one shape, and for each given cell those that it became, shape (given cells, 1 or 2)."""
+    """Return cells of one shape, and those that each given cell became, shape (given cells, 1 or 2)."""
     if len(cells) == 1:
         ((shape, only),) = cells.items()
         return only, {shape: np.arange(len(only.x))[:, None]}
@@ -119,7 +120,7 @@ def _split(quads: Cells) -> tuple[Integers, Reals]:
 
 
 def number_nodes(cells: Cells) -> tuple[Integers, Reals]:
-    """The cells as rows of node numbers, and the nodes' coordinates. Unused points are left out.
+    """Return the cells as rows of node numbers, and the coordinates of the nodes that are in use.
 
     A node is known by its place between the corners around it, so neighbours share it whatever the file
     called it, and also if the file left it out.
@@ -129,7 +130,7 @@ def number_nodes(cells: Cells) -> tuple[Integers, Reals]:
     weights = np.rint(scale * lagrange(cells.shape, 1).tabulate(0, reference)[0, :, :, 0]).astype(np.int64)
     keys = np.where(weights > 0, cells.vertices[:, None, :] * (scale + 1) + weights, -1)
     keys = np.sort(keys, axis=2)[:, :, -(weights > 0).sum(axis=1).max() :]
-    first, numbers = number_rows(keys.reshape(-1, keys.shape[2]))
+    numbers, first = classify(keys.reshape(-1, keys.shape[2]))
     points = cells.x.reshape(-1, cells.dim)[first]
     nodes = numbers.reshape(len(cells.x), -1)
 

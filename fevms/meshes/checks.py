@@ -3,9 +3,10 @@
 import basix
 import numpy as np
 
+from fevms.algebra.arrays import classify
 from fevms.errors import InputError
 from fevms.meshes.cells import Cells
-from fevms.meshes.contents import Integers, Reals, number_rows
+from fevms.meshes.contents import Integers, Reals
 from fevms.meshes.node_orders import lagrange
 
 # Cubes of coordinates must not overflow.
@@ -14,7 +15,7 @@ _CHUNK = 4096
 
 
 def flat_points(points: Reals, used: Integers, dim: int) -> Reals:
-    """The first `dim` coordinates of `points`, once the others are known to be constant on `used`."""
+    """Return the first `dim` coordinates of `points`, once the others are known to be constant on `used`."""
     x = points[used]
     if not (np.abs(x) < _LARGEST).all():
         raise InputError(
@@ -34,7 +35,7 @@ def flat_points(points: Reals, used: Integers, dim: int) -> Reals:
 
 
 def orientations(cells: Cells) -> Reals:
-    """The sign of each cell's Jacobian determinant, which must keep that sign over a lattice of points."""
+    """Return the sign of each cell's Jacobian determinant, and refuse a cell in which it changes."""
     divisions = 1 if cells.degree == 1 and cells.shape != "hexahedron" else 2 * cells.degree
     samples = basix.create_lattice(basix.CellType[cells.shape], divisions, basix.LatticeType.equispaced, True)
     gradients = lagrange(cells.shape, cells.degree).tabulate(1, samples)[1:, :, :, 0]
@@ -64,10 +65,10 @@ def orientations(cells: Cells) -> Reals:
 
 
 def check_neighbours(cells: Cells, signs: Reals) -> None:
-    """Two cells at most share a facet, and they lie on its opposite sides."""
+    """Refuse a facet with more than two cells, or with both of its cells on the same side."""
     local = cells.facets()
     facets = cells.vertices[:, local].reshape(-1, local.shape[1])
-    _, numbers = number_rows(np.sort(facets, axis=1))
+    numbers, _ = classify(np.sort(facets, axis=1))
     sides = (signs[:, None] * _reference_sides(cells)).ravel() * _turning(facets)
     overlapping = (np.abs(np.bincount(numbers, sides)) > 1) | (np.bincount(numbers) > 2)
     if overlapping.any():
@@ -78,13 +79,13 @@ def check_neighbours(cells: Cells, signs: Reals) -> None:
 
 
 def _reference_sides(cells: Cells) -> Reals:
-    """The side of each of its facets on which the reference cell lies, as ±1."""
+    """Return the side of each of its facets on which the reference cell lies, as ±1."""
     corners = basix.geometry(basix.CellType[cells.shape])
     return np.sign(np.linalg.det(corners[cells.facets()[:, : cells.dim]] - corners.mean(axis=0)))
 
 
 def _turning(facets: Integers) -> Integers:
-    """±1 for each facet's orientation, against one that depends on its vertex numbers alone."""
+    """Return ±1 for each facet's orientation, against one that depends on its vertex numbers alone."""
     count = facets.shape[1]
     if count <= 2:
         return np.where(facets[:, 0] <= facets[:, -1], 1, -1)
@@ -94,10 +95,10 @@ def _turning(facets: Integers) -> Integers:
 
 
 def coincident_vertices(cells: Cells) -> int:
-    """How many vertices lie, up to rounding, where another one does."""
+    """Return how many vertices lie, up to rounding, where another one does."""
     _, first = np.unique(cells.vertices, return_index=True)
     x = cells.x[:, : cells.vertices.shape[1]].reshape(-1, cells.dim)[first]
     # The odd offset keeps round coordinates away from the borders of the bins.
     width = 1e-10 * np.ptp(x, axis=0) + 1e-14 * np.abs(x).max(axis=0)
     bins = np.floor((x - x.min(axis=0)) / width + 0.382).astype(np.int64)
-    return len(x) - len(number_rows(bins)[0])
+    return len(x) - len(classify(bins)[1])

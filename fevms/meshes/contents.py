@@ -52,7 +52,7 @@ class Block:
         return DIMENSIONS[self.node_order.shape]
 
     def vertices(self) -> Integers:
-        """The elements' corners in Basix order, shape (elements, corners)."""
+        """Return the elements' corners in Basix order, shape (elements, corners)."""
         nodes = self.node_order.nodes
         corners = [i for i, node in enumerate(nodes) if set(node) <= {0, self.node_order.degree}]
         return self.elements[:, sorted(corners, key=lambda i: nodes[i][::-1])]
@@ -129,7 +129,7 @@ def as_integers(values: NDArray, where: str) -> Integers:
 
 
 def leading_rows(values: NDArray, width: int, header: slice) -> NDArray:
-    """The rows of `width` entries at the start of `values` whose `header` equals the first row's."""
+    """Return the rows of `width` entries at the start of `values` whose `header` equals the first row's."""
     rows = values[: len(values) // width * width].reshape(-1, width)
     if len(rows) == 0:
         raise damaged("the list of elements ends within an element")
@@ -144,14 +144,3 @@ def rows_by_value(values: Integers) -> dict[int, Integers]:
     order = np.argsort(values, kind="stable")
     distinct, starts = np.unique(values[order], return_index=True)
     return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
-
-
-def number_rows(rows: Integers) -> tuple[Integers, Integers]:
-    """Number equal rows alike, in order of appearance: each number's first row, and each row's number."""
-    order = np.lexsort(rows.T)
-    ordered = rows[order]
-    new = np.ones(len(rows), dtype=bool)
-    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
-    first = np.empty(len(rows), dtype=np.int64)
-    first[order] = order[new][np.cumsum(new) - 1]
-    return np.unique(first, return_inverse=True)

@@ -74,20 +74,20 @@ class Domain:
         return round_off(self.mesh)
 
     def cells(self, name: Name) -> Indices:
-        """This rank's cells in a region, sorted. "all" is every cell unless a region has that name."""
+        """Return this rank's sorted cells in a region. "all" is every cell, unless a region is so named."""
         members = self.parts.members(REGION, name)
         owned = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         return (np.arange(owned) if members is None else np.unique(members[members < owned])).astype(np.int32)
 
     def facets(self, name: Name) -> Indices:
-        """This rank's owned and ghost facets in a group, sorted; they may lie inside the domain.
+        """Return this rank's owned and ghost facets in a group, sorted; they may lie inside the domain.
 
         "all" is every exterior facet unless a facet group has that name. Periodic sides lie inside.
         """
         return self._marked(FACET_GROUP, self.parts.members(FACET_GROUP, name))
 
     def cell_tags(self, tags: Mapping[Name, int] | None = None) -> MeshTags:
-        """Tags for `ufl.Measure("dx", subdomain_data=...)`. Where regions overlap, the later one holds.
+        """Return tags for `ufl.Measure("dx", subdomain_data=...)`. Of overlapping regions, the last holds.
 
         Args:
             tags: The tag for each region that is wanted. By default every region, with its number.
@@ -95,7 +95,7 @@ class Domain:
         return self._tags(REGION, tags)
 
     def facet_tags(self, tags: Mapping[Name, int] | None = None) -> MeshTags:
-        """Tags for `ufl.Measure("ds", subdomain_data=...)`. Where groups overlap, the later one holds.
+        """Return tags for `ufl.Measure("ds", subdomain_data=...)`. Of overlapping groups, the last holds.
 
         Args:
             tags: The tag for each group that is wanted, as in `{"inlet": 1}`. By default every group,
@@ -104,7 +104,7 @@ class Domain:
         return self._tags(FACET_GROUP, tags)
 
     def cell_data(self, name: str) -> fem.Function:
-        """The mesh file's cell data of this name, as a function that is constant on each cell."""
+        """Return the mesh file's cell data of this name, as a function that is constant on each cell."""
         values = self.parts.values(name)
         missing = ~np.isfinite(values)
         if anywhere(self.mesh.comm, missing.any()):
@@ -117,7 +117,7 @@ class Domain:
         return cell_function(self.mesh, values, name)
 
     def refined(self, mesh: Mesh, parent: ArrayLike, carry_facets: Callable[[Indices], ArrayLike]) -> Domain:
-        """The same parts and data on a refinement whose cells stay on their parents' ranks.
+        """Return the same parts and data on a refinement whose cells stay on their parents' ranks.
 
         Args:
             mesh: The refined mesh.
@@ -149,7 +149,7 @@ class Domain:
         return self.mesh.topology.dim - (kind == FACET_GROUP)
 
     def _entities(self, kind: str) -> Indices:
-        """The local cell or facet that each possible member of a group stands for."""
+        """Return the local cell or facet that each possible member of a group stands for."""
         topology = self.mesh.topology
         topology.create_connectivity(self._dim(kind), topology.dim)
         topology.create_connectivity(topology.dim, self._dim(kind))
@@ -165,7 +165,7 @@ class Domain:
         return np.unique(entities[members])
 
     def _spread(self, kind: str, entities: Integers | slice, values: ArrayLike) -> Reals:
-        """For each local cell or facet, the sum of the values that all ranks give it."""
+        """Return, for each local cell or facet, the sum of the values that all ranks give it."""
         total = la.vector(self.mesh.topology.index_map(self._dim(kind)))
         total.array[entities] = values
         total.scatter_reverse(la.InsertMode.add)
@@ -210,7 +210,7 @@ class Domain:
 
 
 def cell_function(mesh: Mesh, values: Reals, name: str) -> fem.Function:
-    """The function with the given value on each local cell."""
+    """Return the function with the given value on each local cell."""
     function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name=name)
     function.x.array[function.function_space.dofmap.list[:, 0]] = values
     function.x.scatter_forward()

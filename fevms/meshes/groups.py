@@ -4,15 +4,16 @@ from collections import defaultdict
 
 import numpy as np
 
+from fevms.algebra.arrays import classify
 from fevms.meshes.cells import Cells
-from fevms.meshes.contents import Contents, Integers, Label, Reals, number_rows
+from fevms.meshes.contents import Contents, Integers, Label, Reals
 from fevms.meshes.parts import FACET_GROUP, REGION, Group, Parts
 
 
 def match_parts(
     contents: Contents, given: dict[str, Cells], cells: Cells, children: dict[str, Integers]
 ) -> Parts:
-    """The regions, facet groups and data of `cells`, which `given` became as `children` says."""
+    """Return the regions, facet groups and data of `cells`, which `given` became as `children` says."""
     facets = cells.vertices[:, cells.facets()].reshape(-1, cells.facets().shape[1])
     kinds = {cells.dim: REGION, cells.dim - 1: FACET_GROUP}
     members: dict[Label, list[Integers]] = defaultdict(list)
@@ -53,10 +54,10 @@ def match_parts(
 
 
 def _node_set_facets(contents: Contents, facets: Integers, taken: list[Label]) -> dict[Label, list[Integers]]:
-    """The exterior facets whose corners are all in each node set. A group of facets keeps its name."""
+    """Return the exterior facets whose corners are all in each node set. Groups keep their names."""
     if not contents.node_sets:
         return {}
-    numbers = number_rows(np.sort(facets, axis=1))[1]
+    numbers = classify(np.sort(facets, axis=1))[0]
     exterior = np.flatnonzero(np.bincount(numbers)[numbers] == 1)
     found = {}
     for (name, number), nodes in contents.node_sets.items():
@@ -72,14 +73,14 @@ def _node_set_facets(contents: Contents, facets: Integers, taken: list[Label]) -
 
 
 def _matches(elements: Integers, candidates: Integers) -> Integers:
-    """The first and last candidate with each element's vertices, or -1; shape (elements, 2).
+    """Return the first and last candidate with each element's vertices, or -1; shape (elements, 2).
 
     An interior facet occurs twice, and its two cells may go to different ranks.
     """
     if elements.shape[1] != candidates.shape[1]:
         return np.full((len(elements), 2), -1)
     count = len(candidates)
-    first, numbers = number_rows(np.sort(np.vstack([candidates, elements]), axis=1))
+    numbers, first = classify(np.sort(np.vstack([candidates, elements]), axis=1))
     last = np.full(len(first), -1)
     np.maximum.at(last, numbers[:count], np.arange(count))
     return np.column_stack([np.where(first < count, first, -1), last])[numbers[count:]]

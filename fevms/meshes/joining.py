@@ -10,9 +10,10 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
+from fevms.algebra.arrays import classify
 from fevms.errors import InputError
 from fevms.meshes.cells import Cells, number_nodes
-from fevms.meshes.contents import Contents, Integers, Reals, number_rows
+from fevms.meshes.contents import Contents, Integers, Reals
 from fevms.meshes.extent import place
 from fevms.meshes.node_orders import lagrange
 from fevms.meshes.parts import FACET_GROUP, Parts
@@ -217,7 +218,7 @@ class _Boundary:
 
 def _facet_numbers(cells: Cells, vertices: Integers) -> Integers:
     """Return a number for each facet of each cell, which is the same from its two sides."""
-    return number_rows(np.sort(vertices[:, cells.facets()], axis=2).reshape(-1, cells.facets().shape[1]))[1]
+    return classify(np.sort(vertices[:, cells.facets()], axis=2).reshape(-1, cells.facets().shape[1]))[0]
 
 
 def _require_distinct_edges(cells: Cells, period: float) -> None:
@@ -225,7 +226,7 @@ def _require_distinct_edges(cells: Cells, period: float) -> None:
     local = basix.topology(basix.CellType[cells.shape])[1]
     ends, x = cells.vertices[:, local].reshape(-1, 2), cells.x[:, local].reshape(-1, 2, cells.dim)
     vectors = (x[:, 1] - x[:, 0]) * np.sign(ends[:, 1:] - ends[:, :1])
-    first, numbers = number_rows(np.sort(ends, axis=1))
+    numbers, first = classify(np.sort(ends, axis=1))
     clashing = (ends[:, 0] == ends[:, 1]) | (
         np.abs(vectors - vectors[first[numbers]]).max(axis=1) > period / 2
     )

@@ -68,7 +68,7 @@ def gmsh_node_order(number: int) -> NodeOrder:
 
 
 def _rings(shape: str, degree: int) -> _Nodes:
-    """Gmsh's order in 2D: the corners, the edges anticlockwise, then the inside in the same way."""
+    """Return Gmsh's order in 2D: the corners, the edges anticlockwise, then the inside in the same way."""
     if degree <= 0:
         return [(0, 0)] if degree == 0 else []
     corners = [(0, 0), (1, 0), (0, 1)] if shape == "triangle" else [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -80,7 +80,7 @@ def _rings(shape: str, degree: int) -> _Nodes:
 
 @functools.cache
 def vtk_node_order(shape: str, count: int) -> NodeOrder:
-    """The element with `count` nodes in VTK's order."""
+    """Return the element with `count` nodes in VTK's order."""
     if shape == "point" and count == 1:
         return _POINT
     complete = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}.get((shape, count), count)

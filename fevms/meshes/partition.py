@@ -16,7 +16,7 @@ from fevms.meshes.periodic import with_own_nodes
 
 
 def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
-    """The part of each point in `centres`, shape (n, dim): compact blocks of n / parts, rounded."""
+    """Return the part of each point in `centres`, shape (n, dim): compact blocks of n / parts, rounded."""
     owners = np.zeros(len(centres), dtype=np.int32)
     starts = -(-len(centres) * np.arange(parts + 1) // parts)
 
@@ -43,7 +43,7 @@ def distribute(
     points: NDArray[np.float64],
     owners: NDArray[np.int32],
 ) -> dolfinx.mesh.Mesh:
-    """A mesh from each rank's consecutive share of `cells` and `points`; cell i goes to `owners[i]`."""
+    """Return a mesh from each rank's consecutive share of the input; cell i goes to `owners[i]`."""
     element = basix.ufl.element(
         "Lagrange", cell_type, degree, basix.LagrangeVariant.equispaced, shape=(points.shape[1],)
     )
@@ -85,7 +85,7 @@ def share(count: int, comm: MPI.Comm) -> NDArray[np.int64]:
 def _with_ghosts(
     comm: MPI.Comm, ends: NDArray[np.int64], owners: NDArray[np.int32]
 ) -> dolfinx.graph.AdjacencyList:
-    """Each interval's owner, then its neighbours': without ghosts, DOLFINx takes a cut for a boundary."""
+    """Return each interval's owner, then its neighbours': DOLFINx takes a bare cut for a boundary."""
     all_ends, all_owners = np.concatenate(comm.allgather(ends)), np.concatenate(comm.allgather(owners))
     owner_sums = np.bincount(all_ends.ravel(), all_owners.repeat(2)).astype(np.int32)
     shared = np.bincount(all_ends.ravel())[ends] == 2

@@ -40,7 +40,7 @@ class Parts:
     origin: str = "the mesh"
 
     def members(self, kind: str, name: str | int) -> Integers | None:
-        """The members of the groups called `name`; None stands for the built-in "all"."""
+        """Return the members of the groups called `name`; None stands for the built-in "all"."""
         found = self._find(kind, name)
         if not found:
             if str(name).strip().casefold() == "all":
@@ -57,7 +57,7 @@ class Parts:
         return np.concatenate([group.members for group in found])
 
     def values(self, name: str) -> Reals:
-        """The cell data called `name`, in any letter case if that leaves no doubt."""
+        """Return the cell data called `name`, in any letter case if that leaves no doubt."""
         found = (
             [name] if name in self.data else [key for key in self.data if key.casefold() == name.casefold()]
         )
@@ -68,7 +68,7 @@ class Parts:
         return self.data[found[0]]
 
     def numbered(self, kind: str, lowest: int = -(2**31)) -> list[tuple[int, Group]]:
-        """The usable groups with distinct numbers from `lowest` up, which are their own where possible."""
+        """Return the usable groups with distinct numbers from `lowest` up, their own where possible."""
         groups = [group for group in self.groups if group.kind == kind and not group.fault]
         owners = {g.number: g for g in groups[::-1] if g.number is not None and lowest <= g.number < 2**31}
         own = {id(group): number for number, group in owners.items()}
@@ -76,7 +76,7 @@ class Parts:
         return [(own[id(group)] if id(group) in own else next(spare), group) for group in groups]
 
     def listing(self, kind: str) -> str:
-        """What can be looked up."""
+        """Return what can be looked up."""
         choices = [str(group) for group in self.groups if group.kind == kind]
         if len(choices) > _LISTED:
             choices[_LISTED:] = ["..."]

@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import Mesh
 
+from fevms.algebra.arrays import classify
 from fevms.errors import InputError, InputWarning, warn
 from fevms.meshes.cells import Cells, number_nodes
 from fevms.meshes.checks import orientations
-from fevms.meshes.contents import DIMENSIONS, Integers, Reals, number_rows
+from fevms.meshes.contents import DIMENSIONS, Integers, Reals
 from fevms.meshes.domain import Domain
 from fevms.meshes.entities import cell_names
 from fevms.meshes.joining import Link, links_of
@@ -140,7 +141,7 @@ def _gathered(domain: Domain) -> tuple[Cells, Parts, list[Link]]:
         gather(_nodes(mesh)),
     )
     keys = np.dstack([names, windings])
-    vertices = number_rows(keys.reshape(-1, keys.shape[2]))[1].reshape(names.shape)
+    vertices = classify(keys.reshape(-1, keys.shape[2]))[0].reshape(names.shape)
     cells = Cells(mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree, vertices, x)
     return cells, parts, links_of(cells, names, windings) if windings.any() else []
 
@@ -174,7 +175,7 @@ def _print_gmsh(file: TextIO, cells: Cells, parts: Parts, links: list[Link]) -> 
             if name:
                 names.append(f'{DIMENSIONS[shape]} {number} "{name}"')
             start = f"{gmsh_type(shape, cells.degree)} 2 {number} {number}"
-            distinct = rows[members][number_rows(np.sort(rows[members], axis=1))[0]] + 1
+            distinct = rows[members][classify(np.sort(rows[members], axis=1))[1]] + 1
             elements += [f"{start} {' '.join(map(str, row))}" for row in distinct.tolist()]
 
     file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")

@@ -12,12 +12,12 @@ from fevms.algebra.inverse import System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.options import Settings
+from fevms.meshes.entities import cell_entities
 from fevms.parallel import anywhere
 from fevms.projectors.unknowns import marked
 from fevms.scales import subdivision
 from fevms.scales.elements import Part, parts
 from fevms.scales.nesting import Nesting
-from fevms.scales.vertices import cell_entities
 
 type Map = Callable[[Array], Array]
 

@@ -53,7 +53,7 @@ class Simplices:
 
     @classmethod
     def of(cls, placement: Placement) -> Simplices:
-        """The cells of a subdivision, with quadrilaterals cut in two."""
+        """Return the cells of a subdivision, with quadrilaterals cut in two."""
         points, parent = placement.children[placement.child], placement.parent
         if placement.cell == basix.CellType.quadrilateral:
             points, parent = points[:, [[0, 1, 3], [0, 2, 3]]].reshape(-1, 3, 2), parent.repeat(2)
@@ -61,7 +61,7 @@ class Simplices:
 
     @classmethod
     def rooted(cls, coarse: mesh.Mesh, parent: Indices, points: Array) -> Simplices:
-        """A forest whose roots are these simplices, sorted by parent."""
+        """Return a forest whose roots are these simplices, sorted by parent."""
         corners = Corners.of(coarse)
         squares = _squared_distances(coarse, corners, parent, points)
         largest = coarse.comm.allreduce(squares.max(initial=0), MPI.MAX)
@@ -72,7 +72,7 @@ class Simplices:
         return cls(coarse, corners, parent, points, names, squares, depth, source)
 
     def edges(self) -> Names:
-        """The names of each simplex's edges, in the order of `np.triu_indices`."""
+        """Return the names of each simplex's edges, in the order of `np.triu_indices`."""
         first, second = np.triu_indices(self.names.shape[1], 1)
         return self.names[:, first] + self.names[:, second]
 
@@ -104,7 +104,7 @@ class Simplices:
             sieve[new >> 42] = True
 
     def _split(self, chosen: Mask, metric: int) -> tuple[Simplices, Names]:
-        """The leaves after one bisection of the chosen ones, and the edges that this cuts."""
+        """Return the leaves after one bisection of the chosen ones, and the edges that this cuts."""
         ends = np.array(np.triu_indices(self.names.shape[1], 1))
         squares, edges, rows = self.squares[chosen], self.edges()[chosen], np.arange(chosen.sum())
         longest = np.lexsort((edges, squares[:, metric, ends[0], ends[1]]), axis=1)[:, -1]
@@ -132,7 +132,7 @@ def vertex_names(coarse: mesh.Mesh, corners: Indices, points: Array) -> Names:
 
 
 def _scrambled(bits: np.ndarray) -> Names:
-    """The mixing function of the SplitMix64 generator."""
+    """Apply the mixing function of the SplitMix64 generator."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> shift)) * np.uint64(factor)
     return bits ^ (bits >> 31)
@@ -160,6 +160,6 @@ def _squared_distances(coarse: mesh.Mesh, corners: Corners, parent: Indices, poi
 
 
 def _touches_other_ranks(coarse: mesh.Mesh) -> Mask:
-    """Whether each coarse cell has a vertex that another rank sees too."""
+    """Return whether each coarse cell has a vertex that another rank sees too."""
     vertices = Layout.of(coarse.comm, coarse.topology.index_map(0))
     return (vertices.count(np.arange(vertices.local)) > 1)[cell_entities(coarse, 0)].any(axis=1)

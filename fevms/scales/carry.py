@@ -10,11 +10,11 @@ from ufl.domain import extract_unique_domain
 
 from fevms import backend
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_entities
 from fevms.scales.conditions import carry_condition
-from fevms.scales.copies import Copier, Follower, copied, refresh
+from fevms.scales.copies import Copier, Copy, Follower, refresh
 from fevms.scales.mixed import whole
 from fevms.scales.nesting import Nesting
-from fevms.scales.vertices import cell_entities
 
 _OTHER_VALUES = (
     "{} has other values on the fine mesh. To keep the coarse ones, "
@@ -28,7 +28,7 @@ _UNTAGGED = {
 
 
 def carry(nesting: Nesting, item: Any, known: dict | None = None) -> Any:
-    """The counterpart of a coarse object on the fine mesh. What is on the fine mesh stays as it is.
+    """Return the counterpart of a coarse object on the fine mesh. What is already there stays as it is.
 
     Args:
         known: The counterparts of terminals and tags so far, which the items of a list share.
@@ -44,7 +44,7 @@ def carry(nesting: Nesting, item: Any, known: dict | None = None) -> Any:
         case fem.DirichletBC():
             return carry_condition(nesting, item)
         case fem.Function() if not _is_fine(nesting, item.function_space):
-            return copied(item, _copier(nesting, whole(item)))
+            return Copy(item, _copier(nesting, whole(item)))
         case fem.Constant() if item.ufl_domain() != nesting.fine.mesh.ufl_domain():
             return fem.Constant(nesting.fine.mesh, item.value.copy())
         case ufl.Form():
@@ -124,12 +124,12 @@ def _expression(nesting: Nesting, expression: ufl.core.expr.Expr, known: dict) -
 
 
 def _age(terminal: ufl.classes.Terminal) -> int:
-    """Counterparts that are made in the order of their originals give the same compiled form every time."""
+    """Return a key that keeps the order of the originals, so that the same form is compiled every time."""
     return terminal.count() if isinstance(terminal, ufl.Coefficient | ufl.Constant) else -1
 
 
 def _terminal(nesting: Nesting, terminal: ufl.classes.Terminal) -> ufl.classes.Terminal | None:
-    """The counterpart of a terminal, or None if it needs none."""
+    """Return the counterpart of a terminal, or None if it needs none."""
     fine = nesting.fine.mesh
     match terminal:
         case fem.Function() if not _is_fine(nesting, terminal.function_space):

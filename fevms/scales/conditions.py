@@ -13,49 +13,48 @@ from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.assembly import to_function
 from fevms.algebra.layout import Layout
 from fevms.errors import InputError, InputWarning, warn
+from fevms.meshes.entities import cell_entities
 from fevms.parallel import anywhere
 from fevms.scales.elements import parts
 from fevms.scales.geometry import facet_normals
 from fevms.scales.nesting import Nesting, boundary_dofs
-from fevms.scales.transfer import Transfer
-from fevms.scales.vertices import cell_entities
 
 _REMEDY = "Carry its facet tags over with to_fine, and state it on scales.fine."
 
 
 def carry_condition(nesting: Nesting, condition: fem.DirichletBC) -> fem.DirichletBC:
-    """The condition that prescribes, on the fine space, what the coarse one prescribes on the boundary."""
+    """Return the condition on the fine space that has the coarse one's extent and boundary values."""
     if backend.contains(nesting.fine, condition.function_space):
         return condition
     if not backend.contains(nesting.coarse, condition.function_space) or not nesting.nested:
         raise InputError("a Dirichlet condition must be on scales.fine, or on a continuous coarse space")
     coarse, layout = nesting.transfer.coarse.layout, nesting.dofs.layout
     slots = np.flatnonzero(layout.with_ghosts(_extent(nesting, fixed_by([condition], coarse))))
-    source = _Source(condition, nesting.transfer)
-    data = to_function(nesting.fine, nesting.transfer.prolong(source.seen))
-    carried = fem.dirichletbc(data, 2 * [slots.astype(np.int32)], nesting.fine)
-    backend.kept(carried, "source", lambda: source)
-    return carried
+    return CarriedCondition(condition, nesting, slots)
 
 
 def refresh_condition(condition: fem.DirichletBC) -> None:
     """If a condition was carried, bring it up to date with the values of the coarse one."""
-    if (source := backend.kept(condition, "source", lambda: None)) is not None:
-        source.pass_on(condition)
+    if isinstance(condition, CarriedCondition):
+        condition.refresh()
 
 
-class _Source:
-    """A coarse condition, and its values as they were last `seen`."""
+class CarriedCondition(fem.DirichletBC):
+    """A condition on some unknowns of the fine space, which follows the values of a coarse condition."""
 
-    def __init__(self, coarse: fem.DirichletBC, transfer: Transfer) -> None:
-        self._coarse, self._transfer = coarse, transfer
-        self.seen = self._read()
+    def __init__(self, coarse: fem.DirichletBC, nesting: Nesting, slots: Indices) -> None:
+        self._coarse, self._transfer = coarse, nesting.transfer
+        self._seen = self._read()
+        self._data = to_function(nesting.fine, self._transfer.prolong(self._seen))
+        unknowns = slots.astype(np.int32)
+        super().__init__(backend.unwrapped(fem.dirichletbc(self._data, [unknowns, unknowns], nesting.fine)))
 
-    def pass_on(self, fine: fem.DirichletBC) -> None:
+    def refresh(self) -> None:
+        """Copy the values of the coarse condition again if they have changed."""
         values, layout = self._read(), self._transfer.fine.layout
-        if anywhere(layout.comm, (values != self.seen).any()):
-            self.seen = values
-            fine.g.x.array[:] = layout.with_ghosts(self._transfer.prolong(values))[:-1, 0]
+        if anywhere(layout.comm, (values != self._seen).any()):
+            self._seen = values
+            self._data.x.array[:] = layout.with_ghosts(self._transfer.prolong(values))[:-1, 0]
 
     def _read(self) -> Array:
         layout = self._transfer.coarse.layout
@@ -65,7 +64,7 @@ class _Source:
 
 
 def fixed_by(conditions: list[fem.DirichletBC], layout: Layout) -> Mask:
-    """The owned unknowns that Dirichlet conditions set."""
+    """Return the owned unknowns that Dirichlet conditions set."""
     fixed = np.zeros(layout.local + 1, bool)
     for condition in conditions:
         fixed[condition.dof_indices()[0]] = True
@@ -73,7 +72,7 @@ def fixed_by(conditions: list[fem.DirichletBC], layout: Layout) -> Mask:
 
 
 def _extent(nesting: Nesting, fixed: Mask) -> Mask:
-    """The owned fine unknowns on the entities of which all coarse unknowns are `fixed`."""
+    """Return the owned fine unknowns on the entities of which all coarse unknowns are `fixed`."""
     refinement, coarse, fine = nesting.refinement, nesting.transfer.coarse, nesting.dofs
     if anywhere(nesting.comm, (fixed & ~boundary_dofs(nesting.coarse, coarse.layout)).any()):
         raise InputError(
@@ -117,7 +116,7 @@ def _warn_of_enclosed(nesting: Nesting, held: Mask, slots: Indices) -> None:
         return layout.with_ghosts(layout.accumulate(local))[slots]
 
     def aligned(counted: Mask) -> Array:
-        """For each unknown of each facet, Σ cos² of the angles with the counted facets that share it."""
+        """Return Σ cos² of the angles with the counted facets that share each unknown of each facet."""
         return np.einsum("fuij,fij->fu", summed(directions * counted[:, None, None]), directions)
 
     every = np.ones(len(cells), bool)

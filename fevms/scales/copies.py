@@ -4,7 +4,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
 from fevms.parallel import anywhere
@@ -33,7 +32,7 @@ class Copier:
         self.target, self._transfer = known
 
     def values(self, function: fem.Function) -> Array:
-        """The owned coefficients of the copy."""
+        """Return the owned coefficients of the copy."""
         if self._detour is not None:
             original, function = function, fem.Function(self._detour)
             function.interpolate(original)
@@ -61,16 +60,18 @@ class Follower(fem.Function):
             self.x.scatter_forward()
 
 
-def copied(original: fem.Function, copier: Copier) -> fem.Function:
-    """A fine copy that does not follow its original, but can `stand_in` for it."""
-    copy = to_function(copier.target, copier.values(whole(original)), original.name)
-    backend.kept(copy, "original", lambda: original)
-    return copy
+class Copy(fem.Function):
+    """The fine copy of a coarse Function as it was. It can `stand_in` for that `original`."""
+
+    def __init__(self, original: fem.Function, copier: Copier) -> None:
+        values = to_function(copier.target, copier.values(whole(original)), original.name)
+        super().__init__(copier.target, values.x, name=original.name)
+        self.original = original
 
 
 def stand_in(form: ufl.Form, copy: fem.Function) -> ufl.Form:
-    """A carried form, with a copy in place of the coarse Function that it was made from."""
-    original = backend.kept(copy, "original", lambda: None)
+    """Return a carried form with a `Copy` in place of the coarse Function that it was made from."""
+    original = copy.original if isinstance(copy, Copy) else None
     followers = [each for each in form.coefficients() if isinstance(each, Follower)]
     return ufl.replace(form, {each: copy for each in followers if each.original is original})
 

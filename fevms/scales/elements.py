@@ -36,7 +36,7 @@ class Part:
         return not self.element.dof_transformations_are_permutations
 
     def closure(self, dimension: int) -> Indices:
-        """For each entity of one dimension, the cell's unknowns of this part on it and on its boundary."""
+        """Return the cell's unknowns of this part on the closure of each entity of one dimension."""
         return self.dofs[np.array(self.element.entity_closure_dofs[dimension], int)]
 
     def piola(self, jacobians: Array) -> Array:
@@ -55,7 +55,7 @@ class Part:
         raise InputError(f"elements with the map {self.element.map_type.name} are not supported")
 
     def orientations(self, cell_info: Indices) -> Array:
-        """The matrices T that turn the reference basis into each cell's."""
+        """Return the matrices T that turn the reference basis into each cell's."""
         distinct, which = np.unique(cell_info, return_inverse=True)
         matrices = np.tile(np.eye(self.element.dim), (len(distinct), 1, 1))
         for matrix, info in zip(matrices, distinct, strict=True):
@@ -64,7 +64,7 @@ class Part:
 
 
 def parts(element: Element, dof: int = 0, value: int = 0) -> list[Part]:
-    """The parts of an element whose unknowns start at `dof` and whose components start at `value`."""
+    """Return the parts of an element whose unknowns start at `dof` and whose components start at `value`."""
     if element.is_mixed:
         found = []
         for sub in element.sub_elements:
@@ -81,12 +81,12 @@ def parts(element: Element, dof: int = 0, value: int = 0) -> list[Part]:
 
 
 def stored_size(element: Element) -> int:
-    """The number of components that the parts hold: of a symmetric tensor, only the distinct ones."""
+    """Return the number of stored components; a symmetric tensor stores only its distinct ones."""
     return sum(len(part.values) for part in parts(element))
 
 
 def stored_components(element: Element) -> Indices:
-    """For each component of the flattened value, its place among those that the parts hold."""
+    """Return, for each component of the flattened value, its place among those that the parts hold."""
     if element.is_mixed:
         starts = np.cumsum([0, *map(stored_size, element.sub_elements)])
         return np.concatenate(
@@ -99,30 +99,30 @@ def stored_components(element: Element) -> Indices:
 
 
 def is_vector_valued_polynomial(element: Element) -> bool:
-    """Whether its basis functions have several components but no Piola map, as enriched vectors do."""
+    """Return whether the basis has several components but no Piola map, as enriched vectors do."""
     base = parts(element)[0].element
     return not element.is_mixed and base.value_size > 1 and base.map_type == basix.MapType.identity
 
 
 def is_discontinuous(element: Element) -> bool:
-    """Whether no unknown is shared between cells."""
+    """Return whether no unknown is shared between cells."""
     return not element.is_mixed and element.num_entity_dofs[-1][0] == element.dim
 
 
 def degree_of(element: Element) -> int:
-    """The polynomial degree; for a mixed element, the lowest of its parts'."""
+    """Return the polynomial degree; for a mixed element, the lowest of its parts'."""
     return min(part.element.embedded_superdegree for part in parts(element))
 
 
 def least_degree(coarse: Element, cell: basix.CellType) -> int:
-    """The lowest degree of a fine space, on cells of this type, that contains the coarse one."""
+    """Return the lowest degree of a fine space, on cells of this type, that contains the coarse one."""
     return max(degree_of(coarse) + _extra_degrees(coarse, cell), 0 if coarse.is_mixed else 1)
 
 
 def lagrange(
     like: Element, degree: int, discontinuous: bool = False, cell: basix.CellType | None = None
 ) -> Element:
-    """The Lagrange element with the value shape of another, and by default its cell."""
+    """Return the Lagrange element with the value shape of another, and by default its cell."""
     return basix.ufl.element(
         "P",
         like.cell_type if cell is None else cell,
@@ -135,7 +135,7 @@ def lagrange(
 
 
 def broken(element: Element) -> Element:
-    """A Lagrange element, or a mixed one of such, without continuity and with its unknowns in order."""
+    """Return the discontinuous twin of a Lagrange or mixed element, with its unknowns in the same order."""
     if element.is_mixed:
         return basix.ufl.mixed_element([broken(sub) for sub in element.sub_elements])
     if element.element_family != basix.ElementFamily.P:
@@ -152,7 +152,7 @@ def broken(element: Element) -> Element:
 
 
 def fine_element(coarse: Element, degree: int, cell: basix.CellType) -> Element:
-    """The element of the fine space. A mixed element keeps its families, each raised by the same amount."""
+    """Return the element of the fine space. The parts of a mixed one keep their families, and rise alike."""
     for part in parts(coarse):
         base = part.element
         if base.value_size == 1:
@@ -169,7 +169,7 @@ def fine_element(coarse: Element, degree: int, cell: basix.CellType) -> Element:
 
 
 def container(element: Element, cell: basix.CellType | None = None) -> Element:
-    """An element that holds the functions of another exactly, on a subdivision into cells of this type."""
+    """Return an element that holds another's functions exactly, on a subdivision into such cells."""
     cell = element.cell_type if cell is None else cell
     if element.is_mixed:
         if any(map(is_vector_valued_polynomial, element.sub_elements)):
@@ -182,12 +182,12 @@ def container(element: Element, cell: basix.CellType | None = None) -> Element:
 
 
 def on_cell(element: Element, cell: basix.CellType) -> Element:
-    """The element of the same family and degree on cells of this type."""
+    """Return the element of the same family and degree on cells of this type."""
     return element if cell == element.cell_type else _raised(element, 0, cell)
 
 
 def _extra_degrees(element: Element, cell: basix.CellType) -> int:
-    """On a triangle, the polynomials of a quadrilateral have twice their degree."""
+    """Return the further degrees that a triangle needs to hold the polynomials of a quadrilateral."""
     return (
         0 if cell == element.cell_type else max(part.element.embedded_superdegree for part in parts(element))
     )

@@ -32,7 +32,7 @@ type Expr = ufl.core.expr.Expr
 
 
 def mesh_of(expression: Expr) -> mesh.Mesh:
-    """The one mesh on which an expression varies."""
+    """Return the one mesh on which an expression varies."""
     terminals = list(ufl.corealg.traversal.traverse_unique_terminals(expression))
     varying = [terminal for terminal in terminals if not isinstance(terminal, ufl.Constant)]
     domains = {domain for terminal in varying for domain in ufl.domain.extract_domains(terminal)}
@@ -48,7 +48,7 @@ def mesh_of(expression: Expr) -> mesh.Mesh:
 
 
 def expression_at(expression: Expr, domain: mesh.Mesh, cells: Indices, reference: Array) -> Array:
-    """The values at one reference point in each of this rank's `cells`, shape (cells, components)."""
+    """Return the values at one reference point in each of this rank's `cells`, shape (cells, components)."""
     refresh(expression)
     expression = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expression)))
     for _ in range(2):
@@ -81,7 +81,7 @@ def expression_at(expression: Expr, domain: mesh.Mesh, cells: Indices, reference
 
 
 def _inputs(expression: Expr) -> list[Expr]:
-    """The outermost nodes that are Constants, or reference derivatives of Functions and of x."""
+    """Return the outermost nodes that are Constants, or reference derivatives of Functions and of x."""
     found, seen, waiting = [], set(), [expression]
     while waiting:
         if (node := waiting.pop()) in seen:
@@ -101,7 +101,7 @@ def _inputs(expression: Expr) -> list[Expr]:
 
 
 def _source(node: Expr) -> tuple[Expr, int]:
-    """What a node is a reference derivative of, and of which order."""
+    """Return what a node is a reference derivative of, and of which order."""
     order = 0
     while isinstance(node, ReferenceGrad | ReferenceValue):
         node, order = node.ufl_operands[0], order + isinstance(node, ReferenceGrad)

@@ -16,7 +16,7 @@ def push_forward(domain: mesh.Mesh, cells: Indices, reference: Array) -> tuple[A
 
 
 def facet_normals(domain: mesh.Mesh, cells: Indices, facets: Indices) -> tuple[Array, Array]:
-    """The outward unit normal and the position at the middle of one local facet of each cell."""
+    """Return the outward unit normal and the position at the middle of one local facet of each cell."""
     cell = domain.basix_cell()
     position, jacobian = push_forward(
         domain, cells, basix.geometry(cell)[basix.topology(cell)[-2]].mean(axis=1)[facets]
@@ -28,7 +28,7 @@ def facet_normals(domain: mesh.Mesh, cells: Indices, facets: Indices) -> tuple[A
 
 
 def pull_back(domain: mesh.Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
-    """For each point, its reference coordinates in a cell and its distance from that cell.
+    """Return, for each point, its reference coordinates in a cell and its distance from that cell.
 
     Unlike DOLFINx's own, this accepts points outside the cell, and moves them onto its boundary.
     """

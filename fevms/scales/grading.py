@@ -24,7 +24,7 @@ MOST_HALVINGS = 40  # thinner cells drown in the round-off of their coordinates
 
 
 def graded_subdivisions(domain: mesh.Mesh, grading: Grading) -> tuple[Indices, list[Array]]:
-    """The subdivision of each owned and ghost cell, and each subdivision's children."""
+    """Return the subdivision of each owned and ghost cell, and each subdivision's children."""
     halvings = np.asarray(grading)
     dimension = domain.topology.dim
     if (
@@ -68,7 +68,7 @@ def _breaks(low: int, high: int) -> Array:
 
 
 def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> Array:
-    """The children of a cell with these `corners` in its bounding box, scaled to the unit box."""
+    """Return the children of a cell with these `corners` in its bounding box, scaled to the unit box."""
     breaks = [_breaks(*pair) for pair in halvings]
     boxes = np.indices([len(axis) - 1 for axis in breaks]).reshape(len(breaks), -1).T
     low, high = (
@@ -86,7 +86,7 @@ def _subdivide(cell: basix.CellType, corners: Array, halvings: Indices) -> Array
 
 
 def _cut_simplex(normals: Array, bounds: Array, low: Array, high: Array) -> Array:
-    """The simplices that fill the simplex's part of each box."""
+    """Return the simplices that fill the simplex's part of each box."""
     dimension = low.shape[1]
     planes = np.vstack([np.eye(dimension), -np.eye(dimension), normals])
     levels = np.hstack([low, -high, np.broadcast_to(bounds, (len(low), len(bounds)))])

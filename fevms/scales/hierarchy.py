@@ -22,7 +22,7 @@ _ENTITIES_PER_CELL = {
 
 
 def cell_hierarchy(refinement: Refinement, space: fem.FunctionSpace) -> Hierarchy:
-    """A nested dissection of the owned coarse cells, and of the children of each."""
+    """Return a nested dissection of the owned coarse cells, and of the children of each."""
     if refinement.owned == 0:
         return Hierarchy(np.zeros(0, np.int32), np.zeros(0, np.int32))
     cells_first = space.ufl_element().num_entity_dofs[-1][0] >= _MANY_INTERIOR
@@ -41,7 +41,7 @@ def cell_hierarchy(refinement: Refinement, space: fem.FunctionSpace) -> Hierarch
 
 
 def _unknowns_per_cell(space: fem.FunctionSpace) -> float:
-    """On a large regular mesh, where cells share their vertices, edges and faces."""
+    """Return the unknowns per cell of a large regular mesh, where cells share their entities."""
     counts = [entities[0] for entities in space.ufl_element().num_entity_dofs]
     return float(np.dot(counts, _ENTITIES_PER_CELL[space.mesh.topology.cell_name()]))
 

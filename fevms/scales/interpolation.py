@@ -15,7 +15,7 @@ from fevms.scales.samples import orient
 
 
 def interpolate(function: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-    """The interpolant in a space on a fine mesh, of a Function on its coarse mesh or on another fine one."""
+    """Interpolate a Function of a coarse mesh, or of one of its fine meshes, into a space on another."""
     if not isinstance(function, fem.Function):
         raise InputError(f"expected a Function to interpolate, got a {type(function).__name__}")
     function, target = whole(function), placement_of(space.mesh)
@@ -52,7 +52,7 @@ def _fill(
 
 
 def _values(function: fem.Function, source: Placement, target: Placement, points: Array) -> Array:
-    """The Function at reference points of each target cell, shape (cells, points, components)."""
+    """Return the Function at reference points of each target cell, shape (cells, points, components)."""
     kinds, first = classify(source.pattern_of[target.parent], target.child)
     parents, children = target.parent[first], target.children[target.child[first]]
     hosts = first if source is target else source.find(parents, children.mean(axis=1))

@@ -48,12 +48,12 @@ class LocalRefinement(Refinement):
 
 
 def can_bisect(coarse: mesh.Mesh) -> bool:
-    """Whether a mesh can be refined locally."""
+    """Return whether a mesh can be refined locally."""
     return coarse.basix_cell() != basix.CellType.hexahedron
 
 
 def bisected(refinement: Refinement, times: Indices, keeping: Mask | None = None) -> Simplices:
-    """The cells of a fine mesh after each owned one is bisected that often, as far as round-off allows.
+    """Return the cells after each owned one is bisected that often, as far as round-off allows.
 
     Args:
         keeping: The cells whose children are to keep their shape; the others are cut across their length.
@@ -78,14 +78,14 @@ def bisected(refinement: Refinement, times: Indices, keeping: Mask | None = None
 
 
 def stretch(refinement: Refinement) -> tuple[Array, Array]:
-    """Each owned cell's length over its thickness, and its axes in its reference cell, longest first."""
+    """Return each owned cell's length over its thickness, and its reference axes, longest first."""
     middles = np.tile(basix.geometry(refinement.cell).mean(axis=0), (refinement.owned, 1))
     _, sizes, axes = np.linalg.svd(push_forward(refinement.mesh, np.arange(refinement.owned), middles)[1])
     return sizes[:, 0] / sizes[:, -1], axes
 
 
 def chosen_cells(refinement: Refinement, where: Callable[[Array], Mask] | npt.ArrayLike) -> Mask:
-    """The owned fine cells that a user lists, or that have a vertex where a function of x is true."""
+    """Return the owned fine cells that a user lists, or that have a vertex where a function of x is true."""
     geometry, chosen = refinement.mesh.geometry, np.zeros(len(refinement.child), bool)
     with failing_together(refinement.coarse.comm):
         if callable(where):
@@ -103,7 +103,7 @@ def chosen_cells(refinement: Refinement, where: Callable[[Array], Mask] | npt.Ar
 
 
 def divisible(refinement: Refinement) -> Mask:
-    """The owned fine cells whose children would stand clear of the round-off in their coordinates."""
+    """Return the owned fine cells whose children would stand clear of the round-off in their coordinates."""
     children, geometry = refinement.children, refinement.mesh.geometry
     x = geometry.x[geometry.dofmaps[0][: refinement.owned, : children.shape[1]]]
     first, second = np.triu_indices(children.shape[1], 1)
@@ -113,7 +113,7 @@ def divisible(refinement: Refinement) -> Mask:
 
 
 def _shape(coarse: mesh.Mesh) -> fem.CoordinateElement:
-    """The coordinate element with which the children keep their parents' maps."""
+    """Return the coordinate element with which the children keep their parents' maps."""
     given = coarse.geometry.cmaps[0]
     if coarse.basix_cell() != basix.CellType.quadrilateral:
         return given

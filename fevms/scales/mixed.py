@@ -14,7 +14,7 @@ from fevms.errors import InputError
 
 
 def split(function: fem.Function) -> tuple[fem.Function, ...]:
-    """Copies of the fields of a mixed Function, such as a flow's velocity and pressure.
+    """Return copies of the fields of a mixed Function, such as a flow's velocity and pressure.
 
     Use it in place of `function.sub(i).collapse()`, which in DOLFINx 0.11 scrambles a vector field of degree
     3 or more on an unstructured mesh.
@@ -28,13 +28,13 @@ def split(function: fem.Function) -> tuple[fem.Function, ...]:
 
 
 def field_of(function: fem.Function, index: int) -> fem.Function:
-    """A copy of one field of a mixed Function."""
+    """Return a copy of one field of a mixed Function."""
     mixed = function.function_space
     return _copy(function, *backend.kept(mixed, f"field {index}", lambda: collapsed(mixed.sub(index))))
 
 
 def whole(function: fem.Function) -> fem.Function:
-    """The Function itself or, for a part of a mixed one, a copy in a space of its own."""
+    """Return the Function itself or, for a part of a mixed one, a copy in a space of its own."""
     part = function.function_space
     if not part.component():
         return function
@@ -42,7 +42,7 @@ def whole(function: fem.Function) -> fem.Function:
 
 
 def collapsed(part: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
-    """A subspace as a space of its own, and the slot in the mixed space of each of its unknowns."""
+    """Return a subspace as a space of its own, and the slot in the mixed space of each of its unknowns."""
     space = fem.functionspace(part.mesh, part.ufl_element())
     nodes = space.dofmap.index_map
     slots = np.zeros((nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs, np.int32)

@@ -74,32 +74,32 @@ class Nesting:
         return np.bincount(refinement.parent[: refinement.owned], values, refinement.owned_parents)
 
     def cell_field(self, values: Array | Indices, name: str) -> fem.Function:
-        """The piecewise constant Function with one value per owned coarse cell."""
+        """Return the piecewise constant Function with one value per owned coarse cell."""
         space = fem.functionspace(self.coarse.mesh, ("DG", 0))
         owned = np.empty(len(values))
         owned[space.dofmap.list[: len(values), 0]] = values
         return assembly.to_function(space, owned, name)
 
     def difference(self, total: Array, resolved: Array) -> Array:
-        """The coefficients of u′ = u − ū in `holder`, from fine and coarse ones."""
+        """Return the coefficients of u′ = u − ū in `holder`, from fine and coarse ones."""
         if not self.nested:
             total, continuous = np.empty((self.transfer.fine.layout.owned, 1)), total
             total[self.transfer.fine.table] = self.dofs.layout.with_ghosts(continuous)[self.dofs.table]
         return total - self.transfer.prolong(resolved)
 
     def coefficients(self, resolved: fem.Function) -> Array:
-        """The owned values of a coarse Function."""
+        """Return the owned values of a coarse Function."""
         if not isinstance(resolved, fem.Function) or resolved.function_space != self.coarse:
             raise InputError("ū must be a Function in the coarse space, such as a projector returns")
         return assembly.to_column(resolved)
 
     def at_points(self, points: Array) -> PointMatrix:
-        """The fine basis at points, found by way of the coarse mesh."""
+        """Return the fine basis at points, found by way of the coarse mesh."""
         parents = np.unique(locate(self.coarse.mesh, points)[1])
         return PointMatrix(self.fine, points, self.dofs, self.refinement.children_of(parents))
 
     def load(self, form: ufl.Form | PETSc.Vec) -> Array:
-        """A linear form on the fine space, assembled."""
+        """Assemble a linear form on the fine space."""
         if isinstance(form, PETSc.Vec):
             if anywhere(self.comm, form.getLocalSize() != self.dofs.layout.owned):
                 raise InputError("an assembled residual must have the layout of scales.fine")
@@ -113,14 +113,14 @@ class Nesting:
         return assembly.assemble_vector(form, self.dofs.layout)
 
     def matrix(self, form: ufl.Form, cellwise: bool = True) -> Matrix:
-        """A bilinear form on the fine space: by cells if that is wanted and possible, else assembled."""
+        """Assemble a bilinear form on the fine space: by cells, if that is wanted and possible."""
         self.require_form(form, 2)
         if cellwise and assembly.is_cellwise(form):
             return self.cell_matrix(form)
         return assembly.assemble_matrix(form, self.dofs.layout)
 
     def cell_matrix(self, form: ufl.Form) -> CellMatrix:
-        """A bilinear form on the fine space, by cells."""
+        """Assemble a bilinear form on the fine space by cells."""
         self.require_form(form, 2)
         if not assembly.is_cellwise(form):
             raise InputError(
@@ -173,7 +173,7 @@ class Nesting:
 
 
 def cut_without_ghosts(domain: mesh.Mesh) -> bool:
-    """Whether a mesh lies on several ranks, none of which sees its neighbours' cells."""
+    """Return whether a mesh lies on several ranks, none of which sees its neighbours' cells."""
     cells = domain.topology.index_map(domain.topology.dim)
     return domain.comm.allreduce(int(cells.size_local > 0)) > 1 and not anywhere(
         domain.comm, cells.num_ghosts
@@ -181,7 +181,7 @@ def cut_without_ghosts(domain: mesh.Mesh) -> bool:
 
 
 def boundary_dofs(space: fem.FunctionSpace, layout: Layout) -> Mask:
-    """The owned unknowns on the boundary of the domain."""
+    """Return the owned unknowns on the boundary of the domain."""
     topology = space.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     nodes = fem.locate_dofs_topological(space, topology.dim - 1, mesh.exterior_facet_indices(topology))

@@ -41,7 +41,7 @@ class Placement:
 
     @classmethod
     def undivided(cls, coarse: mesh.Mesh) -> Placement:
-        """Each cell as its own only child."""
+        """Return the placement in which each cell is its own only child."""
         cell, zeros = coarse.basix_cell(), np.zeros(len(coarse.geometry.dofmaps[0]), int)
         return cls(coarse, cell, basix.geometry(cell)[None], zeros, np.arange(len(zeros) + 1), zeros)
 
@@ -51,7 +51,7 @@ class Placement:
         return np.repeat(np.arange(len(self.pattern_of)), np.diff(self.first_child))
 
     def names(self, parents: Layout) -> np.ndarray:
-        """Numbers for the fine cells that follow the input order of the coarse ones, on any ranks."""
+        """Return numbers for the fine cells that follow the input order of the coarse ones, on any ranks."""
         comm, counts = parents.comm, np.diff(self.first_child)
         original = cell_names(self.coarse)
         span = comm.allreduce(int(original.max(initial=0)), MPI.MAX) + 1
@@ -71,16 +71,16 @@ class Placement:
         return ranges(parents.with_ghosts(first)[:-1], counts)
 
     def coordinates_in(self, cells: Indices, points: Array) -> Array:
-        """Points of the parents' reference cells, shape (cells, n, dimension), in those of fine cells."""
+        """Map the parents' reference points, shape (cells, n, dimension), into those of fine cells."""
         sorts = self.child[cells]
         return (points - self.children[sorts, :1]) @ self._inverses[sorts]
 
     def holds(self, coordinates: Array) -> np.ndarray:
-        """Whether points, given in a fine cell's reference coordinates, lie in that cell."""
+        """Return whether points, given in a fine cell's reference coordinates, lie in that cell."""
         return self._excess(coordinates) <= _INSIDE
 
     def find(self, parents: Indices, points: Array) -> Indices:
-        """A fine cell that holds each point of a coarse cell's reference cell."""
+        """Return a fine cell that holds each point of a coarse cell's reference cell."""
         found = np.empty(len(parents), np.int64)
         for part in chunks(len(parents), 8):
             which, cells = self._candidates(parents[part], points[part])
@@ -90,7 +90,7 @@ class Placement:
         return found
 
     def _candidates(self, parents: Indices, points: Array) -> tuple[Indices, Indices]:
-        """Pairs of a point and a cell whose box holds it. Cells that follow each other lie together."""
+        """Return pairs of a point and a cell whose box holds it. Consecutive cells lie together."""
         first, last = self.first_child[parents], self.first_child[parents + 1] - 1
         top = int((last - first).max()).bit_length()
         which, block = np.arange(len(points)), first >> top

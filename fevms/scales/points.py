@@ -25,7 +25,7 @@ _BULGE = 0.3  # how far a curved cell may reach beyond its nodes, relative to it
 
 
 def evaluate(function: fem.Function | ufl.core.expr.Expr, points: npt.ArrayLike) -> Array:
-    """The values of a field at points, on every rank. At a jump, the mean over the cells that meet.
+    """Return the values of a field at points, on every rank. At a jump, it is the mean over the cells.
 
     Args:
         function: A Function, or a UFL expression on one mesh such as `ufl.grad(u)`.
@@ -64,7 +64,7 @@ def values_at(function: fem.Function, cells: Indices, reference: Array) -> Array
 
 
 def as_points(points: npt.ArrayLike, domain: mesh.Mesh) -> Array:
-    """Points as an array of shape (n, dimension)."""
+    """Return points as an array of shape (n, dimension)."""
     dimension = domain.geometry.dim
     try:
         array = np.array(points, dtype=float)
@@ -155,14 +155,14 @@ class PointMatrix:
         self._values = basis / sharing[self._which, None, None]
 
     def apply(self, x: Array) -> Array:
-        """Shape (points, components, columns), on every rank."""
+        """Return the values at the points on every rank, shape (points, components, columns)."""
         result = np.zeros((self._count, self._values.shape[2], x.shape[1]))
         np.add.at(result, self._which, self._values.swapaxes(1, 2) @ self._layout.with_ghosts(x)[self._slots])
         self._layout.comm.Allreduce(MPI.IN_PLACE, result)
         return result
 
     def sources(self, component: int, points: slice) -> Array:
-        """One column per point in the slice: the load of a unit source in one component."""
+        """Return the loads of unit sources in one component, as one column for each point in the slice."""
         count = points.stop - points.start
         chosen = (points.start <= self._which) & (self._which < points.stop)
         local = np.zeros((self._layout.local + 1, count))

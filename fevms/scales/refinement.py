@@ -24,6 +24,14 @@ from fevms.scales.vertices import number_vertices
 MOST_CELLS = 2**28  # on one rank
 
 
+class FineDomain(ufl.Mesh):
+    """The UFL domain of a fine mesh, through which any Function on it leads to its `placement`."""
+
+    def __init__(self, element: ufl.AbstractFiniteElement, placement: Placement) -> None:
+        super().__init__(element)
+        self.placement = placement
+
+
 class Refinement:
     """Subdivides every coarse cell on the rank that holds it. Curved cells stay curved.
 
@@ -67,11 +75,11 @@ class Refinement:
         )
 
     def children_of(self, parents: Indices) -> Indices:
-        """The fine cells in some coarse cells."""
+        """Return the fine cells in some coarse cells."""
         return ranges(self.first_child[parents], np.diff(self.first_child)[parents])
 
     def holders(self, dimension: int) -> Indices:
-        """For each entity of each sort of child, the parent's entity of that dimension around it, or -1."""
+        """Return the parent's entity of this dimension around each entity of each sort of child, or -1."""
         cell = self.coarse.basix_cell()
         if dimension == self.dimension:
             return np.zeros((len(self.children), 1), int)
@@ -82,7 +90,7 @@ class Refinement:
         return local_entity[np.bitwise_or.reduce(supports, axis=2)]
 
     def entities_in(self, dimension: int, marked: Indices) -> tuple[Indices, Indices]:
-        """The fine entities that lie in `marked` coarse ones of their dimension, and in which of them."""
+        """Return the fine entities that lie in `marked` coarse ones of their dimension, and in which."""
         coarse_entities = cell_entities(self.coarse, dimension)
         position = np.full(coarse_entities.max(initial=0) + 1, -1)
         position[marked] = np.arange(len(marked))
@@ -95,7 +103,7 @@ class Refinement:
         return entities.astype(np.int32), holder[holder >= 0][first]
 
     def has_moved(self) -> bool:
-        """Whether a mesh has moved since the last call. Meshes that are no longer nested are refused."""
+        """Return whether a mesh has moved since the last call, and refuse meshes that are not nested."""
         if not anywhere(self.coarse.comm, not all(map(np.array_equal, self._coordinates(), self._shape))):
             return False
         x, table = self.mesh.geometry.x, self.mesh.geometry.dofmaps[0]
@@ -150,11 +158,12 @@ class Refinement:
         for cells, nodes in self._nodes():
             self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells].ravel()] = nodes.reshape(-1, 3)
         self._shape = [x.copy() for x in self._coordinates()]
-        backend.kept(self.mesh.ufl_domain(), "placement", lambda: placement)
+        element = self.mesh.ufl_domain().ufl_coordinate_element()
+        self.mesh = mesh.Mesh(backend.unwrapped(self.mesh), FineDomain(element, placement))
         backend.kept(self.mesh.ufl_domain(), "is periodic", lambda: periodic)  # spares a pass over fine cells
 
     def _nodes(self) -> Iterator[tuple[Indices, Array]]:
-        """Batches of fine cells, and where the parents' own maps put their geometry nodes."""
+        """Yield batches of fine cells, and where the parents' own maps put their geometry nodes."""
         points = coordinate_element(self.mesh).points
         for pattern, parents in enumerate(members(self.pattern_of)):
             children = self.children[slice(*self.pattern_starts[pattern : pattern + 2])]
@@ -165,12 +174,13 @@ class Refinement:
 
 
 def placement_of(domain: mesh.Mesh) -> Placement:
-    """Where the cells of a fine mesh lie in its coarse one; any other mesh is its own coarse one."""
-    return backend.kept(domain.ufl_domain(), "placement", lambda: None) or Placement.undivided(domain)
+    """Return where the cells of a fine mesh lie in its coarse one; any other mesh is its own coarse one."""
+    symbol = domain.ufl_domain()
+    return symbol.placement if isinstance(symbol, FineDomain) else Placement.undivided(domain)
 
 
 def positions(domain: mesh.Mesh, cells: Indices, reference: Array) -> Array:
-    """Reference points, of shape (cells or 1, points, dimension), mapped into cells."""
+    """Return reference points, of shape (cells or 1, points, dimension), mapped into cells."""
     element = coordinate_element(domain)
     if element.degree == 1:
         weights = subdivision.vertex_weights(domain.basix_cell(), reference)
@@ -182,7 +192,7 @@ def positions(domain: mesh.Mesh, cells: Indices, reference: Array) -> Array:
 
 
 def coordinate_element(domain: mesh.Mesh) -> basix.finite_element.FiniteElement:
-    """The scalar Basix element of a mesh's geometry."""
+    """Return the scalar Basix element of a mesh's geometry."""
     cmap = domain.geometry.cmaps[0]
     return basix.create_element(
         basix.ElementFamily.P, domain.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)

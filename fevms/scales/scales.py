@@ -94,7 +94,7 @@ class Scales:
         return degree_in(self.fine, self.coarse)
 
     def transfer_matrix(self) -> PETSc.Mat:
-        """R, sparse and distributed: column i is coarse basis function i on the fine mesh.
+        """Return R, sparse and distributed: column i is coarse basis function i on the fine mesh.
 
         Its rows are the fine space's unknowns or, for a discontinuous coarse space, those of the space
         that `to_fine` returns a coarse Function in.
@@ -114,7 +114,7 @@ class Scales:
         return carry(self.nesting, item)
 
     def interpolate(self, function: fem.Function) -> fem.Function:
-        """The interpolant in the fine space, which is exact if that space contains the Function's.
+        """Return the interpolant in the fine space, which is exact if that space contains the Function's.
 
         Args:
             function: A Function on the coarse mesh, or on the fine mesh of any Scales of it.
@@ -122,7 +122,7 @@ class Scales:
         return interpolate(function, self.fine)
 
     def refined(self, where: Callable[[Array], Mask] | npt.ArrayLike, *, times: int = 1) -> Scales:
-        """New scales, whose fine mesh is this one refined locally. Hexahedra are refused.
+        """Return new scales, whose fine mesh is this one refined locally. Hexahedra are refused.
 
         Quadrilaterals are cut into triangles, and the degree is raised if those need it to contain the
         coarse space.
@@ -147,7 +147,7 @@ class Scales:
         )
 
     def cell_rms(self, field: fem.Function | ufl.core.expr.Expr) -> fem.Function:
-        """The root mean square of a field on each coarse cell. For u′, a map of what the mesh misses."""
+        """Return the root mean square of a field on each coarse cell. For u′, that is what it misses."""
         nesting, field = self.nesting, self.to_fine(field)
         space = fem.functionspace(self.fine.mesh, ("DG", 0))
         cells, test = Dofs.of(space), ufl.TestFunction(space)
@@ -179,7 +179,7 @@ def require_coarse_space(coarse: fem.FunctionSpace) -> None:
 
 
 def scales_on(coarse: fem.FunctionSpace, refinement: Refinement, degree: int) -> Scales:
-    """The scales with a fine space of this degree on a given refinement of the coarse mesh."""
+    """Return the scales with a fine space of this degree on a given refinement of the coarse mesh."""
     fine = fem.functionspace(refinement.mesh, fine_element(coarse, degree, refinement.cell))
     scales = Scales.__new__(Scales)
     scales.nesting = Nesting(refinement, coarse, fine)

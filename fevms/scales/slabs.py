@@ -56,7 +56,7 @@ def _without_chords(simplices: Simplices, walls: Names) -> Simplices:
 
 
 def _slabs(points: Array, levels: Indices) -> tuple[Array, Indices]:
-    """The pieces of simplices whose first vertices lie on walls, and the simplex of each."""
+    """Return the pieces of simplices whose first vertices lie on walls, and the simplex of each."""
     count, vertices = levels.shape[1], points.shape[1]
     steps = sorted(set(itertools.permutations([0] * (count - 1) + [1] * (vertices - count - 1) + [2])))
     paths = np.pad(np.eye(3, dtype=int)[np.array(steps)].cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))

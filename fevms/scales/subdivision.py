@@ -21,12 +21,12 @@ _SIMPLEX_CHILDREN = {
 
 
 def is_box(cell: basix.CellType) -> bool:
-    """Whether the cell is a product of intervals."""
+    """Return whether the cell is a product of intervals."""
     return cell in (basix.CellType.interval, basix.CellType.quadrilateral, basix.CellType.hexahedron)
 
 
 def halves(cell: basix.CellType) -> Array:
-    """The 2^dimension children of one uniform refinement."""
+    """Return the 2^dimension children of one uniform refinement."""
     corners = basix.geometry(cell)
     if is_box(cell):
         return (corners[:, None] + corners) / 2
@@ -43,19 +43,19 @@ def halve(cell: basix.CellType, children: Array, times: int) -> Array:
 
 
 def jacobians(children: Array) -> Array:
-    """The Jacobian of the map from the reference cell onto each child."""
+    """Return the Jacobian of the map from the reference cell onto each child."""
     _, vertices, dimension = children.shape
     along_axes = [1, 2, 4] if vertices == 8 else list(range(1, dimension + 1))
     return (children[:, along_axes] - children[:, :1]).swapaxes(1, 2)
 
 
 def map_points(children: Array, points: Array) -> Array:
-    """The images of reference points in each child, shape (children, points, dimension)."""
+    """Return the images of reference points in each child, shape (children, points, dimension)."""
     return children[:, :1] + points @ jacobians(children).swapaxes(1, 2)
 
 
 def vertex_weights(cell: basix.CellType, points: Array) -> Array:
-    """The linear or multilinear weight of each vertex at each point, free of round-off."""
+    """Return the linear or multilinear weight of each vertex at each point, free of round-off."""
     if is_box(cell):
         return np.where(basix.geometry(cell) == 1, points[..., None, :], 1 - points[..., None, :]).prod(
             axis=-1
@@ -64,13 +64,13 @@ def vertex_weights(cell: basix.CellType, points: Array) -> Array:
 
 
 def supports(cell: basix.CellType, points: Array) -> Indices:
-    """For each point, the bit set of the vertices of the smallest entity that holds it."""
+    """Return, for each point, the bit set of the vertices of the smallest entity that holds it."""
     weights = vertex_weights(cell, points)
     return (weights > 0) @ (1 << np.arange(weights.shape[-1]))
 
 
 def bit_set(vertices: list[int]) -> int:
-    """An entity's vertices in the form that `supports` uses."""
+    """Return an entity's vertices in the form that `supports` uses."""
     return sum(1 << vertex for vertex in vertices)
 
 

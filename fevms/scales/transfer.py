@@ -35,15 +35,15 @@ class Transfer:
         self._sharing = self.fine.layout.count(self.fine.table)[: self.fine.layout.owned, None]
 
     def prolong(self, coefficients: Array) -> Array:
-        """R times coarse coefficients."""
+        """Return R times coarse coefficients."""
         return self.cellwise.apply(coefficients) / self._sharing
 
     def restrict(self, load: Array) -> Array:
-        """Rᵀ times a fine load."""
+        """Return Rᵀ times a fine load."""
         return self.cellwise.apply(load / self._sharing, transpose=True)
 
     def magnitudes(self) -> CellMatrix:
-        """`cellwise` without its signs: it tells which unknowns depend on which."""
+        """Return `cellwise` without its signs, which tells which unknowns depend on which."""
         local = self.cellwise
         return CellMatrix(local.rows, local.columns, local.kinds, np.abs(local.blocks))
 
@@ -57,7 +57,7 @@ class Transfer:
         return matrix
 
     def tested(self, matrix: Matrix) -> Matrix:
-        """Rᵀ times a matrix."""
+        """Return Rᵀ times a matrix."""
         if isinstance(matrix, CellMatrix):
             return self.tested_cellwise(matrix)
         return AssembledMatrix(
@@ -65,18 +65,18 @@ class Transfer:
         )
 
     def tested_cellwise(self, matrix: CellMatrix) -> CellMatrix:
-        """Rᵀ times a matrix of blocks on the fine cells."""
+        """Return Rᵀ times a matrix of blocks on the fine cells."""
         local = self.cellwise
         return CellMatrix(local.columns, matrix.columns, *_products(local, matrix, transpose=True))
 
     def on_coarse(self, matrix: Matrix) -> Matrix:
-        """A matrix with coarse rows, times R."""
+        """Return a matrix with coarse rows, times R."""
         if isinstance(matrix, CellMatrix):
             return self.on_coarse_cells(matrix)
         return AssembledMatrix(matrix.matrix.matMult(self.matrix), (matrix.layouts[0], self.coarse.layout))
 
     def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
-        """A matrix with coarse rows times R, as one block per coarse cell."""
+        """Return a matrix with coarse rows times R, as one block per coarse cell."""
         local = self.cellwise
         kinds = matrix.kinds.astype(np.int64) * len(local.blocks) + local.kinds
         starts = self.refinement.first_child[: self.refinement.owned_parents + 1]
@@ -97,7 +97,7 @@ class Transfer:
 
 
 def multiply_kinds(left: CellMatrix, right: CellMatrix) -> CellMatrix:
-    """The cell-by-cell product of two matrices on the same cells."""
+    """Return the cell-by-cell product of two matrices on the same cells."""
     return CellMatrix(left.rows, right.columns, *_products(left, right))
 
 
@@ -110,7 +110,7 @@ def _products(left: CellMatrix, right: CellMatrix, transpose: bool = False) -> t
 def _blocks(
     refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
 ) -> tuple[Indices, Array]:
-    """The kind of each owned fine cell, and for each kind the parent's basis in the child's."""
+    """Return the kind of each owned fine cell, and for each kind the parent's basis in the child's."""
     child, parent = refinement.child[: refinement.owned], refinement.parent[: refinement.owned]
     pairs = list(zip(parts(coarse.ufl_element()), parts(fine.ufl_element()), strict=True))
     keys: dict[str, np.ndarray] = {"child": child}
@@ -138,7 +138,7 @@ def _blocks(
 
 
 def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
-    """The target's degrees of freedom, on each child, of the source's basis functions."""
+    """Return the target's degrees of freedom, on each child, of the source's basis functions."""
     element, count = target.element, len(children)
     points = subdivision.map_points(children, element.points)
     values = source.element.tabulate(0, points.reshape(-1, points.shape[2]))[0]
@@ -154,7 +154,7 @@ def _reference_blocks(children: Array, source: Part, target: Part) -> Array:
 
 
 def _constant_scales(refinement: Refinement, part: Part) -> Array:
-    """The factor 1/J of a scalar basis on each owned coarse cell."""
+    """Return the factor 1/J of a scalar basis on each owned coarse cell."""
     cells = np.arange(refinement.owned_parents)
     samples = basix.create_lattice(refinement.coarse.basix_cell(), 3, basix.LatticeType.equispaced, True)
     jacobians = push_forward(

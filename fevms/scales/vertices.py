@@ -19,7 +19,7 @@ from fevms.scales.subdivision import bit_set, supports, vertex_weights
 def number_vertices(
     coarse: mesh.Mesh, pattern_of: Indices, patterns: list[Array], first_child: Indices
 ) -> tuple[Layout, Indices]:
-    """The layout of the fine vertices, and the local vertices of each fine cell.
+    """Return the layout of the fine vertices, and the local vertices of each fine cell.
 
     Args:
         pattern_of: The subdivision of each owned and ghost coarse cell.
@@ -59,7 +59,7 @@ def number_vertices(
 def number_named_vertices(
     coarse: mesh.Mesh, parent: Indices, points: Array, names: np.ndarray
 ) -> tuple[Layout, Indices]:
-    """The same for fine cells whose vertices have `names` on which all cells and ranks agree."""
+    """Return what `number_vertices` does, for vertices with `names` on which all cells and ranks agree."""
     cell = coarse.basix_cell()
     _, first, vertex_of = np.unique(names, return_index=True, return_inverse=True)
     parent, support = (
@@ -83,7 +83,7 @@ def number_named_vertices(
 
 
 def _nodes_by_entity(cell: basix.CellType, nodes: Array) -> Iterator[tuple[int, int, list[int], Indices]]:
-    """The dimension, local number, vertices and inner nodes of each entity of the reference cell."""
+    """Yield the dimension, local number, vertices and inner nodes of each entity of the reference cell."""
     support = supports(cell, nodes)
     for dimension, entities in enumerate(basix.topology(cell)):
         for local, ends in enumerate(entities):
@@ -91,14 +91,14 @@ def _nodes_by_entity(cell: basix.CellType, nodes: Array) -> Iterator[tuple[int, 
 
 
 def _ranks(weights: Array, corners: Indices) -> Indices:
-    """The order of an entity's nodes, the same from every cell around it; one row per cell."""
+    """Return the order of an entity's nodes, the same from every cell around it; one row per cell."""
     orientations = np.argsort(corners, axis=1)
     kinds, first = classify(orientations)
     return np.array([np.argsort(np.lexsort(weights[:, orientations[cell]].T)) for cell in first])[kinds]
 
 
 def _lay_out(coarse: mesh.Mesh, counts: list[Indices]) -> tuple[Layout, list[Indices]]:
-    """The layout of vertices with these counts per entity, and each entity's first local vertex."""
+    """Return the layout of vertices with these counts per entity, and each entity's first local vertex."""
     layouts = [Layout.of(coarse.comm, coarse.topology.index_map(d)) for d in range(len(counts))]
     owned = [count[: layout.owned] for count, layout in zip(counts, layouts, strict=True)]
     ghost = [count[layout.owned :] for count, layout in zip(counts, layouts, strict=True)]

@@ -10,12 +10,12 @@ from dolfinx import fem, mesh
 from support import WORLD, awkward_mesh, distance, largest, operator, points_in, source, unit_mesh
 
 import fevms
+from fevms.meshes.entities import cell_entities
 from fevms.scales.geometry import push_forward
 from fevms.scales.local import LocalRefinement
 from fevms.scales.scales import scales_on
 from fevms.scales.slabs import graded_toward
 from fevms.scales.subdivision import jacobians
-from fevms.scales.vertices import cell_entities
 
 pytestmark = pytest.mark.parallel
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
