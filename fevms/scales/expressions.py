@@ -114,5 +114,8 @@ def _tabulate(node: Expr, samples: Samples) -> Array:
         return np.broadcast_to(source.value, (len(samples.cells), *node.ufl_shape))
     if isinstance(source, ufl.SpatialCoordinate):
         return samples.derivatives_of_x(order)[:, :, 0].swapaxes(0, 1)
-    found = [samples.derivatives(source, part, order)[:, 0] for part in parts(source.ufl_element())]
-    return np.concatenate(found, axis=1)
+    count = samples.domain.topology.dim**order
+    values = np.zeros((len(samples.cells), int(np.prod(node.ufl_shape)) // count, count))
+    for part in parts(source.ufl_element()):
+        values[:, part.values] = samples.derivatives(source, part, order)[:, 0]
+    return values
