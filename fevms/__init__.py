@@ -38,6 +38,9 @@ if TYPE_CHECKING:
     from fevms.solvers.galerkin import galerkin
     from fevms.solvers.nonlinear import solve_nonlinear
     from fevms.subgrid.closure_term import ClosureTerm
+    from fevms.subgrid.instant import Instant
+    from fevms.time.checkpoint import load_state
+    from fevms.time.events import time_table
     from fevms.time.evolution import Evolution
 
 __version__ = "0.2.0"
@@ -53,6 +56,7 @@ __all__ = [
     "IncompatibleError",
     "InputError",
     "InputWarning",
+    "Instant",
     "NoSolutionError",
     "PerformanceWarning",
     "Projector",
@@ -70,6 +74,7 @@ __all__ = [
     "equations",
     "evaluate",
     "galerkin",
+    "load_state",
     "meshes",
     "output",
     "read_mesh",
@@ -78,6 +83,7 @@ __all__ = [
     "solve_to_tolerance",
     "split",
     "stabilization_parameter",
+    "time_table",
 ]
 
 # Names load on first use, so that `fevms --help` and the closed forms need no DOLFINx.
@@ -86,6 +92,7 @@ _HOMES = {
     "ClosureTerm": "subgrid.closure_term",
     "Evolution": "time.evolution",
     "FineScaleGreen": "green.green",
+    "Instant": "subgrid.instant",
     "Projector": "projectors.projector",
     "Report": "report",
     "Scales": "scales.scales",
@@ -93,12 +100,14 @@ _HOMES = {
     "coarse_space": "projectors.spaces",
     "evaluate": "scales.points",
     "galerkin": "solvers.galerkin",
+    "load_state": "time.checkpoint",
     "read_mesh": "meshes",
     "solve": "linear",
     "solve_nonlinear": "solvers.nonlinear",
     "solve_to_tolerance": "adapt",
     "split": "scales.mixed",
     "stabilization_parameter": "lod.stabilization",
+    "time_table": "time.events",
 }
 
 

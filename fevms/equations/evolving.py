@@ -1,46 +1,62 @@
-"""An Evolution that keeps an eye on its equation's coefficients."""
+"""Makes the Evolution of an equation's forms."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
-
-import ufl
+from collections.abc import Callable
+from typing import Any
 
 from fevms.errors import InputError
-from fevms.green.solution import Solution
 from fevms.time.evolution import Evolution
 
-if TYPE_CHECKING:
-    from fevms.equations.forms import Forms
-
-_REVIEWS = 20
+_REVIEWS = 20  # in a run, of whether the fine space still suits the state
 
 
-class WatchedEvolution(Evolution):
-    """Names the value that is to blame for a failure, and warns if the state outgrows the fine space."""
+def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **settings: Any) -> Evolution:
+    """Return the Evolution of some `Forms`, with the arguments of `Forms.evolve`.
 
-    def __init__(self, forms: Forms, steps: int, **settings: Any) -> None:
-        self._forms, self._watching = forms, not settings.get("galerkin")
-        u = forms.u if self._watching else forms.u.copy()  # so that both can step side by side
+    It names the value that is to blame for a failure, and warns if the state outgrows the fine space.
+    """
+    if settings.pop("time", forms.time) is not forms.time:
+        raise InputError("an equation has its own Constant for the time, which is forms.time", key="time")
+    if settings.get("mass") is None:
+        settings["mass"] = forms.mass
+    settings["events"] = [*settings.get("events", ()), *forms.in_time]
+    settings["explicit"] = sum(filter(None, (forms.explicit, settings.get("explicit")))) or None
+    if settings.get("method") == "local":
+        settings |= {"method": "direct", "scheme": _localized(forms, settings)}
+    elif "layers" in settings:
+        raise InputError('this has no meaning unless method is "local"', key="layers")
 
-        def update(t: float) -> None:
-            try:
-                forms.update(t)
-            except InputError:
-                # No step solves at the start, where data such as erfc(x/√t) need not exist.
-                if t != settings.get("start", 0):
-                    raise
+    def set_data(time: float) -> None:
+        if update is not None:
+            update(time)
+        forms.update(time)
 
-        known = {"mass": forms.mass, "time": forms.time, "update": update}
-        super().__init__(ufl.replace(forms.F, {forms.u: u}), u, forms.P, steps=steps, **known, **settings)
-        self._between_reviews = -(-steps // _REVIEWS)
+    run = Evolution(forms.implicit, forms.u, forms.P, time=forms.time, update=set_data, **settings)
+    start, reviews = run.time, 0
+    is_changing = (forms.moving or not forms.linear) and not (settings.get("galerkin") or run.is_localized)
 
-    def __iter__(self) -> Iterator[Solution]:
-        forms = self._forms
-        changing = self._watching and (forms.moving or not forms.linear)
-        with forms.explained():
-            for solution in super().__iter__():
-                if changing and (self.step % self._between_reviews == 0 or not len(self)):
-                    forms.review()
-                yield solution
+    def review(run: Evolution) -> None:
+        nonlocal reviews
+        if is_changing and (due := int(_REVIEWS * (run.time - start) / (run.end - start) + 1e-9)) > reviews:
+            reviews = due
+            forms.review()
+
+    run.watch(review, around_step=forms.explained, names=list(forms.fields))
+    return run
+
+
+def _localized(forms: Any, settings: dict[str, Any]) -> Callable:
+    """Return what makes the stepper of a localized closure, and take its own arguments from the settings."""
+    from fevms.lod.closure import Closure  # Other methods need not wait for its imports.
+
+    if not forms.linear or settings.get("galerkin") or settings.get("scheme", "implicit") != "implicit":
+        raise InputError(
+            'the method "local" takes implicit steps of a linear equation, and has no Galerkin run'
+        )
+    if settings.get("tolerance") is not None:
+        raise InputError(
+            'with method = "local", a time step is one pass on the coarse space', key="tolerance"
+        )
+    layers = {} if (count := settings.pop("layers", None)) is None else {"layers": count}
+    closure = Closure(forms.a, forms.P, **layers, petsc_options=settings.get("petsc_options"))
+    span = settings.get("start", 0.0), settings["end"]
+    return lambda problem: closure._stepper(problem.u, forms.L, problem.mass, problem.time, problem.at, *span)

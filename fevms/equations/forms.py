@@ -228,19 +228,20 @@ class Forms:
             self.review()
         return solution
 
-    def evolve(self, *, end: float, steps: int, **settings: Any) -> fevms.Evolution:
+    def evolve(self, *, end: float, steps: int | None = None, **settings: Any) -> fevms.Evolution:
         """Return the `fevms.Evolution` of the equation with its time derivative, from the state in u.
 
         Args:
-            end, steps: The final time, and the number of equal steps.
-            settings: Further arguments of `fevms.Evolution`.
+            end, steps: The final time, and the number of equal steps, unless they follow a tolerance.
+            settings: Further arguments of `fevms.Evolution`. With `method="local"`, and perhaps `layers`, a
+                `fevms.Closure` steps a linear equation on the coarse space.
         """
-        from fevms.equations.evolving import WatchedEvolution  # A steady run need not load the stepping.
+        from fevms.equations.evolving import evolve  # A steady run need not load the stepping.
 
         fine = settings.get("method", "direct") == "direct" and not settings.get("galerkin")
         settings.setdefault("petsc_options", self.petsc_options if fine else self._options)
         self._refresh(fixed=True, moving=False)
-        return WatchedEvolution(self, steps, end=end, **settings)
+        return evolve(self, end=end, steps=steps, **settings)
 
     def galerkin(self) -> fem.Function:
         """Return the plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""

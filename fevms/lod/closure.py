@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
-from numbers import Integral, Real
 from os import PathLike
 from typing import overload
 
@@ -29,9 +29,11 @@ from fevms.lod.localized import LAYERS, concluded, condensed_cells
 from fevms.lod.neighbourhoods import require_layers
 from fevms.lod.norms import Norms
 from fevms.lod.sources import Load, Source, Sources
-from fevms.lod.stepping import Stepping
+from fevms.lod.stepping import LocalizedStepper, solutions
 from fevms.parallel import failing_together
 from fevms.projectors.projector import Projector
+from fevms.time.events import Events
+from fevms.time.loop import Schedule, TimeLoop
 
 
 class Closure:
@@ -179,7 +181,10 @@ class Closure:
         source: Source | None = None,
         *,
         end: float,
-        steps: int,
+        steps: int | None = None,
+        time_tolerance: float | None = None,
+        times: Sequence[float] = (),
+        events: Sequence[float | ufl.core.expr.Expr] = (),
         start: float = 0.0,
         mass: ufl.Form | None = None,
         time: fem.Constant | None = None,
@@ -195,16 +200,38 @@ class Closure:
             source: As for `solve`. A form is assembled again only after its Constants or Functions change.
             end: The last time.
             steps: The number of equal steps.
+            time_tolerance, times, events: As for `Evolution`.
             start: The first time.
             mass: The bilinear form of the time derivative; u·v dx by default.
             time: A Constant that is set to the time before each solve.
             update: Called with the time before each solve, to set sources and Dirichlet data.
         """
+        schedule, nesting = Schedule(start, end, steps, time_tolerance, times=tuple(times)), self._nesting
+
+        @contextmanager
+        def at(now: float) -> Iterator[None]:
+            if time is not None:
+                time.value = now
+            if update is not None:
+                with failing_together(nesting.comm):
+                    update(now)
+            yield
+
+        stepper = self._stepper(initial, source, mass, time, at, start, end)
+        sources = [source, *events] if isinstance(source, ufl.Form) else events
+        return solutions(TimeLoop(stepper, schedule, Events(sources, time, start, end, nesting.fine.mesh)))
+
+    def _stepper(
+        self,
+        initial: fem.Function,
+        source: Source | None,
+        mass: ufl.Form | None,
+        time: fem.Constant | None,
+        at: Callable[[float], AbstractContextManager],
+        start: float,
+        end: float,
+    ) -> LocalizedStepper:
         nesting = self._nesting
-        if not (isinstance(steps, Integral) and steps > 0):
-            raise InputError(f"steps must be a positive whole number, got {steps!r}")
-        if not (isinstance(start, Real) and isinstance(end, Real) and 0 < end - start < np.inf):
-            raise InputError(f"end must be a number after start, got {end!r} and {start!r}")
         if not (
             isinstance(initial, fem.Function) and initial.function_space in (nesting.fine, nesting.coarse)
         ):
@@ -224,15 +251,10 @@ class Closure:
         present = self._sources.follow(source)
 
         def load_at(now: float) -> Load:
-            if time is not None:
-                time.value = now
-            if update is not None:
-                with failing_together(nesting.comm):
-                    update(now)
-            return present()
+            with at(now):
+                return present()
 
-        run = Stepping(self._green, self._equation, self._norms, matrix, np.linspace(start, end, steps + 1))
-        return run.run(values, load_at)
+        return LocalizedStepper(self._green, self._equation, self._norms, matrix, values, load_at, start, end)
 
     def _condense(
         self, a: ufl.Form, projector: Projector, options: Options | None, prefix: str | None

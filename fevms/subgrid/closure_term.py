@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from weakref import ref
 
@@ -17,7 +18,9 @@ from fevms.algebra.inverse import Inverse
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.green import FineScaleGreen
+from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector, functionals_of
+from fevms.scales.copies import refresh
 from fevms.solvers.residuals import assign, jacobian_form, residual_form
 from fevms.subgrid.judging import Judge, Verdict
 from fevms.subgrid.samples import Sampler
@@ -28,7 +31,8 @@ class ClosureTerm:
     """m(v̄) = F(ū + u′; v̄) − F(ū; v̄) for the coarse test functions v̄, at the state that u holds.
 
     Galerkin's equation with m added has the solution ū = Pu. m needs a continuous ū; the other members
-    take any projector. A model is written in UFL with `resolved`, `residual` and `cell_size`.
+    take any projector. A model is written in UFL with `resolved`, `residual` and `cell_size`. The term
+    copies u and the other values in F, so that it stays true when they change.
 
     Args:
         F: The residual on the fine space: a linear form in which u appears, or a − L.
@@ -47,14 +51,20 @@ class ClosureTerm:
     ) -> None:
         self._projector, self._functionals = projector, functionals_of(projector)
         self._nesting = nesting = self._functionals.nesting
-        self._form, self._u = residual_form(F, u, nesting), u
+        self._given = residual_form(F, u, nesting)
         if not all(isinstance(each, fem.Function) and each.function_space == nesting.fine for each in past):
             raise InputError("past must list Functions in scales.fine")
         self.resolved, self.unresolved = (
             fem.Function(nesting.holder, name=name) for name in ("resolved", "unresolved")
         )
-        self._projections = {u: self.resolved} | {each: self.resolved.copy() for each in past}
+        self._copies = {each: each.copy() for each in (*self._given.coefficients(), u, *past)}
+        self._copies |= {c: fem.Constant(nesting.fine.mesh, c.value.copy()) for c in self._given.constants()}
+        self._form, self._u = ufl.replace(self._given, self._copies), self._copies[u]
+        self._projections = {self._u: self.resolved} | {
+            self._copies[each]: self.resolved.copy() for each in past
+        }
         self._coarse_form = ufl.replace(self._form, self._projections)
+        self._boundary_data: Array | float = np.nan
         self._holder_of_fields: list[ref[ClosureTerm]] = []
         self.update()
 
@@ -65,6 +75,15 @@ class ClosureTerm:
     def update(self) -> None:
         """Take the state that u holds now. Nothing is compiled anew."""
         nesting, self._holder_of_fields[:] = self._nesting, [ref(self)]
+        self._unknown: str | None = None
+        refresh(self._given)
+        with suppress(InputError):  # At the start of a run, the data need not exist.
+            self._boundary_data = self._functionals.boundary.data()
+        for original, own in self._copies.items():
+            if isinstance(own, fem.Constant):
+                own.value = original.value
+            else:
+                own.x.array[:] = original.x.array
         for function, projection in reversed(self._projections.items()):  # u comes last
             self._coefficients = self._functionals.project(total := to_column(function))
             assign(projection, nesting.transfer.prolong(self._coefficients))
@@ -74,9 +93,13 @@ class ClosureTerm:
                 nesting.load(self._form) - nesting.load(self._coarse_form)
             )
 
+    def withdraw(self, reason: str) -> None:
+        """Declare m unknown until the next `update`. It is then NaN, and what rests on it is refused."""
+        self._unknown, self._values = reason, np.full_like(self._coefficients, np.nan)
+
     @property
     def vector(self) -> PETSc.Vec:
-        """m(ψᵢ) for each coarse basis function."""
+        """The values m(ψᵢ) for the coarse basis functions."""
         layout = self._nesting.transfer.coarse.layout
         return PETSc.Vec().createWithArray(
             self._term()[:, 0].copy(), (layout.owned, layout.size), comm=layout.comm
@@ -85,7 +108,8 @@ class ClosureTerm:
     @property
     def field(self) -> fem.Function:
         """m as a coarse Function to look at: (field, v̄) = m(v̄), and zero where ū is prescribed."""
-        return to_function(self._nesting.coarse, self._mass_inverse.solve(self._term()), "closure_term")
+        values = self._term() if self._unknown else self._mass_inverse.solve(self._term())
+        return to_function(self._nesting.coarse, values, "closure_term")
 
     @property
     def drain(self) -> float:
@@ -112,7 +136,7 @@ class ClosureTerm:
     def green(
         self, *, petsc_options: Options | None = None, petsc_options_prefix: str | None = None
     ) -> FineScaleGreen:
-        """G′ about the resolved state: that of F′(ū). The options are those of `FineScaleGreen`."""
+        """Return the G′ of F′(ū), about the resolved state. The options are those of `FineScaleGreen`."""
         self._require_latest()
         return FineScaleGreen(
             self._jacobian,
@@ -122,7 +146,12 @@ class ClosureTerm:
         )
 
     def linear_response(self) -> fem.Function:
-        """−G′F(ū), which misses u′ by a term of second order in u′. The fine scales of the past stay in F."""
+        """Return −G′F(ū), which misses u′ by a term of second order. The past's fine scales stay in F."""
+        self._require_known()
+        if anywhere(self._nesting.comm, (self._functionals.boundary.data() != self._boundary_data).any()):
+            raise InputError(
+                "the Dirichlet data have changed since this closure term was taken. Take a new one."
+            )
         load = ufl.replace(self._jacobian, {self._jacobian.arguments()[1]: self.resolved})
         load -= ufl.replace(self._form, {self._u: self.resolved})
         return self.green().fine_scales(load, to_function(self._nesting.coarse, self._coefficients))
@@ -138,13 +167,13 @@ class ClosureTerm:
                 nor pressure. Of m: a linear form on either space, compared through its `field`, without
                 the equation of a flux or a pressure.
         """
-        self._require_latest()
+        self._require_known()
         if isinstance(model, ufl.Form):
             return self._judge.of_term(model, self._term(), self._mass_inverse)
         return self._judge.of_fine_scales(model, self.unresolved)
 
     def samples(self) -> dict[str, np.ndarray]:
-        """Arrays to train a closure on, on every rank: a row per coarse cell, in the mesh's input order.
+        """Return arrays to train a model on, on every rank: a row per coarse cell, in the input order.
 
         Returns:
             "nodes", the cells' geometry, of shape (cells, nodes, dimension). Then, with a column for each
@@ -152,7 +181,7 @@ class ClosureTerm:
             `residual` times ψ; and "closure", the cell's share of m(ψ).
         """
         self._term()
-        self._require_latest()
+        self._require_known()
         return self._sampler.collect(self._coefficients)
 
     def _require_latest(self) -> None:
@@ -161,6 +190,11 @@ class ClosureTerm:
                 "this closure term is an earlier step's, and keeps only its vector, field and drain. "
                 "Ask for anything else before you take the next one."
             )
+
+    def _require_known(self) -> None:
+        self._require_latest()
+        if self._unknown:
+            raise InputError(self._unknown)
 
     def _term(self) -> Array:
         if not self._nesting.nested:

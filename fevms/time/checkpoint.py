@@ -13,12 +13,14 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.assembly import to_function
 from fevms.algebra.layout import Dofs, Layout, fetch, look_up
+from fevms.atomic import atomic_write
 from fevms.errors import InputError
 from fevms.parallel import anywhere, failing_together, on_root
 from fevms.scales.elements import parts
 
-FORMAT = 1
+FORMAT = 2
 
 _KIND = "fevms checkpoint"
 _PLACE = 3  # a row starts with its cell's midpoint, and ends with a checksum
@@ -38,30 +40,27 @@ def write(
     own = cells.global_indices[:-1]
     rows = fetch(comm, rows, look_up(comm, names, own, own)).astype("<f8")
     header = {"kind": _KIND, "format": FORMAT, **_sizes(space, dofs), "columns": columns.shape[1], **facts}
-    temporary = path.with_name(f".{path.name}.partial")
 
-    def begin() -> int:
+    def begin(draft: Path) -> int:
         try:
-            return temporary.write_bytes(json.dumps(header).encode() + b"\n")
+            return draft.write_bytes(json.dumps(header).encode() + b"\n")
         except TypeError as error:
             raise InputError(f"the extra data of a checkpoint must suit JSON: {error}") from error
 
     try:
-        start = on_root(comm, begin)
-        with failing_together(comm), temporary.open("r+b") as file:
-            file.seek(start + 8 * cells.start * (rows.shape[1] + 1))
-            file.write(np.column_stack([rows.view("<u8"), _checksums(rows)]).tobytes())
-            file.flush()
-            os.fsync(file.fileno())
-        on_root(comm, lambda: temporary.replace(path))
+        with atomic_write(path, comm) as draft:
+            start = on_root(comm, lambda: begin(draft))
+            with failing_together(comm), draft.open("r+b") as file:
+                file.seek(start + 8 * cells.start * (rows.shape[1] + 1))
+                file.write(np.column_stack([rows.view("<u8"), _checksums(rows)]).tobytes())
+                file.flush()
+                os.fsync(file.fileno())
     except OSError as error:
-        if comm.rank == 0 and temporary.is_file():
-            temporary.unlink()
         raise InputError(f"{path}: cannot write the checkpoint: {error.strerror}") from error
 
 
 def read(path: str | os.PathLike[str], space: fem.FunctionSpace) -> tuple[Array, dict[str, Any]]:
-    """The columns and the facts in a file, if it was saved for this space."""
+    """Return the columns and the facts in a file, if it was saved for this space."""
     dofs = Dofs.of(space)
     comm, names = dofs.layout.comm, cell_numbers(space.mesh)
     cells = Layout(comm, len(names))
@@ -90,13 +89,34 @@ def read(path: str | os.PathLike[str], space: fem.FunctionSpace) -> tuple[Array,
     local = np.zeros((dofs.layout.local + 1, header["columns"]))
     values = rows[:, _PLACE:].reshape(*dofs.table.shape, header["columns"])
     local[dofs.table] = _in_reference_basis(space, values, back=True)
-    return local[: dofs.layout.owned], header
+    return local[: dofs.layout.owned], _from_format_1(header) if header["format"] == 1 else header
+
+
+def load_state(path: str | os.PathLike[str], u: fem.Function) -> float:
+    """Put the latest state of a checkpoint into u, and return its time.
+
+    A new `Evolution` can then start from there, with other equations or steps. For another mesh, load the
+    state in the space that it was saved from, and pass it to `Scales.interpolate`.
+
+    Args:
+        path: A file that `Evolution.save` wrote.
+        u: A Function in that run's fine space, or for a Galerkin run in its coarse space.
+    """
+    columns, facts = read(path, u.function_space)
+    u.x.array[:] = to_function(u.function_space, columns[:, 1]).x.array
+    return float(facts["time"])
+
+
+def _from_format_1(facts: dict[str, Any]) -> dict[str, Any]:
+    """Return the facts of format 2 for a file of format 1, whose steps are even and have no estimates."""
+    time = facts["start"] + facts["step"] * facts["step width"]
+    return {**facts, "time": time, "widths": [facts["step width"]] * (facts["columns"] - 2)}
 
 
 def _require_header(path: str | os.PathLike[str], header: dict, sizes: dict[str, int]) -> None:
     if header["kind"] != _KIND:
         raise ValueError("another kind of file")
-    if header["format"] != FORMAT:
+    if header["format"] > FORMAT:
         raise InputError(
             f"{path}: this checkpoint has format {header['format']}, from a newer fevms. Upgrade fevms."
         )
@@ -113,7 +133,7 @@ def _sizes(space: fem.FunctionSpace, dofs: Dofs) -> dict[str, int]:
 
 
 def cell_numbers(domain: mesh.Mesh) -> Indices:
-    """The owned cells' numbers in the mesh's input; a submesh has none, and is taken rank by rank."""
+    """Return the owned cells' numbers in the mesh's input. A submesh has none, and goes rank by rank."""
     cells = domain.topology.index_map(domain.topology.dim)
     try:
         return np.array(domain.topology.original_cell_index[: cells.size_local], np.int64)
@@ -139,5 +159,5 @@ def _in_reference_basis(space: fem.FunctionSpace, values: Array, back: bool) -> 
 
 
 def _checksums(rows: Array) -> Indices:
-    """One more than the sum, modulo 2⁶⁴, of each row's words times the odd numbers."""
+    """Return one more than the sum, modulo 2⁶⁴, of each row's words times the odd numbers."""
     return rows.view("<u8") @ (2 * np.arange(rows.shape[1], dtype=np.uint64) + 1) + np.uint64(1)

@@ -3,63 +3,83 @@
 from __future__ import annotations
 
 import copy
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from numbers import Integral, Real
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from os import PathLike
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import require_finite, to_column
-from fevms.algebra.options import Options, Settings, require_limits
-from fevms.errors import InputError, SolverError
-from fevms.green.solution import Solution, split_solution
-from fevms.parallel import anywhere, failing_together
-from fevms.projectors.projector import Projector, functionals_of
+from fevms.algebra.assembly import to_column
+from fevms.algebra.options import Options, require_limits
+from fevms.errors import InputError, SolverError, StateWarning, warn
+from fevms.green.green import FineScaleGreen
+from fevms.green.solution import Solution
+from fevms.parallel import anywhere
+from fevms.projectors.projector import Projector
 from fevms.report import Report, recording, route
-from fevms.solvers.residuals import GalerkinResidual, Residual, assign, default_mass, residual_form
+from fevms.solvers.newton import TOLERANCE
+from fevms.solvers.residuals import assign
 from fevms.subgrid.closure_term import ClosureTerm
-from fevms.time import checkpoint, schemes
-from fevms.time.prediction import Predictor
-from fevms.time.stages import StageSolver
+from fevms.subgrid.instant import NEEDS_PRESSURE_RATE, inconsistency, resolves_algebraic_fields
+from fevms.subgrid.transient import StepTerm, TransientProblem
+from fevms.time import checkpoint
+from fevms.time.events import Events
+from fevms.time.implicit import ImplicitStepper
+from fevms.time.loop import DEFAULT_TOLERANCE, Schedule, TimeLoop
+from fevms.time.stepper import Stepper
+
+_IMPULSIVE = 0.05  # A start that changes a field at once by more than this share has no finite rate.
+_NEWTON_SHARE = 1e-3  # of the steps' tolerance, so that Newton's error stays out of their estimates
+_NO_RATE = "the state has no finite rate of change here, since it does not meet the conditions or the data"
+
+# Runs may take turns with one u. These are the time and the values that the last of them left in it.
+_LEFT: WeakKeyDictionary[fem.Function, tuple[float, Array]] = WeakKeyDictionary()
 
 
 class Evolution:
-    """∂u/∂t + F(u; v) = 0, in even steps. Iterating over it takes them, and yields a `Solution` for each.
+    """Solves M ∂u/∂t + F(u; v) = 0. Iterating over it takes the steps, and yields a `Solution` for each.
 
-    The scheme is the backward difference formula of the given order, started by an L-stable one of second
-    order. A linear problem with fixed coefficients is factorized twice in all; a nonlinear one keeps a
-    factorization while it serves. Only the latest states are held.
+    The scheme is the backward differentiation formula (BDF) of the given order, started by an L-stable one of
+    second order. The steps follow a tolerance, or are even if their number is given. Either way they take in
+    every switch and narrow pulse that the forms state. Only the latest states are held.
 
     Args:
         F: The steady residual on the fine space: a linear form in which u appears, or a − L.
         u: A Function in the fine space that holds the initial state, and later always the present one.
         projector: Gives the two spaces and the conditions, whose values are read at each step.
-        end: The last time.
-        steps: The number of steps.
+        end: The last time. If it is the first, there are no steps, and the run describes its initial state.
+        steps: The number of even steps. A warning says if they are too long.
+        time_tolerance: In place of `steps`, each step's estimated error, relative to the size of each field
+            that has a time derivative; 1e-5 by default.
+        times: Times at which steps must end.
+        events: Times at which `update` switches the data. A UFL expression in `time` stands for all its
+            switches and pulses; those of the forms are found anyway.
         start: The first time.
         order: 2, which is A-stable, or 3, which is so but for 4° around the imaginary axis.
+        scheme: "implicit", or "split", which extrapolates `explicit` and factorizes nothing large.
+        explicit: A form like F that is added to it, such as the inertia.
+        term: A term of F that reads the time step, as a subgrid model's does. Its `form(rate, width)` is
+            given ∂u/∂t and the step's width, and its `accept()` is called after each step that stands.
         mass: The bilinear form that the time derivative enters by. By default (u, v), without any flux
             or pressure.
         time: A Constant of F that is set to the time before each solve.
-        update: Called with the time before each solve, to set Dirichlet data or other Functions.
+        update: Called with the time before each solve, to set Dirichlet data or other Functions. The times
+            need not rise, since a step may be taken back.
         method: "direct" or "gmres", as for `solve_nonlinear`.
         galerkin: Steps the plain Galerkin equation on the coarse space instead, so that u′ is zero.
         tolerance: The relative error that Newton's method may leave in a step; 1e-10 by default.
-        max_iterations: The Newton steps after which it turns to continuation; 100 by default.
+        max_iterations: The Newton steps after which it shortens the step or turns to continuation.
         petsc_options: For the solvers of the matrices that the method inverts.
         petsc_options_prefix: Their prefix in PETSc's options database.
 
     Attributes:
-        solution: The present `Solution`; before the first step, the initial state's.
-        step: The number of steps taken.
-        residual: The form of the last step: F with the time derivative. It gives fluxes and forces.
+        solution: The present `Solution`. Before the first step it is the initial state, with its pressure.
         report: The account of all steps so far.
     """
 
@@ -70,9 +90,15 @@ class Evolution:
         projector: Projector,
         *,
         end: float,
-        steps: int,
+        steps: int | None = None,
+        time_tolerance: float | None = None,
+        times: Sequence[float] = (),
+        events: Sequence[float | ufl.core.expr.Expr] = (),
         start: float = 0.0,
         order: int = 2,
+        scheme: str | Callable[[TransientProblem], Stepper] = "implicit",
+        explicit: ufl.Form | None = None,
+        term: StepTerm | None = None,
         mass: ufl.Form | None = None,
         time: fem.Constant | None = None,
         update: Callable[[float], object] | None = None,
@@ -83,71 +109,199 @@ class Evolution:
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        _require_schedule(start, end, steps, order, time)
+        schedule = Schedule(start, end, steps, time_tolerance, order, tuple(times))
         require_limits(tolerance, max_iterations)
-        functionals = functionals_of(projector)
-        nesting, F = functionals.nesting, residual_form(F, u, functionals.nesting)
-        mass = default_mass(F, functionals) if mass is None else mass
-        nesting.require_form(mass, 2)
-        require_finite(u.x.array, nesting.comm)
-        self._projector, self._time, self._update = projector, time, update
-        self._start, self._end, self._steps, self._order = float(start), float(end), int(steps), int(order)
-        self._width = (self._end - self._start) / self._steps
-
-        self._rate, self._past = fem.Constant(nesting.fine.mesh, 0.0), u.copy()
-        self.residual = F + ufl.replace(mass, {mass.arguments()[1]: self._rate * (u - self._past)})
-        settings = Settings.of(petsc_options, petsc_options_prefix)
-        self._equations = (
-            GalerkinResidual(self.residual, u, projector, settings, series=True)
-            if galerkin
-            else Residual(self.residual, u, projector, settings, method, series=True)
+        if tolerance is None and time_tolerance is not None:
+            tolerance = min(TOLERANCE, _NEWTON_SHARE * time_tolerance)
+        self._problem = problem = TransientProblem(
+            *(
+                F,
+                u,
+                projector,
+                mass,
+                explicit,
+                term,
+                time,
+                update,
+                method,
+                galerkin,
+                tolerance,
+                max_iterations,
+            ),
+            *(petsc_options, petsc_options_prefix),
         )
-        self._solver = StageSolver(self._equations, self._rate, tolerance or 1e-10, max_iterations)
-        self._closure_term: ClosureTerm | None = None
-        self._shown: list[Array] = backend.kept(u, "last state", list)  # two runs may take turns with one u
-        self.step, self.report = 0, Report()
-        with self._at(self._start):
-            self._states = [self._equations.state()]
-        self._last_past, self._predictor = self._states[0], Predictor(self._solver.newton.sizes, self._states)
-        self.solution = self._settled(Report())
+        self._u, self._comm, self.report = u, problem.nesting.comm, Report()
+        self._warn_of_another_runs_state(start)
+        self._explained: Callable[[], AbstractContextManager] = nullcontext
+        self._observers: list[Callable[[Evolution], object]] = []
+        self._term: ClosureTerm | None = None
+        with recording(self.report), recording() as report:
+            self._stepper = _stepper(problem, scheme, patient=steps is not None)
+            found = Events([problem.form, *events], time, float(start), float(end), problem.nesting.fine.mesh)
+            self._loop = TimeLoop(self._stepper, schedule, found)
+            self._begin(report)
 
     def __repr__(self) -> str:
-        times = f"t = {self.solution.time:g} of {self._end:g}"
-        return f"<Evolution of order {self._order}: step {self.step} of {self._steps}, {times}>"
+        count = f"step {self.step}" + ("" if self.steps is None else f" of {self.steps}")
+        return f"<Evolution of order {self._loop.schedule.order}: {count}, t = {self.time:g} of {self.end:g}>"
 
     def __len__(self) -> int:
-        """The number of steps that remain."""
-        return self._steps - self.step
+        """Return the number of even steps that remain."""
+        if self.steps is None:
+            raise TypeError("steps that follow a tolerance have no number in advance; see `time` and `end`")
+        return self.steps - self.step
+
+    def __bool__(self) -> bool:
+        return not self.finished
 
     def __iter__(self) -> Iterator[Solution]:
-        while self.step < self._steps:
-            with recording(self.report), recording() as report:
-                self._warn_if_changed()
-                route(f"backward differences of order {self._order}")
-                try:
-                    state = self._advance()
-                except BaseException:  # u keeps the last good state
-                    self._show(self._equations.on_fine(self._states[0]))
-                    raise
-                self._states, self.step = [state, *self._states[: self._order]], self.step + 1
-                self._predictor.add(state)
-                self.solution = self._settled(report)
+        while not self.finished:
+            self._advance(np.inf)
             yield self.solution
 
-    def closure_term(self) -> ClosureTerm:
-        """The exact closure term of the last step, with the time derivative of u′.
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self._loop.progress.step
 
-        The terms of all steps share their Functions, so that a model written with those compiles once. An
-        earlier term keeps its `vector`, `field` and `drain`.
+    @property
+    def steps(self) -> int | None:
+        """The whole number of even steps; None if they follow a tolerance."""
+        return self._loop.schedule.steps
+
+    @property
+    def time_tolerance(self) -> float | None:
+        """The tolerance that the steps follow; None if they are even."""
+        return (self._loop.schedule.tolerance or DEFAULT_TOLERANCE) if self.steps is None else None
+
+    @property
+    def is_localized(self) -> bool:
+        """Whether a localized closure takes the steps. u then gets the state on demand, and at the end."""
+        return not self._stepper.fine
+
+    @property
+    def time(self) -> float:
+        """The present time."""
+        return self._loop.time
+
+    @property
+    def end(self) -> float:
+        """The last time."""
+        return float(self._loop.schedule.end)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the last time is reached."""
+        return self._loop.finished
+
+    @property
+    def width(self) -> float | None:
+        """The width of the last step; None before the first."""
+        return self._loop.width
+
+    @property
+    def rejected(self) -> int:
+        """The number of steps that were tried and taken back."""
+        return self._loop.rejected
+
+    @property
+    def error(self) -> float:
+        """The estimated error that all steps have left in the present state, relative to a field's size.
+
+        Below 1e-3 it is the sum of their local errors, which can be far above it, unless `track_error` was
+        called.
         """
-        if self._closure_term is None:
-            self._closure_term = ClosureTerm(
-                self.residual, self._equations.u, self._projector, past=[self._past]
+        return self._loop.error
+
+    @property
+    def largest_error(self) -> float:
+        """The largest such error so far, relative to the largest size that its field has had."""
+        return float(self._loop.largest_errors.max())
+
+    @property
+    def form(self) -> ufl.Form:
+        """F with the time derivative, for a look at its terms. For its values, take `residual`."""
+        return self._problem.form
+
+    @property
+    def residual(self) -> ufl.Form | None:
+        """The form that the present state makes zero: F with the time derivative. It gives fluxes and forces.
+
+        It holds until the next step. It is None where the rate is not finite, as at an impulsive start.
+        """
+        if not self._stepper.implicit and self._has_stepped and (own := self._stepper.step_residual()):
+            self._problem.return_to(self._loop.events.before(self.time))
+            self._show(self._total())
+            return own
+        return self.form if self._pose() else None
+
+    def advance_to(self, time: float) -> Solution:
+        """Take steps up to a time, and return the solution there. Even steps stop at the nearest one."""
+        if not self.time - self._loop.events.margin <= time <= self.end:
+            raise InputError(
+                f"a run at t = {self.time:g} that ends at {self.end:g} cannot go to t = {time!r}"
             )
+        while not self.finished and self.time < time - (self._loop.schedule.width or 0) / 2:
+            self._advance(time)
+        return self.solution
+
+    def track_error(self) -> None:
+        """Have `error` follow the linearized equation from now on, at one more solve in each step."""
+        progress = self._loop.progress
+        self._loop.progress = replace(progress, error=replace(progress.error, sharp=True))
+
+    def watch(
+        self,
+        after_step: Callable[[Evolution], object],
+        *,
+        around_step: Callable[[], AbstractContextManager] = nullcontext,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        """Have a function called with this run after each step, whoever iterates over it.
+
+        Args:
+            around_step: Gives a context for each step, which may explain its failure.
+            names: What messages should call the fields of the space.
+        """
+        self._observers.append(after_step)
+        self._explained = self._explained if around_step is nullcontext else around_step
+        if names is not None:
+            fields = zip(self._problem.functionals.fields, names, strict=True)
+            self._loop.names = [name for field, name in fields if field.name in self._stepper.evolving]
+
+    def closure_term(self) -> ClosureTerm:
+        """Return the exact closure term of the present state, with the time derivative of u′.
+
+        After an implicit step it is that step's. At the start and after a split step it is that of the
+        `Instant`; where that is not known, its `vector`, `field` and `drain` are NaN.
+
+        The terms of all steps share their Functions, so that a model written with those compiles once. Once a
+        later term is taken, an earlier one keeps only its `vector`, `field` and `drain`.
+        """
+        problem, is_known = self._problem, self._pose()
+        if self._term is None:
+            self._term = ClosureTerm(problem.form, problem.u, problem.projector, past=[problem.shift])
+            self._needs_pressure_rate = resolves_algebraic_fields(problem)
         else:
-            self._closure_term = copy.copy(self._closure_term)
-            self._closure_term.update()
-        return self._closure_term
+            self._term = copy.copy(self._term)
+            self._term.update()
+        if not is_known:
+            self._term.withdraw(_NO_RATE)
+        elif self._needs_pressure_rate and not problem.rate.value:
+            self._term.withdraw(NEEDS_PRESSURE_RATE)
+            if self.step or self.finished:
+                warn(
+                    StateWarning,
+                    f"the closure term is not known: {NEEDS_PRESSURE_RATE}",
+                    topic="closure term",
+                )
+        if not self._stepper.implicit:
+            self._show(self._total())
+        return self._term
+
+    def green(self, *, petsc_options: Options | None = None) -> FineScaleGreen:
+        """Return the G′ of the last step, about its resolved state."""
+        return self.closure_term().green(petsc_options=petsc_options)
 
     def save(self, path: str | PathLike[str], *, extra: Any = None) -> None:
         """Write a checkpoint, whole or not at all.
@@ -156,97 +310,141 @@ class Evolution:
             path: The file.
             extra: Anything that JSON can hold, for `restore` to return.
         """
-        facts = {**self._schedule(), "step": self.step, "rate": float(self._rate.value), "extra": extra}
-        checkpoint.write(path, self._equations.space, np.hstack([self._last_past, *self._states]), facts)
+        self._require_own_states()
+        columns, facts = self._loop.saved()
+        if self._given is not None:
+            columns[:, 1:2] = self._given
+        checkpoint.write(path, self._problem.equations.space, columns, {**facts, "extra": extra})
 
     def restore(self, path: str | PathLike[str]) -> Any:
         """Go on from a checkpoint, which any number of ranks may have written, and return its `extra`.
 
-        The mesh, the space, the start, the step's width and the order must be the same; `end` may be later.
-        That F is the same cannot be checked.
+        The mesh, the space, the start and the order must be the same, and so must the width of even steps.
+        `end` may be later, and the tolerance another. That F is the same cannot be checked.
         """
-        columns, facts = checkpoint.read(path, self._equations.space)
-        for name, value in self._schedule().items():
-            if abs(facts[name] - value) > 1e-12 * abs(value):
-                raise InputError(f"{path}: this checkpoint has the {name} {facts[name]:g}, not {value:g}")
-        if facts["step"] > self._steps:
-            raise InputError(
-                f"{path}: this checkpoint is at step {facts['step']}, beyond the last, {self._steps}"
-            )
-        self._last_past, *self._states = np.hsplit(columns, columns.shape[1])
-        self._predictor = Predictor(self._solver.newton.sizes, self._states)
-        self.step, self._rate.value = facts["step"], facts["rate"]
-        with self._at(self._time_at(self.step)):
-            assign(self._past, self._equations.on_fine(self._last_past))
-        self.solution = self._settled(Report())
+        self._require_own_states()
+        columns, facts = checkpoint.read(path, self._problem.equations.space)
+        try:
+            self._loop.resume(columns, facts)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        if self.step:
+            self._given, self._has_stepped, self._instant = None, False, None
+            self._problem.return_to(self._loop.events.before(self.time))
+            self._publish(Report())
+        else:
+            self._begin(Report())
         return facts["extra"]
 
-    def _advance(self) -> Array:
-        states, end = self._states, self._time_at(self.step + 1)
-        if len(states) >= self._order:
-            rate, weights = schemes.BACKWARD_DIFFERENCES[self._order]
-            return self._stage(end, rate, schemes.combined(weights, states), self._predictor.next_state())
-        rate = 1 / schemes.STAGE
-        first = self._stage(self._time_at(self.step + schemes.STAGE), rate, states[0], states[0])
-        return self._stage(end, rate, schemes.past_of_second_stage(states[0], first), first)
+    def _begin(self, report: Report) -> None:
+        """Start the steps from a consistent state, and show the given one with its pressure."""
+        loop, problem = self._loop, self._problem
+        self._given: Array | None = loop.progress.state
+        self._instant: tuple[Array, Array] | None = None
+        self._has_stepped, self._has_rate = False, self._stepper.fine and loop.make_consistent()
+        if self._has_rate and loop.progress.state is not self._given:
+            self._has_rate = (
+                loop.finished or inconsistency(problem, self._given, loop.progress.state) <= _IMPULSIVE
+            )
+            self._given = np.where(problem.is_algebraic, loop.progress.state, self._given)
+            if problem.algebraic and (instant := self._at_instant()) is not None:
+                self._given = instant[0]
+        self._publish(report, to_user=not problem.galerkin)
 
-    def _stage(self, time: float, rate: float, past: Array, guess: Array) -> Array:
-        self._rate.value, self._last_past = rate / self._width, past
-        assign(self._past, self._equations.on_fine(past))
-        with self._at(time):
-            state = self._solver.solve(guess, self._states[0])
-            if not np.isfinite(self._equations.nesting.comm.allreduce(state.sum())):
-                raise SolverError("the solution is no longer finite. It may blow up, or need shorter steps.")
-        return state
+    def _advance(self, limit: float) -> None:
+        with recording(self.report), recording() as report, self._explained():
+            if self._stepper.fine and self._is_shown and not self._is_as_left():
+                warn(
+                    StateWarning,
+                    "u was changed outside its Evolution, which goes on from its own state. To start from "
+                    "other values, put them in u and then make a new Evolution.",
+                )
+            route(f"BDF of order {self._loop.schedule.order}")
+            try:
+                self._loop.advance(limit)
+            except BaseException:  # u keeps the last good state
+                self._has_stepped = False
+                self._show(self._total())
+                raise
+            self._given, self._has_stepped, self._instant = None, True, None
+            self._publish(report)
+            for observer in self._observers:
+                observer(self)
 
-    @contextmanager
-    def _at(self, time: float) -> Iterator[None]:
-        """Set the problem to a time, and put that time in any complaint."""
-        try:
-            if self._time is not None:
-                self._time.value = time
-            if self._update is not None:
-                with failing_together(self._equations.nesting.comm):
-                    self._update(time)
-            yield
-        except (InputError, SolverError) as error:
-            if error.time is None and "t = " not in error.message:
-                error.time = time
-            raise
+    def _publish(self, report: Report, to_user: bool = True) -> None:
+        state, stage = self._state(), self._loop.progress.stage
+        facts = {"time": self.time, "residuals": self._stepper.residuals(), "report": report}
+        self.solution = self._stepper.solution(state, stage, **facts)
+        self._is_shown = to_user
+        if self._stepper.fine or self.finished:
+            self._show(self._total())
 
-    def _settled(self, report: Report) -> Solution:
-        """The latest state as a Solution; u takes it too."""
-        equations, state = self._equations, self._states[0]
-        self._show(total := equations.on_fine(state))
-        history = self._solver.newton.pop_residuals()
-        facts = {"time": self._time_at(self.step), "residuals": history, "report": report}
-        return split_solution(equations.nesting, total, equations.resolved(state), **facts)
+    def _state(self) -> Array:
+        return self._loop.progress.state if self._given is None else self._given
+
+    def _total(self) -> Array:
+        return self._stepper.on_fine(self._state(), self._loop.progress.stage)
 
     def _show(self, total: Array) -> None:
-        assign(self._equations.u, total)
-        self._shown[:] = [total]
+        """Put a state into the u of the forms, and into the user's."""
+        assign(self._problem.u, total)
+        if self._is_shown:
+            _LEFT[self._u] = self.time, total
+            if self._u is not self._problem.u:
+                assign(self._u, total)
 
-    def _warn_if_changed(self) -> None:
-        if anywhere(self._equations.nesting.comm, (to_column(self._equations.u) != self._shown[0]).any()):
-            warnings.warn(
-                "u was changed outside its Evolution, which goes on from its own state. To start from "
-                "other values, put them in u and then make a new Evolution.",
-                stacklevel=3,
+    def _pose(self) -> bool:
+        """Give `form` the present state, data and time derivative. Return False if that is not known."""
+        problem, stage = self._problem, self._loop.progress.stage
+        if stage is not None and self._stepper.implicit:
+            problem.return_to(self._loop.events.before(self.time))
+            problem.set_derivative(stage.rate, self._stepper.past_on_fine(self._state(), stage))
+            self._show(self._total())
+            return True
+        if (instant := self._at_instant()) is None:
+            self._show(self._total())
+            return False
+        problem.return_to(self._data_time())
+        problem.fix_derivative(problem.equations.on_fine(instant[1]))
+        self._show(problem.equations.on_fine(instant[0]))
+        return True
+
+    def _at_instant(self) -> tuple[Array, Array] | None:
+        """Return the present state with the pressure that it implies, and its rate; None if it has none."""
+        if self._instant is None and (self.step or self._has_rate):
+            span = -(self.width or 0.0) if self.step else self._loop.smooth_span()
+            try:
+                with recording(self.report):
+                    self._instant = self._problem.rate_at(self._state(), self._data_time(), span)
+            except (InputError, SolverError):
+                if self.step or self.finished:
+                    raise
+                self._has_rate = False
+        return self._instant
+
+    def _data_time(self) -> float:
+        return self._loop.events.before(self.time) if self.step else self._loop.events.after(self.time)
+
+    def _is_as_left(self) -> bool:
+        return self._u in _LEFT and not anywhere(self._comm, (to_column(self._u) != _LEFT[self._u][1]).any())
+
+    def _warn_of_another_runs_state(self, start: float) -> None:
+        if self._is_as_left() and not np.isclose(time := _LEFT[self._u][0], start, rtol=1e-9, atol=0):
+            warn(
+                StateWarning,
+                f"u holds the state that an earlier run reached at t = {time:g}, and this run starts from it "
+                f"at t = {start:g}. To repeat that run, put the initial state into u again. To go on from "
+                f"it, pass start = {time!r}.",
             )
 
-    def _time_at(self, step: float) -> float:
-        return self._end if step == self._steps else self._start + step * self._width
-
-    def _schedule(self) -> dict[str, float]:
-        return {"start": self._start, "step width": self._width, "order": self._order}
+    def _require_own_states(self) -> None:
+        if not self._stepper.fine:
+            raise InputError('steps with a localized closure have no checkpoints. Use method = "direct".')
 
 
-def _require_schedule(start: float, end: float, steps: int, order: int, time: object) -> None:
-    if not (isinstance(steps, Integral) and steps > 0):
-        raise InputError(f"steps must be a positive whole number, got {steps!r}")
-    if not (isinstance(start, Real) and isinstance(end, Real) and -np.inf < start < end < np.inf):
-        raise InputError(f"end must be a finite time after start, got start = {start!r} and end = {end!r}")
-    if order not in schemes.BACKWARD_DIFFERENCES:
-        raise InputError(f"order must be 2 or 3, got {order!r}")
-    if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-        raise InputError("time must be a scalar dolfinx.fem.Constant")
+def _stepper(problem: TransientProblem, scheme: object, patient: bool) -> Stepper:
+    if callable(scheme):
+        return scheme(problem)
+    if scheme == "implicit":
+        return ImplicitStepper(problem, patient)
+    raise InputError(f'the scheme must be "implicit", got {scheme!r}')

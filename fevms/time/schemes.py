@@ -1,25 +1,161 @@
-"""The time schemes. Each stage solves F(u) + M·rate·(u − past) = 0, and differs only in rate and past.
+"""The backward differentiation formulas (BDF) on uneven steps, and the scheme that starts them.
 
-A step is a backward difference once enough states are known. Until then it is Alexander's two stages, which
-are L-stable, of second order, and have one rate, so that starting costs one factorization and no order.
+Each stage of a step solves F(u) + M ∂u/∂t = 0, with ∂u/∂t a weighted sum of u and earlier states. Until
+enough states are known, a step is Alexander's two-stage SDIRK scheme. It is L-stable, of second order, and
+has one matrix for both stages, so that starting costs one factorization and no order.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fevms.algebra.arrays import Array
 
-STAGE = 1 - np.sqrt(0.5)  # where in the step the first stage ends; both have the rate 1/(STAGE·Δt)
-
-# For each order: the rate times Δt, and the weights of the known states in `past`, the latest first.
-BACKWARD_DIFFERENCES = {2: (3 / 2, (4 / 3, -1 / 3)), 3: (11 / 6, (18 / 11, -9 / 11, 2 / 11))}
+FIRST_STAGE = 1 - np.sqrt(0.5)  # where in a starting step the first stage ends
 
 
-def combined(weights: Sequence[float], states: Sequence[Array]) -> Array:
-    """The weighted sum of the first states."""
-    return np.sum([weight * state for weight, state in zip(weights, states, strict=False)], axis=0)
+@dataclass(frozen=True)
+class History:
+    """The latest states of a run, the latest first. There is one at the start, and after a switch.
+
+    Attributes:
+        time: The time of the latest state.
+        widths: The widths of the steps between the states. Weights are made of these and not of the times,
+            so that equal steps have equal matrices to the last digit.
+        rate: ∂u/∂t at the latest state, if it is known and the states are too few to do without it.
+    """
+
+    time: float
+    states: tuple[Array, ...]
+    widths: tuple[float, ...] = ()
+    rate: Array | None = None
+
+    @property
+    def times(self) -> Array:
+        """The times of the states."""
+        return self.time - self.distances(0.0)
+
+    def distances(self, width: float) -> Array:
+        """Return how far each state lies before the end of a step of this width."""
+        return np.cumsum([width, *self.widths])
+
+    def extrapolation(self, width: float, count: int) -> Array:
+        """Return the weights of the latest `count` states in their polynomial, a step of this width ahead."""
+        distances = self.distances(width)[:count]
+        others = [np.delete(distances, i) for i in range(len(distances))]
+        return np.array([np.prod(rest / (rest - own)) for own, rest in zip(distances, others, strict=True)])
+
+    def advanced(self, time: float, width: float, state: Array, count: int) -> History:
+        """Return the history after one more step, with at most `count` states."""
+        return History(time, (state, *self.states)[:count], (width, *self.widths)[: count - 1])
+
+    def restarted(self) -> History:
+        """Return the history without its earlier states."""
+        return History(self.time, self.states[:1])
 
 
-def past_of_second_stage(start: Array, first_stage: Array) -> Array:
-    return start + (1 - STAGE) / STAGE * (first_stage - start)
+@dataclass(frozen=True)
+class Stage:
+    """One implicit equation, in which ∂u/∂t = weights[0]·u + weights[1]·states[0] + …
+
+    Attributes:
+        time: The time of its data.
+        elapsed: How far it lies after the latest state of the history.
+        width: The width of the whole step.
+    """
+
+    time: float
+    elapsed: float
+    width: float
+    weights: Array
+    states: tuple[Array, ...]
+
+    @property
+    def rate(self) -> float:
+        """The factor in ∂u/∂t = rate·(u − past)."""
+        return float(self.weights[0])
+
+    @cached_property
+    def past(self) -> Array:
+        """The combination of the earlier states in ∂u/∂t = rate·(u − past)."""
+        return combined(-self.weights[1:] / self.weights[0], self.states)
+
+    def with_past(self, past: Array) -> Stage:
+        """Return the stage with the same rate and another past."""
+        return replace(self, weights=np.array([self.rate, -self.rate]), states=(past,))
+
+
+@dataclass(frozen=True)
+class Step:
+    """The result of a step.
+
+    Attributes:
+        error: The estimate of its local error.
+        stage: The last equation that it solved.
+        starting: Whether it had too few states for the BDF. Its `error` is then that of a first-order step.
+    """
+
+    state: Array
+    error: Array
+    stage: Stage | None = None
+    starting: bool = False
+
+
+@dataclass(frozen=True)
+class BDF:
+    """The backward differentiation formula of an order. That of order 1 is the backward Euler scheme."""
+
+    order: int
+
+    def step(self, history: History, time: float, width: float, solve: Callable[[Stage], Array]) -> Step:
+        """Take a step that ends at `time`, with a function that solves each stage."""
+        stage, state = self.solved(history, time, width, solve)
+        if len(history.states) >= self.order:
+            return Step(state, self.error(history, width, state), stage)
+        middle, start = stage.states
+        return Step(state, state - start - (middle - start) / FIRST_STAGE, stage, starting=True)
+
+    def solved(
+        self, history: History, time: float, width: float, solve: Callable[[Stage], Array]
+    ) -> tuple[Stage, Array]:
+        """Solve the stages of a step, and return the last one with its state."""
+        if len(history.states) >= self.order:
+            stage = Stage(time, width, width, self.weights(history, width), history.states[: self.order])
+        else:
+            start, elapsed = history.states[0], FIRST_STAGE * width
+            first = Stage(time - width + elapsed, elapsed, width, np.array([1, -1]) / elapsed, (start,))
+            weights = np.array([1, 1 - 1 / FIRST_STAGE, 1 / FIRST_STAGE - 2]) / elapsed
+            stage = Stage(time, width, width, weights, (solve(first), start))
+        return stage, solve(stage)
+
+    def weights(self, history: History, width: float) -> Array:
+        """Return the weights in ∂u/∂t of the new state and of the latest ones, as many as the order uses."""
+        distances = history.distances(width)[: self.order]
+        return np.array([np.sum(1 / distances), *(-history.extrapolation(width, self.order) / distances)])
+
+    def error(self, history: History, width: float, state: Array) -> Array:
+        """Estimate a step's local error from the gap between its state and the extrapolated one."""
+        count = self.order + 1
+        distances, weights = history.distances(width)[:count], history.extrapolation(width, count)
+        gap, reach = state - combined(weights, history.states), distances[-1]
+        if len(distances) < count and history.rate is not None:
+            # The rate stands in for the state that is missing, as in Hermite interpolation.
+            slope = 0.0
+            if history.widths:
+                earlier = History(history.time, history.states[1:], history.widths[1:])
+                slope = combined(self.weights(earlier, history.widths[0]), history.states)
+            gap -= (history.rate - slope) * width * weights[0]
+            reach = width
+        return gap / (reach * np.sum(1 / distances[: self.order]))
+
+
+def combined(weights: Sequence[float] | Array, states: Sequence[Array]) -> Array:
+    """Return the weighted sum of the first states."""
+    total = weights[0] * states[0]
+    for weight, state in zip(weights[1:], states[1:], strict=False):
+        total += weight * state
+    return total

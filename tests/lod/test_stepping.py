@@ -20,7 +20,7 @@ def test_the_order_is_two_and_a_step_does_no_fine_work():
         run = closure.evolve(initial, end=0.2, steps=steps)
         with report.recording() as account:
             *_, last = run
-        assert account.counts == {"factorizations": 2} and last.time == 0.2
+        assert account.counts == {"factorizations": 1} and last.time == 0.2
         errors.append(distance(last.total, exact))
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.15)
     u = initial.copy()

@@ -139,7 +139,7 @@ def test_checkpoints_that_do_not_fit_are_refused(folder):
         data = (folder / "state").read_bytes()
         (folder / "cut").write_bytes(data[:-8])
         (folder / "flipped").write_bytes(data[:-20] + bytes([data[-20] ^ 1]) + data[-19:])
-        (folder / "newer").write_bytes(data.replace(b'"format": 1', b'"format": 2'))
+        (folder / "newer").write_bytes(data.replace(b'"format": 2', b'"format": 3'))
     WORLD.barrier()
     for name, steps, message in (
         ("state", 20, "step width"),
@@ -160,7 +160,7 @@ def test_a_failure_names_its_time_and_leaves_the_last_good_state():
     u, v, t = fem.Function(scales.fine), ufl.TestFunction(scales.fine), fem.Constant(scales.fine.mesh, 0.0)
     P, F = fevms.Projector(scales, bcs=[]), -(u**2 + ufl.sqrt(0.55 - t)) * v * ufl.dx
     run = fevms.Evolution(F, u, P, end=1, steps=10, time=t)
-    with pytest.raises(fevms.InputError, match=r"at t = 0\.6: .*not finite"):
+    with pytest.raises(fevms.InputError, match=r"at t = 0\.55: .*not finite"):
         list(run)
     assert run.step == 5 and distance(u, run.solution.total) == 0
     u.x.array[:] = 4  # u′ = u² then blows up before t = 0.25

@@ -1,0 +1,188 @@
+"""The error of time steps: the sizes that it is measured against, and how it adds up over a run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.errors import SolverError
+from fevms.time.schemes import BDF, History, Step
+from fevms.time.stepper import Stepper
+
+# A field is measured against no less than this share of the largest size that it has had or will have. Else
+# a decay to zero, or a rise from it, would need the same number of steps for each of its many e-foldings.
+NEGLIGIBLE = 1e-3
+_LEAST_VARIATION = 1e-2  # of a field's magnitude, which is the least size of one that is nearly constant
+_ABOVE_NOISE = 100  # An error counts once it is this many times what round-off can do.
+_SMALL_SUM = 1e-3  # Below this, the sum of the local errors is reported, since it costs no solves.
+_ABOVE_BOUND = 30  # the most by which an instability is trusted to have amplified the relative errors
+_TINY = np.finfo(float).tiny
+
+
+class FieldNorm:
+    """Measures columns by their largest entry in each field that has a time derivative."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.names, self._unknowns = list(stepper.evolving), stepper.unknowns
+        self._slots = [
+            slice(None) if mask.all() else np.flatnonzero(mask) for mask in stepper.evolving.values()
+        ]
+
+    def extremes(self, x: Array) -> Array:
+        """Return two rows: the largest value of each field, and the negative of its least."""
+        fields = [x[slots, 0] for slots in self._slots]
+        found = np.array([[f.max(initial=-np.inf) for f in fields], [-f.min(initial=np.inf) for f in fields]])
+        self._unknowns.layout.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+        return found
+
+    def __call__(self, error: Array) -> Array:
+        """Return the largest magnitude in each field, where no condition prescribes it."""
+        return self.extremes(self._unknowns.free_part(error[:, :1])).max(axis=0)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What a run has shown of the size of each field.
+
+    A field's size is its largest magnitude in the last step. For a field with an offset, such as a
+    temperature in kelvins, it is no more than the range of all its values so far.
+
+    Attributes:
+        extremes: Those of `FieldNorm`, over all states so far.
+        latest: The magnitudes of the latest state.
+        recent: The larger of those and the ones before.
+        expected: The magnitudes that fields which rose from zero were seen to reach.
+        noise: What round-off can do in one step, if that has been asked.
+    """
+
+    extremes: Array
+    latest: Array
+    recent: Array
+    expected: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, extremes: Array) -> Sizes:
+        """Return the sizes of a first state."""
+        magnitudes = extremes.max(axis=0)
+        return cls(extremes, magnitudes, magnitudes, 0 * magnitudes, 0 * magnitudes)
+
+    def after(self, extremes: Array) -> Sizes:
+        """Return the sizes with one more state."""
+        latest, whole = extremes.max(axis=0), np.maximum(self.extremes, extremes)
+        return replace(self, extremes=whole, latest=latest, recent=np.maximum(latest, self.latest))
+
+    @property
+    def peak(self) -> Array:
+        """The largest magnitude of each field so far."""
+        return self.extremes.max(axis=0)
+
+    @property
+    def present(self) -> Array:
+        """The size of each field now."""
+        return self._without_offset(
+            np.maximum(self.recent, NEGLIGIBLE * np.maximum(self.peak, self.expected))
+        )
+
+    @property
+    def overall(self) -> Array:
+        """The size of each field over the whole run so far."""
+        return self._without_offset(self.peak)
+
+    def relative(self, errors: Array, sizes: Array | None = None) -> Array:
+        """Return errors relative to the present sizes, or to others. What may be noise counts as zero."""
+        with np.errstate(over="ignore"):
+            shares = errors / np.maximum(self.present if sizes is None else sizes, _TINY)
+        return np.where(errors <= _ABOVE_NOISE * self.noise, 0.0, shares)
+
+    def _without_offset(self, magnitudes: Array) -> Array:
+        return np.clip(self.extremes.sum(axis=0), _LEAST_VARIATION * magnitudes, magnitudes)
+
+
+@dataclass(frozen=True)
+class GlobalError:
+    """The error that the steps have left, from the linearized equation with their local errors as its source.
+
+    That takes one more solve in each step. So unless it is `sharp`, it begins only when the sum of the local
+    errors, which bounds the error of a stable problem, is no longer small.
+
+    Attributes:
+        columns: The errors of the latest states.
+        bound: The sum of the relative local errors, for each field.
+        present, worst: The magnitude of the error in each field, now and at its largest.
+    """
+
+    columns: tuple[Array, ...]
+    bound: Array
+    present: Array
+    worst: Array
+    worst_times: Array
+    sharp: bool = False
+
+    @classmethod
+    def zero(cls, state: Array, fields: int) -> GlobalError:
+        """Return the error of a first state."""
+        return cls((np.zeros((len(state), 1)),), *np.zeros((4, fields)))
+
+    def after(
+        self,
+        step: Step,
+        history: History,
+        width: float,
+        scheme: BDF,
+        stepper: Stepper,
+        norm: FieldNorm,
+        sizes: Sizes,
+    ) -> GlobalError:
+        """Return the error after a step from a history, which the stepper has just taken."""
+        local = stepper.unknowns.free_part(step.error[:, :1])
+        solved, is_sharp = _guarded(stepper), self.sharp
+        if step.starting:
+            # The starter's estimate is that of a first-order step. With S for `propagate`, its own error is
+            # ⅔S(S − 1) times that, both for slow modes and for stiff ones.
+            once = solved(local)
+            local = 2 / 3 * (solved(once) - once)
+        bound = self.bound + sizes.relative(norm(local))
+        is_sharp = is_sharp or bound.max() > _SMALL_SUM
+        carry = solved if is_sharp else lambda error: error
+        count = min(len(history.states), scheme.order)
+        errors = History(
+            history.time, (self.columns + self.columns[-1:] * count)[:count], history.widths[: count - 1]
+        )
+        source = 0.0 if step.starting else local
+        _, error = scheme.solved(
+            errors, history.time + width, width, lambda stage: carry(stage.past + source)
+        )
+        error = error + local if step.starting else error
+
+        # A Jacobian that is kept from an earlier state can make an error grow where it does not.
+        present, limit = norm(error), bound * sizes.present
+        columns = (error, *errors.states)[: scheme.order]
+        excess = sizes.relative(present).max() / max(_ABOVE_BOUND * bound.max(), _TINY)
+        if excess > 1:
+            columns, present = tuple(each / excess for each in columns), present / excess
+        present = present if is_sharp else np.maximum(present, limit)
+        times = np.where(present > self.worst, history.time + width, self.worst_times)
+        return replace(
+            self,
+            columns=columns,
+            bound=bound,
+            present=present,
+            worst=np.maximum(present, self.worst),
+            worst_times=times,
+        )
+
+
+def _guarded(stepper: Stepper) -> Callable[[Array], Array]:
+    def solved(error: Array) -> Array:
+        with suppress(SolverError):  # an iteration may not reach its tolerance on a rough load
+            return stepper.propagate(error)
+        return error
+
+    return solved
