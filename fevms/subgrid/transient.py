@@ -193,8 +193,9 @@ class TransientProblem:
     def mass_times(self, x: Array) -> Array:
         """Return Mx, with the present values of the mass form's coefficients."""
         if self._mass_watch.changed():
-            self._mass_matrix = self._matrix(self._mass)
-        return self._mass_matrix.apply(x)
+            self._mass_matrix = self.nesting.matrix(self._mass)
+        product = self._mass_matrix.apply(self.equations.on_fine(x))
+        return self.equations.nesting.transfer.restrict(product) if self.galerkin else product
 
     def consistent(self, state: Array, time: float, span: float) -> Array:
         """Return the state that an implicit step of no width would give, with its own algebraic fields.
@@ -239,10 +240,10 @@ class TransientProblem:
         """Return the solver of the system in the module's docstring, for the state that u holds."""
         if self._system_watch.changed():
             if self.galerkin:
-                self._coarse_system = self._matrix(self._system)
-                equations = self.equations
-                self._coarse_inverse = equations.unknowns.invert(
-                    self._coarse_system, Settings(), GALERKIN_SINGULAR
+                functionals, fine = self.equations.functionals, self.nesting.matrix(self._system)
+                self._coarse_system, weak = functionals.galerkin(self._system, fine)
+                self._coarse_inverse = functionals.coarse.invert(
+                    self._coarse_system, Settings(), GALERKIN_SINGULAR, weak=weak
                 )
             elif self._operator is None:
                 iterates = not self.algebraic and self.nesting.dofs.layout.size >= _ITERATE_FROM
@@ -329,11 +330,6 @@ class TransientProblem:
                 return quotient
             earlier = quotient
         raise ConvergenceError("the Dirichlet data have no finite rate of change", time=time)
-
-    def _matrix(self, form: ufl.Form) -> Matrix:
-        nesting = self.equations.nesting
-        matrix = nesting.matrix(form)
-        return nesting.transfer.on_coarse(nesting.transfer.tested(matrix)) if self.galerkin else matrix
 
     def _mask(self, fields: Sequence[Field]) -> Mask:
         unknowns = self.equations.unknowns

@@ -358,6 +358,7 @@ class TimeLoop:
             np.maximum(self.progress.calm, sizes.expected), np.finfo(float).tiny
         )
         if growth.max() > _BLOW_UP:
+            self._require_finite_data()
             field = growth.argmax()
             cause = f"{self.names[field]} has grown to {sizes.latest[field]:.3g}, and seems to blow up."
         elif isinstance(failure, InputError | SingularError):
@@ -380,6 +381,15 @@ class TimeLoop:
         raise ConvergenceError(
             f"the time step has shrunk to {wanted:.1e}: {cause}", time=self.time
         ) from failure
+
+    def _require_finite_data(self) -> None:
+        """Let the data complain if they have a pole just ahead, at a time that is a short decimal."""
+        if self.time < (pole := float(f"{self.time:.8g}")) <= self.schedule.end:
+            try:
+                self.stepper.step(BDF(1), self.progress.history.restarted(), pole, pole - self.time)
+            except FevmsError as error:
+                if error.key is not None:
+                    raise
 
     def _leap(self, width: float) -> None:
         """Take a very short backward Euler step, unchecked. It brings the state in line with the data."""
