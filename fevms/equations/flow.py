@@ -26,7 +26,9 @@ from fevms.scales.subdivision import is_box
 
 # Net fluxes, as parts of what passes through the boundary and of what moves along it.
 _REAL_IMBALANCE, _NOISE, _NOTABLE_LEAK = 1e-4, 1e-7, 5e-3
-_UNSTABLE_INFLOW = 20
+# The Reynolds number of an inflow under a given traction. A disturbed channel flow held at 20 on every mesh
+# that was tried, and blew up from 50 on the coarsest and from 400 on one with 16 times as many cells.
+_UNSTABLE_INFLOW = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,8 +247,8 @@ def _backflow(u: Expr, terms: Terms) -> Expr:
 def _unstable_inflow(reynolds: float) -> str:
     return (
         f"fluid enters where a traction is given, at a Reynolds number of {reynolds:.3g}. Such an inflow "
-        "brings in energy without bound, so that the flow can drift off or blow up, on any mesh and with any "
-        "step. Give the velocity there, or use the condition open, which is stable under inflow."
+        "brings in energy without bound, so that the flow can drift off or blow up, however short the steps "
+        "are. Give the velocity there, or use the condition open, which is stable under inflow."
     )
 
 
