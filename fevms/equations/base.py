@@ -341,7 +341,7 @@ class Equation(ABC):
                 "that its method coarse_space(degree, projector) makes"
             )
         degree = max(member.quadrature_degree(space) for member in members.values())
-        shared = State(scales, fields, degree, self._named)
+        shared = State(scales, fields, [member.boundary for member in members.values()], degree, self._named)
         blocks = [Terms(member, scales, shared, name, chosen[name]) for name, member in members.items()]
         return Forms(blocks, None, options)
 

@@ -180,12 +180,6 @@ class Boundary:
         """Return the facets whose condition is of one of these classes."""
         return np.isin(self.holder, [i for i, each in enumerate(self.conditions) if isinstance(each, kinds)])
 
-    def tags(self, among: Mask | bool = True) -> mesh.MeshTags:
-        """Tag some facets with the index of their condition. Exterior ones without any get the next index."""
-        facets = np.flatnonzero(((self.holder >= 0) | self.exterior) & among).astype(np.int32)
-        indices = np.where(self.holder < 0, len(self.conditions), self.holder)[facets].astype(np.int32)
-        return mesh.meshtags(self._domain.mesh, self._domain.mesh.topology.dim - 1, facets, indices)
-
     def require_exterior(self, facets: Mask, name: str) -> None:
         """Refuse facets inside the domain."""
         if anywhere(self._comm, (facets & ~self.exterior).any()):
@@ -237,3 +231,25 @@ class Boundary:
                     "mesh, and snaps to whole facets by their midpoints, so another problem is solved than "
                     "the one stated. Put a vertex of the coarse mesh where the condition ends.",
                 )
+
+
+class FacetClasses:
+    """Sorts the coarse facets by the conditions of all fields, since a form takes one set of facet tags.
+
+    Attributes:
+        holders: For each class, the index of its condition in each boundary, or -1.
+    """
+
+    def __init__(self, coarse: mesh.Mesh, boundaries: Sequence[Boundary]) -> None:
+        table = np.column_stack([boundary.holder for boundary in boundaries])
+        self._coarse, self._facets = coarse, np.flatnonzero((table >= 0).any(axis=1) | boundaries[0].exterior)
+        own, which = np.unique(table[self._facets], axis=0, return_inverse=True)
+        self.holders = np.unique(np.vstack(coarse.comm.allgather(own)), axis=0)
+        numbers = [np.flatnonzero((self.holders == row).all(axis=1))[0] for row in own]
+        self._classes = np.array(numbers, np.int32)[which.ravel()]
+
+    def tags(self, among: Mask | None = None) -> mesh.MeshTags:
+        """Tag the facets that are exterior or have a condition, or some of them, with their classes."""
+        kept = slice(None) if among is None else among[self._facets]
+        facets = self._facets[kept].astype(np.int32)
+        return mesh.meshtags(self._coarse, self._coarse.topology.dim - 1, facets, self._classes[kept])

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from fevms import backend
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.equations.checks import checked
+from fevms.equations.conditions import Boundary, FacetClasses
 from fevms.equations.declarations import Field
 from fevms.parallel import failing_together
 from fevms.projectors.fields import ROLES, field_shapes
@@ -145,6 +146,7 @@ class State:
 
     Args:
         members: The declared fields of each equation, by the name of its main field.
+        boundaries: The conditions of each equation.
         named: The members whose one field takes the member's name.
 
     Attributes:
@@ -160,15 +162,36 @@ class State:
         self,
         scales: Scales,
         members: Mapping[str, Sequence[Field]],
+        boundaries: Sequence[Boundary],
         quadrature_degree: int,
         named: Sequence[str] = (),
     ) -> None:
         domain = scales.fine.mesh
         self.u, self.time = backend.new_function(scales.fine, "u"), fem.Constant(domain, 0.0)
         self.dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": quadrature_degree})
+        self._scales, self._boundaries, self._members = scales, boundaries, list(members)
         self.fields: dict[str, FineField] = {}
         for member, fields in members.items():
             for field in fields:
                 own = replace(field, name=member, title=None) if member in named else field
                 fine = FineField(own, member, member in named, scales.nesting, len(self.fields))
                 self.fields[own.name] = fine
+
+    @cached_property
+    def tags(self) -> mesh.MeshTags:
+        """The class of each fine facet that is exterior or has a condition."""
+        return self.tags_within(None)
+
+    def tags_within(self, among: Mask | None) -> mesh.MeshTags:
+        """Return the `tags` of the fine facets in some coarse ones."""
+        return self._scales.to_fine(self._classes.tags(among))
+
+    def classes(self, member: str, conditions: Sequence[int]) -> tuple[int, ...]:
+        """Return the classes of the facets on which some conditions of one equation hold; -1 is none."""
+        holders = self._classes.holders[:, self._members.index(member)]
+        # UFL needs a number even for a condition that holds nowhere.
+        return tuple(np.flatnonzero(np.isin(holders, conditions)).tolist()) or (len(holders),)
+
+    @cached_property
+    def _classes(self) -> FacetClasses:
+        return FacetClasses(self._scales.coarse.mesh, self._boundaries)

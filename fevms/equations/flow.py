@@ -224,7 +224,7 @@ class Flow(Equation):
         ends, domain = self._facets_without(Dirichlet, Slip, Open), terms.mesh
         if not (self.chosen["inertia"] and anywhere(terms.comm, ends.any())):
             return 0.0
-        facets, top = terms.ds_over(ends).subdomain_data().indices, domain.topology.dim
+        facets, top = terms.shared.tags_within(ends).indices, domain.topology.dim
         facets = facets[facets < domain.topology.index_map(top - 1).size_local]
         corners, sums = Samples.of_facets(domain, facets), np.zeros(2)
         viscosity = terms.values["viscosity"].made_known(terms.scales.fine)
@@ -289,9 +289,12 @@ class _Enclosure:
         self._outflow = nesting.load(ufl.dot(v, normal) * ufl.ds(metadata=terms.dx.metadata()))
         self._volume = nesting.comm.allreduce(nesting.load(q * terms.dx).sum())
         data = {index: terms.data[index]["value"] for index, _ in terms.conditions(Dirichlet)}
-        ds = terms.ds(degree=20 if terms.mesh.topology.dim == 2 else 10)
+        degree = 20 if terms.mesh.topology.dim == 2 else 10
         self._integrals = [
-            sum((integrand(value.expression) * ds(index) for index, value in data.items()), ufl.Form([]))
+            sum(
+                (integrand(value.expression) * terms.ds(i)(degree=degree) for i, value in data.items()),
+                ufl.Form([]),
+            )
             for integrand in (
                 lambda g: ufl.dot(g, normal),
                 lambda g: abs(ufl.dot(g, normal)),

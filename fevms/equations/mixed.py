@@ -72,7 +72,7 @@ def prescribed_flux(terms: Terms) -> fem.DirichletBC:
         load = sum(
             (value.expression / scale * test * terms.ds(i) for i, value in given.items()), ufl.Form([])
         )
-        system = System(nesting.matrix(outflow * test * terms.ds), ~fixed_by([condition], layout))
+        system = System(nesting.matrix(outflow * test * terms.ds()), ~fixed_by([condition], layout))
         inverse = system.invert(Settings(), "a boundary facet is degenerate")
 
         def project() -> None:

@@ -57,15 +57,17 @@ class Fluxes:
     def _tested(self, facets: Mask, weight: float) -> ufl.Form:
         """Return ∫qv over some coarse facets. All such forms share one compiled kernel."""
         terms = self._terms
-        ds, v = terms.ds_over(facets), terms.of(ufl.TestFunction(terms.scales.fine))
-        form = sum((ufl.inner(q, v) * ds(index) for index, q in self._densities.items()), ufl.Form([]))
+        tags, v = terms.shared.tags_within(facets), terms.of(ufl.TestFunction(terms.scales.fine))
+        form = sum(
+            (ufl.inner(q, v) * terms.ds(i, tags=tags) for i, q in self._densities.items()), ufl.Form([])
+        )
         if self._omitted is not None:
             traction = fem.Constant(terms.mesh, weight) * self._omitted * ufl.FacetNormal(terms.mesh)
-            form += ufl.inner(traction, v) * ds(tuple(range(len(terms.data) + 1)))
+            form += ufl.inner(traction, v) * terms.ds(tags=tags)
         return form
 
     def _counts(self, facets: Mask) -> Array:
-        return 1.0 * self._terms.field.counts(self._terms.ds_over(facets).subdomain_data().indices)
+        return 1.0 * self._terms.field.counts(self._terms.shared.tags_within(facets).indices)
 
 
 class Quantities:

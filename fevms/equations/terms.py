@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from fevms import backend
-from fevms.algebra.arrays import Indices, Mask
+from fevms.algebra.arrays import Indices
 from fevms.equations.checks import check_in_cells, checked, inside_cells, least_eigenvalues, near_vertices
 from fevms.equations.conditions import Boundary, Dirichlet
 from fevms.equations.declarations import Sign
@@ -59,7 +59,9 @@ class Terms:
         projector: str = "h10",
         quadrature_degree: int = 0,
     ) -> None:
-        self.shared = shared or State(scales, {member: equation.fields}, quadrature_degree)
+        self.shared = shared or State(
+            scales, {member: equation.fields}, [equation.boundary], quadrature_degree
+        )
         self.equation, self.scales, self.projector = equation, scales, projector
         self.boundary: Boundary = equation.boundary
         self.mesh, self.comm = scales.fine.mesh, scales.nesting.comm
@@ -117,20 +119,20 @@ class Terms:
         """Return whether one of these coefficients depends on the solution."""
         return any(self.values[name].uses(self.state) for name in names if name in self.values)
 
-    @cached_property
-    def ds(self) -> ufl.Measure:
-        """The measure of the boundary: `ds(i)` covers the facets of condition i."""
-        return self.ds_over(True)
+    def ds(self, *indices: int, tags: mesh.MeshTags | None = None) -> ufl.Measure:
+        """Return the measure of the facets of some conditions, or with no index that of the whole boundary.
 
-    def ds_over(self, among: Mask | bool) -> ufl.Measure:
-        """Return a measure like `ds` that covers only some coarse facets."""
-        tags = self.scales.to_fine(self.boundary.tags(among))
-        return ufl.Measure("ds", self.mesh, subdomain_data=tags, metadata=self.dx.metadata())
+        Args:
+            tags: Those that `shared.tags_within` gives, to cover only a part of the facets.
+        """
+        classes = self.shared.classes(self.field.member, indices or range(-1, len(self.data)))
+        tags = self.shared.tags if tags is None else tags
+        return ufl.Measure("ds", self.mesh, classes, self.dx.metadata(), tags)
 
     def facets(self, *indices: int) -> Indices:
         """Return the fine facets of some conditions."""
-        tags: mesh.MeshTags = self.ds.subdomain_data()
-        return tags.indices[np.isin(tags.values, indices)]
+        tags = self.shared.tags
+        return tags.indices[np.isin(tags.values, self.shared.classes(self.field.member, indices))]
 
     def conditions(self, kind: type) -> Iterator[tuple[int, dict[str, Expr]]]:
         """Yield the index and the values of each condition of one class."""
