@@ -21,7 +21,7 @@ _CELLWISE_TYPES = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)
 
 
 def frozen(form: ufl.Form) -> ufl.Form:
-    """The form with copies of its Constants and Functions, which later changes do not reach."""
+    """Return the form with copies of its Constants and Functions, which later changes do not reach."""
     copies = {
         constant: fem.Constant(constant.ufl_domain(), constant.value.copy()) for constant in form.constants()
     }
@@ -30,7 +30,7 @@ def frozen(form: ufl.Form) -> ufl.Form:
 
 
 def is_cellwise(form: ufl.Form) -> bool:
-    """Whether each integral couples the unknowns of one cell only."""
+    """Say whether each integral couples the unknowns of one cell only."""
     names = [integral_type.name for integral_type in _CELLWISE_TYPES]
     return all(integral.integral_type() in names for integral in form.integrals())
 
@@ -63,7 +63,7 @@ def _evaluators(form: ufl.Form) -> tuple[Kernel | None, fem.Form | None]:
 
 
 def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
-    """A bilinear form's matrix, assembled by DOLFINx."""
+    """Return a bilinear form's matrix, assembled by DOLFINx."""
     from dolfinx.fem import petsc  # it loads a C parser, which most runs need not wait for
 
     compiled = compile_form(form)
@@ -76,7 +76,7 @@ def assemble_matrix(form: ufl.Form, layout: Layout) -> AssembledMatrix:
 
 
 def assemble_cells(form: ufl.Form, dofs: Dofs) -> CellMatrix:
-    """A cellwise bilinear form's element matrices, each distinct one computed once."""
+    """Return a cellwise bilinear form's element matrices, each distinct one computed once."""
     compiled, comm = compile_form(form), dofs.layout.comm
     with report.timed("assemble"):
         kinds, blocks = element_matrices(form, compiled)
@@ -91,7 +91,7 @@ def require_finite(values: Array, comm: MPI.Comm) -> None:
 
 
 def to_function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.Function:
-    """The Function with these owned values."""
+    """Return the Function with these owned values."""
     function = backend.new_function(space, name)
     function.x.array[: len(owned)] = owned.reshape(-1)
     function.x.scatter_forward()
@@ -99,7 +99,7 @@ def to_function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.
 
 
 def to_functions(space: fem.FunctionSpace, owned: Array, name: str) -> list[fem.Function]:
-    """One Function for each column of owned values."""
+    """Return one Function for each column of owned values."""
     functions = [backend.new_function(space, name) for _ in range(owned.shape[1])]
     arrays = [function.x.array for function in functions]
     for rows in chunks(len(owned), owned.shape[1]):  # whole columns would miss the cache at every entry
@@ -111,6 +111,6 @@ def to_functions(space: fem.FunctionSpace, owned: Array, name: str) -> list[fem.
 
 
 def to_column(function: fem.Function) -> Array:
-    """A Function's owned values, as one column."""
+    """Return a Function's owned values, as one column."""
     dofmap = function.function_space.dofmap
     return function.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs, None].copy()

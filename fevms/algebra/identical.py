@@ -27,7 +27,7 @@ _SHAPE_TOLERANCE = 1e-10  # against a cell's thickness
 
 
 def identical_cells(form: ufl.Form, integrals: list[backend.Integral]) -> tuple[Indices, Indices] | None:
-    """The kind of each owned cell and one cell of each kind; None if too few are alike.
+    """Return the kind of each owned cell and one cell of each kind, or None if too few are alike.
 
     Args:
         integrals: The form's compiled integrals, over owned cells and their facets.
@@ -63,7 +63,7 @@ def identical_cells(form: ufl.Form, integrals: list[backend.Integral]) -> tuple[
 
 
 def _placed_types(form: ufl.Form) -> set[str]:
-    """The types of the integrals that may depend on where a cell is."""
+    """Return the types of the integrals that may depend on where a cell is."""
     return {
         integral.integral_type()
         for integral in form.integrals()
@@ -128,7 +128,7 @@ def _congruence(domain: mesh.Mesh) -> Indices:
 
 
 def _bins(values: Array, noise: float) -> Indices:
-    """Labels that agree for differences of coordinates which only round-off tells apart."""
+    """Return labels that agree for differences of coordinates which only round-off tells apart."""
     kinds, first = classify(values.ravel())
     distinct = values.ravel()[first]
     ascending = np.sort(distinct)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,7 +37,7 @@ class CellMatrix:
         return self.rows.layout, self.columns.layout
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
-        """The product of the matrix, or of its transpose, with x."""
+        """Return the product of the matrix, or of its transpose, with x."""
         source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
         local = source.layout.with_ghosts(np.asarray(x, np.float64))
         result = np.zeros((target.layout.local + 1, x.shape[1]))
@@ -66,7 +66,7 @@ class CellMatrix:
         return target.layout.accumulate(result)
 
     def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
-        """The same matrix in PETSc's sparse format; with its zeros, the pattern depends on no value."""
+        """Return the matrix in PETSc's sparse format. With its zeros, the pattern depends on no value."""
         rows = self.rows.layout.global_indices[self.rows.table]
         columns = self.columns.layout.global_indices[self.columns.table]
         return from_blocks(*self.layouts, [(rows, columns, self.blocks[self.kinds])], keep_zeros)
@@ -80,7 +80,7 @@ class AssembledMatrix:
     layouts: tuple[Layout, Layout]
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
-        """The product of the matrix, or of its transpose, with x."""
+        """Return the product of the matrix, or of its transpose, with x."""
         source, target = self._vectors[:: -1 if transpose else 1]
         product = self.matrix.multTranspose if transpose else self.matrix.mult
         result = np.empty((target.getLocalSize(), x.shape[1]))
@@ -98,7 +98,28 @@ class AssembledMatrix:
         return self.matrix.createVecs()
 
 
-type Matrix = CellMatrix | AssembledMatrix
+@dataclass(frozen=True)
+class MatrixFree:
+    """A square matrix that is known only by its action on one column, and by that of its transpose."""
+
+    layout: Layout
+    action: Callable[[Array], Array]
+    transposed_action: Callable[[Array], Array]
+
+    @property
+    def layouts(self) -> tuple[Layout, Layout]:
+        return self.layout, self.layout
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """Return the product of the matrix, or of its transpose, with x."""
+        action = self.transposed_action if transpose else self.action
+        return action(x) if x.shape[1] == 1 else np.hstack([action(column[:, None]) for column in x.T])
+
+    def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
+        raise TypeError("a matrix-free operator has no entries")
+
+
+type Matrix = CellMatrix | AssembledMatrix | MatrixFree
 
 
 def from_blocks(
@@ -133,20 +154,20 @@ def from_triplets(rows: Layout, columns: Layout, i: Indices, j: Indices, values:
 
 
 def moved(matrix: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
-    """A matrix with the same entries on a communicator of the same ranks. The original is destroyed."""
+    """Return a copy of a matrix on a communicator of the same ranks. The original is destroyed."""
     sizes, entries = matrix.getSizes(), matrix.getValuesCSR()
     matrix.destroy()
     return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)
 
 
 def triplets(matrix: PETSc.Mat) -> tuple[Indices, Indices, Array]:
-    """The global rows, global columns and values of this rank's entries."""
+    """Return the global rows, global columns and values of this rank's entries."""
     starts, columns, values = matrix.getValuesCSR()
     return np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts)), columns, values
 
 
 def submatrix(matrix: PETSc.Mat, rows: Mask, columns: Mask) -> PETSc.Mat:
-    """The part of a matrix in the marked owned rows and columns."""
+    """Return the part of a matrix in the marked owned rows and columns."""
     starts = matrix.getOwnershipRange()[0], matrix.getOwnershipRangeColumn()[0]
     chosen = [
         PETSc.IS().createGeneral((start + np.flatnonzero(mask)).astype(PETSc.IntType), comm=matrix.comm)

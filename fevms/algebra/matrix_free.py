@@ -13,7 +13,7 @@ from fevms.algebra.options import Settings, explained, in_database
 
 
 class _Action:
-    """The context of a matrix-free PETSc matrix."""
+    """The context of a matrix-free PETSc matrix or preconditioner."""
 
     def __init__(self, apply: Callable[[Array, bool], Array]) -> None:
         # PETSc loses track of the objects that a context frees during a clean-up, so this holds none.
@@ -25,11 +25,57 @@ class _Action:
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._apply(x.array_r[:, None], True)[:, 0]
 
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._apply(x.array_r[:, None], False)[:, 0]
+
 
 def matrix_free(layout: Layout, apply: Callable[[Array, bool], Array]) -> PETSc.Mat:
     """A square PETSc matrix whose action on x is apply(x, transpose). The caller keeps `apply` alive."""
     size = layout.owned, layout.size
     return PETSc.Mat().createPython((size, size), _Action(apply), comm=layout.comm).setUp()
+
+
+class Krylov:
+    """One of PETSc's Krylov methods for many loads, with a preconditioner that may vary.
+
+    Args:
+        method: "fgmres", or "cg" for symmetric positive maps.
+        most_steps: After these it stops, converged or not.
+
+    Attributes:
+        steps, converged: Those of the last solve.
+    """
+
+    def __init__(self, layout: Layout, method: str, most_steps: int) -> None:
+        maps: list[Callable[[Array], Array]] = []  # only during a solve, so that their owner can be freed
+        self._maps, self._actions = maps, [lambda x, _: maps[0](x), lambda x, _: maps[1](x)]
+        operator = matrix_free(layout, self._actions[0])
+        self._solution, self._load = operator.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(layout.comm)
+        ksp.setOperators(operator)
+        ksp.setType(method)
+        ksp.setTolerances(atol=0.0, max_it=most_steps)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(_Action(self._actions[1]))
+        self.steps, self.converged = 0, True
+
+    def solve(
+        self,
+        apply: Callable[[Array], Array],
+        precondition: Callable[[Array], Array],
+        b: Array,
+        tolerance: float,
+    ) -> Array:
+        """Return the iterate for one column once its residual has fallen by `tolerance`."""
+        self._maps[:], self._load.array_w[:] = (apply, precondition), b[:, 0]
+        self._ksp.setTolerances(rtol=tolerance)
+        try:
+            with explained(Settings(preferred={"ksp_type": self._ksp.getType(), "pc_type": "python"})):
+                self._ksp.solve(self._load, self._solution)
+        finally:
+            self._maps.clear()
+        self.steps, self.converged = self._ksp.getIterationNumber(), self._ksp.getConvergedReason() > 0
+        return self._solution.array_r[:, None].copy()
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.green.operator import Operator, null_space_of
+from fevms.green.splitting.operator import SplitOperator, suits_splitting
 from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.null_space import NullSpace
@@ -30,6 +31,7 @@ from fevms.scales.elements import degree_of, lagrange
 from fevms.scales.nesting import Nesting
 from fevms.solvers.iterative import FixedPoint
 
+_LINEAR_TOLERANCE = 1e-12
 _NEWTON_STEP_TOLERANCE = 1e-3  # a kept Jacobian gains no more than this in a step
 
 
@@ -112,6 +114,7 @@ class Residual:
     Args:
         method: "direct" or "gmres", as for `solve_nonlinear`.
         series: Whether F is solved many times over, as in time steps.
+        split_tolerance: For split steps, by how much an iterative solve of a linear F lowers the residual.
 
     Attributes:
         is_linear: Whether F is affine in u.
@@ -132,6 +135,7 @@ class Residual:
         settings: Settings | None = None,
         method: str = "direct",
         series: bool = False,
+        split_tolerance: float | None = None,
     ) -> None:
         if method not in ("direct", "gmres"):
             raise InputError(f'the method must be "direct" or "gmres" here, got {method!r}')
@@ -145,6 +149,8 @@ class Residual:
         self.is_factorized = method == "direct" and self.settings.direct
         self._projector, self._method = projector, method
         self._solver: Operator | FixedPoint | None = None
+        self._split: SplitOperator | None = None
+        self._split_tolerance = split_tolerance
 
     def of_form(self, F: ufl.Form) -> Residual:
         """Return another residual in the same u, on the same space and with the same solver."""
@@ -191,6 +197,8 @@ class Residual:
     def linearize(self, x: Array) -> None:
         """Assemble and factorize F′ at a state."""
         assign(self.u, x)
+        if self._linearized_without_matrix(galerkin=False):
+            return
         self.__dict__.pop("inverse", None)  # so that two factorizations never coexist
         if self._solver is None:
             settings = self.settings
@@ -216,6 +224,22 @@ class Residual:
             self.inverse = self._solver.inverse
             self.null_space = null_space_of(self.inverse)
 
+    def _linearized_without_matrix(self, galerkin: bool) -> bool:
+        """In the time steps of a large 3D flow, take F′ as a `SplitOperator`. Say whether it was taken."""
+        rough, split = self._split_tolerance is not None, self._split
+        if split is None and self.series and self._method == "direct":
+            if suits_splitting(self.functionals, self.settings, rough, galerkin):
+                tolerance = (
+                    self._split_tolerance or _LINEAR_TOLERANCE if self.is_linear else _NEWTON_STEP_TOLERANCE
+                )
+                split = self._split = SplitOperator(self.jacobian, self._projector, tolerance, galerkin)
+        elif split is not None:
+            split.update()
+        if split is not None:
+            self.matrix, self.inverse, self.null_space = split.matrix, split, split.null_space
+            self.is_factorized = split.has_failed
+        return split is not None
+
     def require_compatible(self, x: Array, residual: Array) -> None:
         """Refuse data that leave no solution, given F at a state that meets the conditions."""
         if self.null_space is not None:
@@ -232,8 +256,9 @@ class GalerkinResidual(Residual):
         projector: Projector,
         settings: Settings | None = None,
         series: bool = False,
+        split_tolerance: float | None = None,
     ) -> None:
-        super().__init__(F, u, projector, settings, series=series)
+        super().__init__(F, u, projector, settings, series=series, split_tolerance=split_tolerance)
         self.functionals = continuous_counterpart(self.functionals)
         self.nesting, self._plan = self.functionals.nesting, Plan()
 
@@ -269,6 +294,8 @@ class GalerkinResidual(Residual):
 
     def linearize(self, x: Array) -> None:
         assign(self.u, self.on_fine(x))
+        if self._linearized_without_matrix(galerkin=True):
+            return
         self.matrix, weak = self.functionals.galerkin(self.jacobian, self.nesting.matrix(self.jacobian))
         self.inverse = self.unknowns.invert(
             self.matrix, self.settings, GALERKIN_SINGULAR, self._plan, weak=weak

@@ -6,10 +6,13 @@
 
 #if defined(__AVX512F__)
 #define LANES 8
+#define FOR_LANES(f) f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)
 #elif defined(__AVX__)
 #define LANES 4
+#define FOR_LANES(f) f(0), f(1), f(2), f(3)
 #else
 #define LANES 2
+#define FOR_LANES(f) f(0), f(1)
 #endif
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -35,26 +38,29 @@ static inline vec v_fmax(vec a, vec b) { return v_select((mask)((a > b) | (b != 
 UNARY(sqrt) UNARY(exp) UNARY(log) UNARY(cos) UNARY(sin) UNARY(tan) UNARY(cosh) UNARY(sinh) UNARY(tanh)
 UNARY(erf) UNARY(acos) UNARY(asin) UNARY(atan) BINARY(pow) BINARY(atan2)
 
-static __attribute__((noinline)) void gather(const Source *from, const int64_t *cells, const int *places,
+#define ROW(l) array->slots + cells[l] * array->width
+#define ENTRY(l) values[rows[l][place]]
+#define ADD_TO_ENTRY(l) ENTRY(l) += ((const double *)from)[i * LANES + l]
+
+static __attribute__((noinline)) void gather(const Source *array, const int64_t *cells, const int *places,
                                              int count, vec *restrict to) {
-    const double *values = from->values;
-    const int32_t *rows[LANES];
-    EACH_LANE rows[l] = from->slots + cells[l] * from->width;
+    const double *values = array->values;
+    const int32_t *rows[] = {FOR_LANES(ROW)};
     for (int i = 0; i < count; i++) {
         int64_t place = places[i];
-#pragma GCC unroll 8
-        EACH_LANE ((double *)to)[i * LANES + l] = values[rows[l][place]];
+        to[i] = (vec){FOR_LANES(ENTRY)};
     }
 }
 
 /* Add to the entries of the first `used` cells. */
-static __attribute__((noinline)) void scatter(const vec *restrict from, const Source *to, const int64_t *cells,
+static __attribute__((noinline)) void scatter(const vec *restrict from, const Source *array, const int64_t *cells,
                                               int used, const int *places, int count) {
-    double *values = to->values;
-    for (int l = 0; l < used; l++) {
-        const int32_t *row = to->slots + cells[l] * to->width;
-#pragma GCC unroll 4
-        for (int i = 0; i < count; i++) values[row[places[i]]] += from[i][l];
+    double *values = array->values;
+    const int32_t *rows[] = {FOR_LANES(ROW)};
+    for (int i = 0; i < count; i++) {
+        int64_t place = places[i];
+        if (used == LANES) FOR_LANES(ADD_TO_ENTRY);
+        else for (int l = 0; l < used; l++) values[(ROW(l))[place]] += from[i][l];
     }
 }
 

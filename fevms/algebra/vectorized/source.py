@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 import ufl
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.vectorized.bases import BOXES, Component, Derivative, Rule, Unsupported, default_rule
 from fevms.algebra.vectorized.graph import Graph, Node, Translator, ancestors
 
@@ -102,10 +102,15 @@ class _Writer:
         self._names: dict[object, str] = {}
         self._arrays: dict[str, int] = {"unused": 1}
         self._hoisted: set[Node] = set()
+        self._gathered: dict[tuple[int, str], str] = {}
+        self._sums: dict[str, str] = {}  # the array to scatter to each list of places
 
     def text(self) -> str:
         arrays = " ".join(f"vec {name}[{size}];" for name, size in self._arrays.items())
-        return "\n".join(self._head) + _KERNEL.format(arrays=arrays, body="\n".join(self._body))
+        scatters = [
+            f"scatter(w->{name}, target, cells, used, {places});" for places, name in self._sums.items()
+        ]
+        return "\n".join(self._head) + _KERNEL.format(arrays=arrays, body="\n".join(self._body + scatters))
 
     def add(self, rule: Rule, terms: Terms) -> None:
         """Write the integration of some terms by one rule."""
@@ -127,7 +132,7 @@ class _Writer:
         self._hoisted.update(nodes)
         unknowns = [node for node in nodes if node.operation == "unknown"]
         for source, own in _grouped(unknowns, lambda node: node.data[0]).items():
-            array = self._gather(source, [node.data[1] for node in own], f"unknowns{source}")
+            array = self._gather(source, [node.data[1] for node in own])
             for i, node in enumerate(own):
                 self._define(node, f"{array}[{i}]")
         for node in (node for node in nodes if node.operation != "unknown"):
@@ -163,13 +168,15 @@ class _Writer:
 
         for (source, component), own in _grouped(leaves, lambda leaf: leaf.data[:2]).items():
             if component.element is None:
-                found[own[0]] = self._gather(source, component.places, f"field{len(found)}")
+                found[own[0]] = self._gather(source, component.places)
             else:
-                array = self._gather(source, component.order(rule), "local")
+                array = self._gather(source, component.order(rule))
                 descend(array, {leaf: component.tables(rule, leaf.data[2]) for leaf in own}, 0, 1)
         return found
 
-    def _integrate(self, rule: Rule, component: Component, factors: dict[Derivative, str]) -> str:
+    def _integrate(
+        self, rule: Rule, component: Component, factors: dict[Derivative, str], name: str, add: bool
+    ) -> str:
         """Sum factors against the derivatives of a basis, by the transposed steps of `_interpolate`."""
         if component.element is None:
             raise Unsupported("an argument on a quadrature element")
@@ -181,19 +188,25 @@ class _Writer:
                 table, *later = tables[own[0]][stage:]
                 inner = math.prod(each.shape[1] for each in later)
                 array = ascend(own, stage + 1, outer * len(table)) if later else factors[own[0]]
-                result = self._contract(table.T, array, f"stage{stage}", outer, inner, add=turn > 0)
+                into = (f"stage{stage}", turn > 0) if stage else (name, add or turn > 0)
+                result = self._contract(table.T, array, into[0], outer, inner, into[1])
             return result
 
         return ascend(list(factors), 0, 1)
 
     def _add_number(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
-        total = self._contract(rule.weights[None], factors[()], "local", 1, 1)
-        self._body.append(f"scatter({total}, target, cells, used, {self._places([0])});")
+        name, add = self._sum_for([0])
+        self._contract(rule.weights[None], factors[()], name, 1, 1, add)
 
     def _add_vector(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
         for component, own in _grouped(factors, lambda at: at[0].data[1]).items():
-            sums = self._integrate(rule, component, {at[0].data[2]: factors[at] for at in own})
-            self._body.append(f"scatter({sums}, target, cells, used, {self._places(component.order(rule))});")
+            by_derivative = {at[0].data[2]: factors[at] for at in own}
+            self._integrate(rule, component, by_derivative, *self._sum_for(component.order(rule)))
+
+    def _sum_for(self, places: Iterable[int]) -> tuple[str, bool]:
+        """Return the name of the array that goes to some places, and whether another rule has filled it."""
+        is_filled = (key := self._places(places)) in self._sums
+        return self._sums.setdefault(key, f"sum{len(self._sums)}"), is_filled
 
     def _add_matrix(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
         """Treat each row as the linear form that the trial function enters."""
@@ -211,7 +224,8 @@ class _Writer:
                     mixed[derivative] = self._array(f"field{len(mixed)}", count)
                     value = " + ".join(f"n{at[0].rank}[q] * {factors[at]}[q]" for at in own)
                     body.append(f"for (int q = 0; q < {count}; q++) {mixed[derivative]}[q] = {value};")
-                sums, places = self._integrate(rule, trial, mixed), self._places(trial.order(rule))
+                sums = self._integrate(rule, trial, mixed, "row", add=False)
+                places = self._places(trial.order(rule))
                 body.append(f"add_rows({sums}, target, first, used, {row}, {places});")
             body.append("}")
 
@@ -226,10 +240,11 @@ class _Writer:
             for later, table in enumerate(reversed(tables))
         )
 
-    def _gather(self, source: int, places: Iterable[int], name: str) -> str:
-        array = self._array(name, len(places := list(places)))
-        self._body.append(f"gather(sources + {source}, cells, {self._places(places)}, {array});")
-        return array
+    def _gather(self, source: int, places: Sequence[int] | Indices) -> str:
+        if (key := (source, self._places(places))) not in self._gathered:
+            self._gathered[key] = self._array(f"local{len(self._gathered)}", len(places))
+            self._body.append(f"gather(sources + {source}, cells, {key[1]}, {self._gathered[key]});")
+        return self._gathered[key]
 
     def _contract(
         self, table: Array, array: str, name: str, outer: int, inner: int, add: bool = False
