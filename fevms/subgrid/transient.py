@@ -33,6 +33,7 @@ from fevms.algebra.options import Options, Settings
 from fevms.algebra.watch import Watch
 from fevms.errors import ConvergenceError, InputError, SolverError
 from fevms.green.operator import Operator
+from fevms.green.splitting.operator import SplitOperator, suits_splitting
 from fevms.parallel import anywhere, failing_together
 from fevms.projectors.fields import Field
 from fevms.projectors.projector import Projector, functionals_of
@@ -51,6 +52,7 @@ from fevms.solvers.sizes import FieldSizes
 _MOST_ITERATIONS, _SETTLED = 30, 1e-9  # of Newton's method for algebraic fields that enter nonlinearly
 _MOST_QUOTIENTS, _AGREED = 8, 1e-6  # for the rate of the data, with each difference a tenth of the last
 _MASS_SOLVER = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+_SPLIT_TOLERANCE = 1e-10
 _ITERATE_FROM = 5000  # unknowns; below that a factorization of a mass matrix costs nothing
 
 # Runs may share a projector, and with it their data. This is the time that those were last set to.
@@ -130,7 +132,7 @@ class TransientProblem:
             raise InputError(
                 "no field has a time derivative, since the mass form is zero. Solve it as steady."
             )
-        self._operator: Operator | None = None
+        self._operator: Operator | SplitOperator | None = None
         self._mass_watch = Watch(self._mass)
 
     @cached_property
@@ -192,9 +194,14 @@ class TransientProblem:
 
     def mass_times(self, x: Array) -> Array:
         """Return Mx, with the present values of the mass form's coefficients."""
-        if self._mass_watch.changed():
-            self._mass_matrix = self.nesting.matrix(self._mass)
-        product = self._mass_matrix.apply(self.equations.on_fine(x))
+        if self.constraints:  # A flow's element matrices would take more memory than all the rest.
+            operand, action = self._mass_action
+            assign(operand, self.equations.on_fine(x))
+            product = self.nesting.load(action)
+        else:
+            if self._mass_watch.changed():
+                self._mass_matrix = self.nesting.matrix(self._mass)
+            product = self._mass_matrix.apply(self.equations.on_fine(x))
         return self.equations.nesting.transfer.restrict(product) if self.galerkin else product
 
     def consistent(self, state: Array, time: float, span: float) -> Array:
@@ -239,21 +246,28 @@ class TransientProblem:
     def _inverse(self) -> Inverse:
         """Return the solver of the system in the module's docstring, for the state that u holds."""
         if self._system_watch.changed():
-            if self.galerkin:
+            if self._operator is not None:
+                self._operator.update()
+            elif suits_splitting(self.functionals, self.equations.settings, True, self.galerkin):
+                self._operator = SplitOperator(self._system, self.projector, _SPLIT_TOLERANCE, self.galerkin)
+            elif self.galerkin:
                 functionals, fine = self.equations.functionals, self.nesting.matrix(self._system)
                 self._coarse_system, weak = functionals.galerkin(self._system, fine)
                 self._coarse_inverse = functionals.coarse.invert(
                     self._coarse_system, Settings(), GALERKIN_SINGULAR, weak=weak
                 )
-            elif self._operator is None:
+            else:
                 iterates = not self.algebraic and self.nesting.dofs.layout.size >= _ITERATE_FROM
                 options = _MASS_SOLVER if iterates else None
                 self._operator = Operator(
                     self._system, self.projector, options, "fevms_rate_", few_solves=True
                 )
-            else:
-                self._operator.update()
         return self._coarse_inverse if self._operator is None else self._operator.inverse
+
+    @cached_property
+    def _mass_action(self) -> tuple[fem.Function, ufl.Form]:
+        operand = backend.new_function(self.nesting.fine)
+        return operand, ufl.replace(self._mass, {self._mass.arguments()[1]: operand})
 
     def _system_matrix(self) -> Matrix:
         return self._coarse_system if self._operator is None else self._operator.matrix

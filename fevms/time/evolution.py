@@ -32,6 +32,7 @@ from fevms.time import checkpoint
 from fevms.time.events import Events
 from fevms.time.implicit import ImplicitStepper
 from fevms.time.loop import DEFAULT_TOLERANCE, Schedule, TimeLoop
+from fevms.time.split import SplitStepper
 from fevms.time.stepper import Stepper
 
 _IMPULSIVE = 0.05  # A start that changes a field at once by more than this share has no finite rate.
@@ -447,4 +448,6 @@ def _stepper(problem: TransientProblem, scheme: object, patient: bool) -> Steppe
         return scheme(problem)
     if scheme == "implicit":
         return ImplicitStepper(problem, patient)
-    raise InputError(f'the scheme must be "implicit", got {scheme!r}')
+    if scheme == "split":
+        return SplitStepper(problem)
+    raise InputError(f'the scheme must be "implicit" or "split", got {scheme!r}', key="scheme")

@@ -127,6 +127,11 @@ class SplitOperator:
         self.update()
 
     @property
+    def inverse(self) -> Inverse:
+        """The solver, under the name that it has in an `Operator`."""
+        return self
+
+    @property
     def is_stiff(self) -> bool:
         """Whether diffusion outweighs the mass term in some cell, as of the last solve."""
         return self.has_failed or self._correction.is_stiff
