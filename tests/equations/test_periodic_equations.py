@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from support import WORLD, distance
 
 import fevms
-from fevms.equations import Dirichlet, Flow, Neumann, Transport
+from fevms.equations import Dirichlet, Flow, Neumann, Slip, Transport
 from fevms.meshes import box_domain, periods
 
 pytestmark = pytest.mark.parallel
@@ -32,6 +33,26 @@ def test_a_well_on_the_seam_is_one_well():
         found.append(fevms.evaluate(forms.solve().total, points + np.array([at, 0])))
         assert sum(forms.fluxes(["top", "bottom"]).values()) == pytest.approx(-3)
     np.testing.assert_allclose(found, [found[2]] * 3, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("projector", ["stokes", "energy"])
+def test_a_flow_between_two_kinds_of_wall_moves_with_its_force(projector):
+    domain, points, found = square(["x"]), np.array([[0, 0.3], [0.97, 1], [0.02, 0.8]]), []
+    shift = fem.Constant(domain.mesh, 0.0)
+
+    def force(x):
+        return [1 + x[1] * ufl.sin(TURN * (x[0] - shift) + 1), ufl.cos(TURN * (x[0] - shift))]
+
+    walls = [Dirichlet(on="bottom"), Slip(on="top")]
+    flow = Flow(domain, viscosity=1.0, inertia=False, force=force, conditions=walls)
+    forms = flow.on(fevms.Scales(flow.coarse_space(), refine=1, degree=3), projector)
+    for step in (0.0, 0.25):
+        shift.value = step
+        solution, moved = forms.solve(), points + np.array([step, 0])
+        found.append([fevms.evaluate(part, moved) for part in (solution.resolved, solution.unresolved)])
+    np.testing.assert_allclose(*found, atol=1e-11)
+    np.testing.assert_allclose(forms.forces(["bottom"])["bottom"], [1, 0], atol=1e-10)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Periodic meshes: how they are made, recognized, refused and written."""
 
+import struct
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import common, cpp, fem, mesh
+from mesh_writing import gmsh_bytes
 from support import CELLS, WORLD, awkward_mesh, in_parallel
 
 import fevms
@@ -146,6 +149,36 @@ def test_round_off_between_the_sides_is_removed(folder):
 def test_a_file_refuses_what_cannot_be_joined(folder, n, periodic, message):
     with pytest.raises(fevms.InputError, match=message):
         read_mesh(square_file(folder / "square.msh", n=n), WORLD, periodic=periodic)
+
+
+@pytest.mark.parametrize(
+    ("version", "binary"), [("4.1", False), ("4.1", True), ("2.2", False), ("2.2", True)]
+)
+def test_gmsh_links_are_used_when_asked(tmp_path, version, binary):
+    points = [(i, j) for j in range(3) for i in range(4)]
+    quadrilaterals = [[k, k + 1, k + 5, k + 4] for k in (0, 1, 2, 4, 5, 6)]
+    data = gmsh_bytes(points, [(2, 3, quadrilaterals, [])], version=version, binary=binary)
+    matrix = [1.0, 0, 0, 3, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
+
+    def line(codes, *values):
+        packed = binary and version == "4.1"
+        return struct.pack("<" + codes, *values) if packed else " ".join(map(str, values)).encode() + b"\n"
+
+    # The link of the curve lists only its inner node, and leaves its ends to the links of the points.
+    links = line("Q", 3)
+    for dim, original in ((0, 0), (0, 8), (1, 4)):
+        affine = line("Q16d", 16, *matrix) if version == "4.1" else b"Affine " + line("", *matrix)
+        tags = [3 * (12 - node) + 7 for node in (original + 3, original)]
+        links += line("3i", dim, 2, 1) + affine + line("Q", 1) + line("2Q", *tags)
+    path = tmp_path / "linked.msh"
+    path.write_bytes(data + b"$Periodic\n" + links + b"\n$EndPeriodic\n")
+    domain = read_mesh(path, MPI.COMM_SELF, periodic=True).mesh
+    assert periods(domain).tolist() == [[3, 0]] and exterior(domain) == 6
+
+    path.write_bytes(data + b"$Periodic\n" + links[:-9] + b"\n$EndPeriodic\n")
+    assert exterior(read_mesh(path, MPI.COMM_SELF).mesh) == 10
+    with pytest.raises(fevms.InputError, match="no readable"):
+        read_mesh(path, MPI.COMM_SELF, periodic=True)
 
 
 def test_sides_whose_diagonals_cross_are_refused(folder):

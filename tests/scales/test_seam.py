@@ -59,6 +59,7 @@ def test_each_projector_moves_with_the_data(route, name):
     assert_moves(answer, centre, np.array([0.25, -0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", in_parallel(CELLS, CELLS))
 def test_each_cell_gives_the_periodic_solution(always_condense, cell):
     scales = fevms.Scales(fem.functionspace(cell_of(cell, 3).mesh, ("P", 1)), refine=1, degree=3)
