@@ -22,10 +22,13 @@ def corner_nodes(mesh: Mesh) -> Indices:
     return mesh.geometry.dofmaps[0][:, : len(basix.geometry(mesh.basix_cell()))]
 
 
-def cell_names(mesh: Mesh) -> Indices:
+def cell_names(mesh: Mesh, submesh_by_rank: bool = False) -> Indices:
     """Return the owned cells' places in the mesh's input. Collective.
 
     A submesh has no input, so its cells are ranked by their nodes.
+
+    Args:
+        submesh_by_rank: Number those rank by rank instead, as checkpoints of format 1 do.
     """
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     try:
@@ -34,6 +37,8 @@ def cell_names(mesh: Mesh) -> Indices:
         names = np.zeros(0, np.int64)
     if not anywhere(mesh.comm, len(names) < owned):
         return names
+    if submesh_by_rank:
+        return offset(mesh.comm, owned) + np.arange(owned)
     nodes = np.sort(np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:owned]])
     places = np.unique(np.concatenate(mesh.comm.allgather(nodes)), axis=0, return_inverse=True)[1]
     return places.ravel()[offset(mesh.comm, owned) :][:owned]

@@ -9,9 +9,9 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs, Layout
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_names
 from fevms.scales.elements import parts
 from fevms.scales.nesting import Nesting
-from fevms.time.checkpoint import cell_numbers
 
 
 class Sampler:
@@ -48,5 +48,5 @@ class Sampler:
         for name, form in self._forms.items():
             load = assemble_vector(form, self._broken.layout)
             own[name] = shares.apply(load, transpose=True).reshape(coarse.table.shape)
-        order = np.argsort(np.concatenate(nesting.comm.allgather(cell_numbers(domain))))
+        order = np.argsort(np.concatenate(nesting.comm.allgather(cell_names(domain))))
         return {name: np.concatenate(nesting.comm.allgather(rows))[order] for name, rows in own.items()}

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.assembly import to_function
 from fevms.algebra.layout import Dofs, Layout, fetch, look_up
 from fevms.atomic import atomic_write
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_names
 from fevms.parallel import anywhere, failing_together, on_root
 from fevms.scales.elements import parts
 
@@ -31,7 +32,7 @@ def write(
 ) -> None:
     """Save columns of owned values. A file at `path` is replaced only once the new one is whole."""
     dofs, path = Dofs.of(space), Path(path)
-    comm, names = dofs.layout.comm, cell_numbers(space.mesh)
+    comm, names = dofs.layout.comm, cell_names(space.mesh)
     values = _in_reference_basis(space, dofs.layout.with_ghosts(columns)[dofs.table], back=False)
     rows = np.hstack(
         [_nodes(space, dofs).mean(axis=1), values.reshape(len(names), dofs.table.shape[1] * columns.shape[1])]
@@ -62,8 +63,8 @@ def write(
 def read(path: str | os.PathLike[str], space: fem.FunctionSpace) -> tuple[Array, dict[str, Any]]:
     """Return the columns and the facts in a file, if it was saved for this space."""
     dofs = Dofs.of(space)
-    comm, names = dofs.layout.comm, cell_numbers(space.mesh)
-    cells = Layout(comm, len(names))
+    comm = dofs.layout.comm
+    cells = Layout(comm, len(dofs.table))
     with failing_together(comm):
         try:
             with open(path, "rb") as file:
@@ -82,6 +83,7 @@ def read(path: str | os.PathLike[str], space: fem.FunctionSpace) -> tuple[Array,
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path}: this file is damaged, or is no checkpoint") from error
 
+    names = cell_names(space.mesh, submesh_by_rank=header["format"] == 1)
     rows, nodes = fetch(comm, rows, names), _nodes(space, dofs)
     reach = 1e-8 * np.ptp(nodes, axis=1).max(axis=1, keepdims=True) + 1e-14 * np.abs(nodes).max(initial=0)
     if anywhere(comm, (np.abs(rows[:, :_PLACE] - nodes.mean(axis=1)) > reach).any()):
@@ -130,15 +132,6 @@ def _require_header(path: str | os.PathLike[str], header: dict, sizes: dict[str,
 def _sizes(space: fem.FunctionSpace, dofs: Dofs) -> dict[str, int]:
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
     return {"cells": cells, "unknowns": dofs.layout.size, "unknowns per cell": dofs.table.shape[1]}
-
-
-def cell_numbers(domain: mesh.Mesh) -> Indices:
-    """Return the owned cells' numbers in the mesh's input. A submesh has none, and goes rank by rank."""
-    cells = domain.topology.index_map(domain.topology.dim)
-    try:
-        return np.array(domain.topology.original_cell_index[: cells.size_local], np.int64)
-    except (IndexError, RuntimeError):
-        return np.arange(*cells.local_range)
 
 
 def _nodes(space: fem.FunctionSpace, dofs: Dofs) -> Array:
