@@ -1,1 +1,1 @@
-"""Case files: from a TOML statement of a problem to its results."""
+"""Case files: from the TOML statement of a problem to a checked Case."""

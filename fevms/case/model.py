@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 from fevms.case.expressions.expression import Expression
-from fevms.case.expressions.tree import SOLUTION
 from fevms.case.spelling import shorten
-from fevms.errors import InputError
+from fevms.equations import Equation
+from fevms.equations.conditions import Condition
 
 type Point = tuple[float, ...]
-type BoundaryKind = Literal["dirichlet", "neumann", "robin", "velocity", "traction", "slip"]
+
+# Two times that agree this well are the same but for round-off, even after a billion steps.
+SAME_TIME = 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,22 +35,34 @@ class MeshFile:
 
 
 @dataclass(frozen=True)
-class GridData:
-    """The variable `name`, from a file of values on a grid; `decimal` is its decimal mark, if stated."""
+class Data:
+    """The variable `name`, which a [data.NAME] table defines."""
 
     key: str
     name: str
+
+
+@dataclass(frozen=True)
+class GridData(Data):
+    """Values on a grid, from a file whose decimal mark is `decimal`, if that is stated."""
+
     path: Path
     decimal: str | None = None
 
 
 @dataclass(frozen=True)
-class CellData:
-    """The variable `name`, from the cell data `array` of the mesh file."""
+class CellData(Data):
+    """The cell data `array` of the mesh file."""
 
-    key: str
-    name: str
     array: str
+
+
+@dataclass(frozen=True)
+class TimeTable(Data):
+    """Rows of a time and a value, or the file that holds them."""
+
+    rows: Path | tuple[Point, ...]
+    decimal: str | None = None
 
 
 @dataclass(frozen=True)
@@ -60,83 +74,41 @@ class Tensor:
 
 
 @dataclass(frozen=True)
-class Piecewise:
-    """A coefficient as (region, value) pairs; the region None means everywhere and stands alone."""
+class Value:
+    """A coefficient as pairs of a region and a tensor. The region None means everywhere, and stands alone.
+
+    Attributes:
+        of_fields: Whether it may depend on the unknown fields.
+    """
 
     key: str
     pieces: tuple[tuple[str | None, Tensor], ...]
+    of_fields: bool = False
 
     @property
     def variables(self) -> frozenset[str]:
-        """Which of "u", "t" and the names of data it uses."""
-        return frozenset().union(*(e.variables for _, tensor in self.pieces for e in tensor.entries))
+        """The names of the time, the fields and the data that it uses."""
+        return frozenset().union(*(expression.variables for _, expression in self.expressions()))
 
     def tensors(self) -> Iterator[tuple[str, Tensor]]:
-        """Each piece's value, with its key."""
+        """Yield the key and the tensor of each piece."""
         for region, tensor in self.pieces:
             yield (self.key if region is None else f"{self.key}.{shorten(region)}"), tensor
 
-
-@dataclass(frozen=True)
-class Equation:
-    """∂u/∂t − ∇·(diffusion ∇u) + velocity·∇u + reaction u = source. None stands for 0, or for unknown."""
-
-    diffusion: Piecewise
-    velocity: Piecewise | None
-    reaction: Piecewise
-    source: Piecewise
-    exact: Piecewise | None
-    initial: Piecewise | None = None
-
-    @property
-    def coefficients(self) -> list[Piecewise]:
-        """All that are given."""
-        given = self.diffusion, self.velocity, self.reaction, self.source, self.exact, self.initial
-        return [coefficient for coefficient in given if coefficient is not None]
+    def expressions(self) -> Iterator[tuple[str, Expression]]:
+        """Yield every entry of every piece, with its key."""
+        return ((key, entry) for key, tensor in self.tensors() for entry in tensor.entries)
 
 
 @dataclass(frozen=True)
-class Flow:
-    """∂u/∂t + u·∇u − ∇·(viscosity ∇u) + ∇p = force, div u = 0; u·∇u only with `inertia`. None is 0."""
-
-    viscosity: Piecewise
-    force: Piecewise | None = None
-    initial: Piecewise | None = None
-    inertia: bool = True
-
-    @property
-    def coefficients(self) -> list[Piecewise]:
-        """All that are given."""
-        return [given for given in (self.viscosity, self.force, self.initial) if given is not None]
-
-
-@dataclass(frozen=True)
-class BoundaryEntry:
-    """A condition on the facets of `on` whose midpoint satisfies `where`.
-
-    `values` holds u for Dirichlet, diffusion ∂u/∂n for Neumann, the ambient value for Robin, and the
-    components of a velocity or a traction. It is empty for slip, and for a vector written as a bare 0.
-    """
+class Boundary:
+    """A condition on the facets of `on` whose midpoint satisfies `where`, with the values that are given."""
 
     key: str
     on: tuple[str, ...]
     where: Expression | None
-    kind: BoundaryKind
-    values: tuple[Expression, ...]
-    coefficient: Expression | None = None
-
-    @property
-    def value(self) -> Expression:
-        """That of a scalar condition."""
-        return self.values[0]
-
-    @property
-    def value_key(self) -> str:
-        return f"{self.key}.{'robin.ambient' if self.kind == 'robin' else self.kind}"
-
-    def vector(self, dim: int) -> Tensor:
-        """The velocity or the traction."""
-        return Tensor((dim,), self.values or (Expression.number(0),) * dim)
+    kind: type[Condition]
+    values: dict[str, Value]
 
 
 @dataclass(frozen=True)
@@ -145,25 +117,58 @@ class Well:
 
     key: str
     at: Point
-    rate: Expression
+    rate: Value
+
+
+@dataclass(frozen=True)
+class Member:
+    """One equation of a case, such as [flow] or a [field.NAME], with its conditions and its projector.
+
+    Attributes:
+        name: The name of its main field.
+        named: Whether it is a [field.NAME]. The other one, if there is one, is the leading equation.
+        values, options: The coefficients, and the words and switches, that are given.
+    """
+
+    key: str
+    kind: type[Equation]
+    name: str
+    named: bool
+    values: dict[str, Value]
+    options: dict[str, str | bool]
+    projector: str
+    boundaries: tuple[Boundary, ...] = ()
+    wells: tuple[Well, ...] = ()
+
+    def all_values(self) -> Iterator[Value]:
+        """Yield the coefficients, the boundary values and the rates of the wells."""
+        yield from self.values.values()
+        yield from (value for boundary in self.boundaries for value in boundary.values.values())
+        yield from (well.rate for well in self.wells)
 
 
 @dataclass(frozen=True)
 class Time:
-    """Equal steps from 0 to `end`; `checkpoint` is the seconds between checkpoints, if stated."""
+    """The steps from 0 to `end`: so many equal ones, or else as many as the tolerance needs.
+
+    Attributes:
+        tolerance: None leaves it to `fevms.Evolution`.
+        checkpoint: The seconds between checkpoints, if they are stated.
+    """
 
     end: float
-    steps: int
+    steps: int | None = None
     order: int = 2
     checkpoint: float | None = None
+    tolerance: float | None = None
+    scheme: str = "implicit"
 
 
 @dataclass(frozen=True)
 class Coarse:
-    """The resolved space and the projector onto it; with `tolerance`, the share of u that u′ may keep."""
+    """The degree of the resolved space and, with `tolerance`, the share of u that u′ may keep."""
 
     degree: int = 1
-    projector: str = "h10"
     tolerance: float | None = None
 
 
@@ -188,6 +193,13 @@ class SolverSettings:
     max_iterations: int | None = None
     petsc_options: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments of `Forms.solve` and `Forms.evolve`."""
+        given = {name: getattr(self, name) for name in ("method", "weight", "tolerance", "max_iterations")}
+        given["layers"] = self.layers if self.method == "local" else None
+        return {name: value for name, value in given.items() if value is not None}
+
 
 @dataclass(frozen=True)
 class Output:
@@ -196,16 +208,16 @@ class Output:
     Attributes:
         probes: Where the results are sampled.
         kernels: The source points s of g′(·, s).
-        forces: Boundary parts, by the names that the summary shows; so are `fluxes`.
-        steps: The time steps whose fields are written, 0 being the initial state; None if not stated.
-        samples: Whether to write the arrays for training closures.
+        parts: The names of boundary parts, under "fluxes", "forces" or whatever the equations report there.
+        times, every: When to write the fields, or after how many steps, if one of them is stated.
+        samples: Whether to write the arrays for training subgrid models.
     """
 
     probes: tuple[Point, ...] = ()
     kernels: tuple[Point, ...] = ()
-    forces: tuple[str, ...] = ()
-    fluxes: tuple[str, ...] = ()
-    steps: tuple[int, ...] | None = None
+    parts: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    times: tuple[float, ...] | None = None
+    every: int | None = None
     samples: bool = False
 
 
@@ -214,43 +226,39 @@ class Case:
     """A whole case file, with its defaults filled in.
 
     Attributes:
+        members: The equations, the leading one first.
+        unknowns: For each variable that stands for a field, that field's name and perhaps a component.
+        start: The file of fields from which the initial state comes, if there is one.
         notices: Warnings about how it was read.
-        digest: For an unsteady case, a hash of its entries and of the files that they name.
+        document: Its tables as TOML gave them.
     """
 
     path: Path
     mesh: Shape | MeshFile
-    equation: Equation | Flow
-    boundaries: tuple[BoundaryEntry, ...]
+    members: tuple[Member, ...]
+    unknowns: dict[str, tuple[str, int | None]]
     coarse: Coarse
     fine: Fine
     solver: SolverSettings
     output: Output
     time: Time | None = None
-    data: tuple[GridData | CellData, ...] = ()
-    wells: tuple[Well, ...] = ()
+    data: tuple[Data, ...] = ()
+    start: Path | None = None
     notices: tuple[str, ...] = field(default=(), compare=False)
-    digest: str = field(default="", compare=False)
+    document: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
-    def nonlinear(self) -> bool:
-        if isinstance(self.equation, Flow):
-            return self.equation.inertia
-        return any(SOLUTION in expression.variables for _, expression in self.expressions())
+    def roles(self) -> list[str]:
+        """The role of each field that the equations declare."""
+        return [each.role for member in self.members for each in member.kind.fields]
+
+    def values(self) -> Iterator[Value]:
+        """Yield every value of every equation."""
+        return (value for member in self.members for value in member.all_values())
 
     def expressions(self) -> Iterator[tuple[str, Expression]]:
-        """Every formula of the problem, with its key."""
-        for coefficient in self.equation.coefficients:
-            for key, tensor in coefficient.tensors():
-                yield from ((key, entry) for entry in tensor.entries)
-        for boundary in self.boundaries:
-            if boundary.where is not None:
-                yield f"{boundary.key}.where", boundary.where
-            yield from ((boundary.value_key, value) for value in boundary.values)
-            if boundary.coefficient is not None:
-                yield f"{boundary.key}.robin.coefficient", boundary.coefficient
-        yield from ((f"{well.key}.rate", well.rate) for well in self.wells)
-
-    def error(self, key: str, message: str) -> InputError:
-        """The error for a bad value of `key`; `message` says what is wrong, then the remedy."""
-        return InputError(f"{self.path}: {key}: {message}")
+        """Yield every formula of the problem, with its key."""
+        for value in self.values():
+            yield from value.expressions()
+        for member in self.members:
+            yield from ((f"{b.key}.where", b.where) for b in member.boundaries if b.where is not None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -57,7 +57,7 @@ class Expression:
 
     @property
     def variables(self) -> frozenset[str]:
-        """Which of "u", "t" and the names of data the formula uses."""
+        """The names of the time, the fields and the data that the formula uses."""
         return self.tree.variables
 
     def at_start(self) -> Expression:
@@ -78,17 +78,17 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.full(len(x), evaluation.value(self.tree), dtype=np.float64)
 
-    def to_ufl(self, mesh: Mesh, values: Values = None) -> ufl.core.expr.Expr:
-        """The formula on `mesh`, with every number in a Constant, so that changing one compiles nothing.
+    def to_ufl(self, mesh: Mesh, values: Values = None, unknowns: Collection[str] = (trees.SOLUTION,)) -> ufl.core.expr.Expr:
+        """Return the formula on `mesh`, with its numbers in a Constant, so that changing one compiles nothing.
 
         Exponents are Constants too, and UFL cannot tell the degree of a polynomial from them: a form
-        should state its quadrature degree.
+        should state its quadrature degree. Derivatives in the `unknowns` are finite at 0.
         """
         from fevms.case.expressions.to_ufl import to_ufl
 
         dim = mesh.geometry.dim
         self._require(dim)
-        return to_ufl(self.tree, mesh, values or {}, self.round_off[:dim])
+        return to_ufl(self.tree, mesh, values or {}, self.round_off[:dim], unknowns)
 
     def _require(self, dim: int) -> None:
         if self.dimension > dim:

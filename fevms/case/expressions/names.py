@@ -42,16 +42,17 @@ def is_reserved(name: str) -> bool:
 class Scope:
     """The built-in values, the variables, and the constants, whose trees go in `values` once parsed.
 
-    A constant hides the variable of its name. A `spare` variable also gives way to a constant in another
-    letter case. `notices` collects the spellings that may not mean what the user thinks.
+    A constant hides the variable of its name. A `spare` variable also gives way to a constant or variable
+    in another letter case, but not to one of the `fields`. `notices` collects the spellings that may not
+    mean what the user thinks.
     """
 
     def __init__(
-        self, constants: Iterable[str] = (), variables: Collection[str] = (), spare: Collection[str] = ()
+        self, constants: Iterable[str] = (), variables: Collection[str] = (), spare: Collection[str] = (), fields: Collection[str] = ()
     ) -> None:
         constants = list(constants)
         taken = {name.casefold() for name in (*constants, *variables)}
-        variables = [*variables, *(name for name in spare if name not in taken)]
+        variables = [*variables, *fields, *(name for name in spare if name.casefold() not in taken)]
         self.values = VALUES | {name: variable(name) for name in variables if name not in constants}
         self.notices: dict[str, None] = {}
         self._names = dict.fromkeys([*self.values, *constants])

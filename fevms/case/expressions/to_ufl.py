@@ -3,7 +3,8 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  The DOLFINx wheel imports only after it.
@@ -15,13 +16,13 @@ from dolfinx.mesh import Mesh
 
 from fevms.case.expressions.arithmetic import Operations
 from fevms.case.expressions.evaluation import Evaluation
-from fevms.case.expressions.tree import SOLUTION, Node
+from fevms.case.expressions.tree import Node
 
 
 def to_ufl(
-    tree: Node, mesh: Mesh, variables: Mapping[str, Any], round_off: Sequence[float]
+    tree: Node, mesh: Mesh, variables: Mapping[str, Any], round_off: Sequence[float], unknowns: Collection[str]
 ) -> ufl.core.expr.Expr:
-    """A scalar Constant for a number; otherwise a formula with all its numbers in one vector Constant."""
+    """Return a scalar Constant for a number, or else a formula with its numbers in one vector Constant."""
     if tree.is_number:
         return fem.Constant(mesh, np.float64(tree.value))
     # UFL orders separate Constants by the text of their serial numbers, so that a form's signature would
@@ -35,7 +36,8 @@ def to_ufl(
             return numbers[next(slots)]
         return x[node.dimension - 1] if node.dimension else ufl.as_ufl(variables[node.name])
 
-    return _real(Evaluation(leaf, _operate, [numbers[i] for i in range(len(round_off))]).value(tree))
+    errors = [numbers[i] for i in range(len(round_off))]
+    return _real(Evaluation(leaf, partial(_operate, unknowns), errors).value(tree))
 
 
 def _numbers(node: Node) -> Iterator[float]:
@@ -46,12 +48,12 @@ def _numbers(node: Node) -> Iterator[float]:
         yield from _numbers(operand)
 
 
-def _operate(name: str, node: Node, *operands: Any) -> Any:
+def _operate(unknowns: Collection[str], name: str, node: Node, *operands: Any) -> Any:
     if name in _LOGIC:
         return _LOGIC[name](*map(_truth, operands))
     if name == "where":
         return ufl.conditional(_truth(operands[0]), *map(_real, operands[1:]))
-    guarded = SOLUTION in node.variables and name in _WITH_FINITE_SLOPE
+    guarded = name in _WITH_FINITE_SLOPE and not node.variables.isdisjoint(unknowns)
     return (_WITH_FINITE_SLOPE if guarded else _OPERATIONS)[name](*map(_real, operands))
 
 

@@ -37,7 +37,7 @@ def located(text: str, start: int, message: str) -> InputError:
     """An error at an index of `text`, quoted with its surroundings."""
     first = max(0, start - 30)
     return InputError(
-        f'at character {start + 1} of "{"..." * (first > 0)}{shorten(text[first:])}", {message}'
+        f'at character {start + 1} of "{"..." if first else ""}{shorten(text[first:])}", {message}'
     )
 
 

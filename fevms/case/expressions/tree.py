@@ -31,7 +31,7 @@ class Node(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of a variable."""
+        """The name of a variable."""
         (name,) = self.variables
         return name
 

@@ -6,17 +6,38 @@ from pathlib import Path
 from typing import Any
 
 from fevms.case import limits
-from fevms.case.reading.mending import STRING_OR_COMMENT, mend
 from fevms.case.spelling import shorten
 from fevms.decoding import decode
 from fevms.errors import InputError
 
+_STRINGS_AND_COMMENTS = (
+    r'"""(?:[^\\"]|\\[\s\S]|"(?!""))*+"{0,5}',
+    r"'''(?:[^']|'(?!''))*+'{0,5}",
+    r'"(?:[^\\"\n]|\\.)*+"?',
+    r"'[^'\n]*+'?",
+    r"#.*",
+)
+_STRING_OR_COMMENT = re.compile("|".join(_STRINGS_AND_COMMENTS))
+
+# What a word processor or a web page puts in place of TOML's own punctuation, and keys such as ν.
+_SLIPS = (
+    r"[“„‘](?P<quoted>[^“”„‘’\"\n]*+)[”“’\"]",
+    r"(?P<minus>[−–])",
+    r"(?P<space>[\xa0\u2000-\u200b\u202f\u3000\ufeff])",
+    r"(?<![\w-])(?P<key>[\w-]++)(?=[ \t]*+=)",
+    r"(?:(?<=\[data\.)|(?<=\[field\.))(?P<name>\w++)(?=\])",
+)
+# Strings and comments come first, so that nothing inside them is taken for a slip.
+_TYPOGRAPHY = re.compile("|".join(_STRINGS_AND_COMMENTS + _SLIPS), re.IGNORECASE)
+_PATH = re.compile(r'(\b(?:file|facets|table|results)[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
+_BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
+_SHARED_HEADING = re.compile(r"^[ \t]*+\[\[?[ \t]*+(?:boundary|well|data|field)\b", re.IGNORECASE | re.MULTILINE)
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH}}}")
 
 
 def load_document(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file. Errors do not name the file; the caller does."""
-    text = mend(decode(_read(path)))
+    """Return the tables of a TOML file. Errors do not name the file; the caller does."""
+    text = _mended(decode(_read(path)))
     _check_bulk(text)
     try:
         return tomllib.loads(text)
@@ -46,9 +67,25 @@ def _read(path: Path) -> bytes:
     return data
 
 
+def _mended(text: str) -> str:
+    """Rewrite what TOML would refuse or misread though its meaning is plain. Lines keep their numbers."""
+    text = _TYPOGRAPHY.sub(_plain, text)
+    # In "meshes\new.msh" TOML would see a line break.
+    text = _PATH.sub(lambda match: match[1] + _BACKSLASH.sub("/", match[2]), text)
+    # [[Boundary]] and [[boundary]] must form one list, in the order of the file.
+    return _SHARED_HEADING.sub(lambda match: match[0].lower(), text)
+
+
+def _plain(match: re.Match[str]) -> str:
+    kind = match.lastgroup
+    if kind == "quoted" or (kind in ("key", "name") and not match[0].isascii()):
+        return f'"{match[kind]}"'
+    return {"minus": "-", "space": " "}.get(str(kind), match[0])
+
+
 def _check_bulk(text: str) -> None:
     """tomllib is slow, recurses on brackets, and takes quadratic time over the parts of a dotted key."""
-    bare = STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
+    bare = _STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
     if sum(bare.count(mark) for mark in ",=[") > limits.TOML_VALUES:
         raise InputError(f"the file has more than {limits.TOML_VALUES:,} values. Shorten its longest lists.")
     found, depth = _LONG_DOTTED_KEY.search(bare), 0

@@ -2,14 +2,12 @@
 
 import itertools
 import math
-from pathlib import Path
 
 import numpy as np
 
 from fevms.case import limits
 from fevms.case.model import MeshFile, Shape
-from fevms.case.reading.paths import existing_file
-from fevms.case.reading.tables import KEYS, Entry
+from fevms.case.entries import Entry
 
 _DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 # The first of each is the default.
@@ -18,14 +16,14 @@ _CELL_TYPES = {1: ("interval",), 2: ("quadrilateral", "triangle"), 3: ("hexahedr
 type _Axes = tuple[tuple[float, ...], ...]
 
 
-def read_mesh(section: Entry, folder: Path) -> Shape | MeshFile:
-    table = section.table(KEYS["mesh"])
+def read_mesh(section: Entry) -> Shape | MeshFile:
+    table = section.table()
     if "file" in table:
         for name, entry in table.items():
             if name not in ("file", "facets"):
                 raise entry.error("this describes a built-in shape, but file is given. Remove one of them.")
-        path = existing_file(table["file"], folder, "plate.msh")
-        facets = existing_file(table["facets"], folder, "facets.xdmf") if "facets" in table else None
+        path = table["file"].file("plate.msh")
+        facets = table["facets"].file("facets.xdmf") if "facets" in table else None
         return MeshFile(path, facets)
     if "facets" in table:
         raise table["facets"].error("these tags belong to a mesh file. Give file too, or remove this.")
@@ -47,7 +45,7 @@ def read_mesh(section: Entry, folder: Path) -> Shape | MeshFile:
 
 
 def _per_axis(entry: Entry, dim: int, wanted: str) -> list[Entry]:
-    """One list for each axis; an interval may leave out the outer brackets."""
+    """Return one list for each axis; an interval may leave out the outer brackets."""
     if not isinstance(entry.value, list):
         raise entry.mismatch(wanted)
     if dim == 1 and not any(isinstance(item, list) for item in entry.value):

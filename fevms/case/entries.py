@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from fevms.case import limits
@@ -15,32 +17,20 @@ from fevms.case.expressions.tokens import NUMBER
 from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 
-KEYS: Mapping[str, tuple[str, ...]] = {
-    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file", "facets"),
-    "constants": (),
-    "data": ("file", "decimal", "cell_data"),
-    "equation": ("diffusion", "velocity", "reaction", "source", "exact", "initial"),
-    "flow": ("viscosity", "force", "initial", "inertia"),
-    "boundary": ("on", "where", "dirichlet", "neumann", "robin", "velocity", "traction", "slip"),
-    "well": ("at", "rate"),
-    "time": ("end", "steps", "order", "checkpoint"),
-    "coarse": ("degree", "projector", "tolerance"),
-    "fine": ("refine", "degree", "tolerance", "max_unknowns"),
-    "solver": ("method", "layers", "weight", "tolerance", "max_iterations", "petsc_options"),
-    "output": ("probes", "kernels", "forces", "fluxes", "times", "every", "samples"),
-}
 _PLAIN_NUMBER = re.compile(rf"\s*+[+-]?{NUMBER}\s*+")
 
 
 def canonical(name: str) -> str:
-    """A key or a word without regard to its letter case and to how its parts are joined."""
+    """Return a key or a word without regard to its letter case and to how its parts are joined."""
     return re.sub(r"[\s_–−-]+", "_", name.strip().casefold())
 
 
 @dataclass
 class Context:
-    """What the values of one file share."""
+    """What the values of one file share: its folder, the keys of each table, and the names in formulas."""
 
+    folder: Path
+    keys: Mapping[str, Collection[str]]
     scope: Scope = field(default_factory=Scope)
     characters: int = 0
     notices: list[str] = field(default_factory=list)
@@ -55,42 +45,43 @@ class Entry:
     context: Context
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.key}: {message}")
+        return InputError(message, key=self.key)
 
     def mismatch(self, wanted: str) -> InputError:
-        """The error for a value of the wrong type or size."""
+        """Return the error for a value of the wrong type or size."""
         return self.error(f"{_describe(self.value)} does not fit here. Give {wanted}.")
 
     def child(self, name: str, value: Any) -> Entry:
         return Entry(f"{self.key}.{shorten(name)}".removeprefix("."), value, self.context)
 
     def items(self) -> list[Entry]:
-        """The entries of a list, counted from 1. Any other value is a list of one."""
+        """Return the entries of a list, counted from 1. Any other value is a list of one."""
         if not isinstance(self.value, list):
             return [self]
         return [Entry(f"{self.key}[{i}]", item, self.context) for i, item in enumerate(self.value, 1)]
 
     def pairs(self) -> list[tuple[str, Entry]]:
-        """The entries of a table, with their names as typed."""
+        """Return the entries of a table, with their names as typed."""
         if not isinstance(self.value, dict):
-            if isinstance(self.value, list) and self.key in KEYS:
+            if isinstance(self.value, list) and self.key in self.context.keys:
                 raise self.mismatch(f"one table, headed [{self.key}] with single brackets")
             raise self.mismatch("a table of key = value")
         return [(name, self.child(name, value)) for name, value in self.value.items()]
 
     def table(
-        self, known: Collection[str], prefixes: tuple[str, ...] = (), offered: Collection[str] = ()
+        self, known: Collection[str] = (), prefixes: tuple[str, ...] = (), offered: Collection[str] = ()
     ) -> dict[str, Entry]:
-        """The entries of a table by their canonical names, which are `known` or start with a prefix.
+        """Return the entries of a table by their canonical names, which are `known` or start with a prefix.
 
         Args:
+            known: By default, the keys that the context lists for this table.
             offered: The names to suggest for an unknown one, if not all that are known.
         """
-        entries: dict[str, Entry] = {}
+        known, entries = known or self.context.keys[self.key], dict[str, Entry]()
         for typed, entry in self.pairs():
             name = canonical(typed)
             if name not in known and not name.startswith(prefixes):
-                homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
+                homes = " or ".join(f"[{table}]" for table, keys in self.context.keys.items() if name in keys)
                 remedy = f"Move it under {homes}." if homes else suggest(name, offered or known)
                 raise entry.error(f"unknown {'table' if isinstance(entry.value, dict) else 'key'}. {remedy}")
             if name in entries:
@@ -99,7 +90,7 @@ class Entry:
         return entries
 
     def tables(self, limit: int) -> list[Entry]:
-        """Those of a repeated heading such as [[boundary]]; a single one may have single brackets."""
+        """Return the tables of a repeated heading such as [[boundary]]. One may have single brackets."""
         if not isinstance(self.value, list | dict):
             raise self.mismatch(f"tables that each start with [[{self.key}]]")
         values = [self.value] if self.value and isinstance(self.value, dict) else list(self.value)
@@ -148,10 +139,10 @@ class Entry:
             raise self.error(str(error)) from None
 
     def number(self, wanted: str = "a number") -> float:
-        """A number, or an expression without coordinates such as "2*pi"."""
+        """Return a number, which may be an expression without coordinates such as "2*pi"."""
         value = self.expression(wanted).constant if isinstance(self.value, str) else self._literal(wanted)
         if value is None:
-            raise self.mismatch(f"{wanted}, without x, y, z, t, u or data")
+            raise self.mismatch(f"{wanted}, without x, y, z, t, fields or data")
         return value
 
     def positive(self, below: float = math.inf) -> float:
@@ -166,6 +157,36 @@ class Entry:
         if not (value.is_integer() and lowest <= value <= highest):
             raise self.mismatch(wanted)
         return int(value)
+
+    def path(self, example: str) -> Path:
+        """Return a path that is relative to the case file's folder."""
+        name = self.text(f'a path in quotes, such as "{example}"').replace("\\", "/")
+        return self.context.folder / os.path.expanduser(name.replace("\0", ""))
+
+    def file(self, example: str) -> Path:
+        """Return the path of a file that exists."""
+        path = self.path(example)
+        if os.path.isdir(path):
+            raise self.error(f"{path} is a directory. Name the file in it.")
+        if not os.path.exists(path):
+            try:
+                others = sorted(n for n in os.listdir(path.parent) if not n.endswith(".toml") and n[0] != ".")
+            except OSError:
+                others = []
+            remedy = suggest(path.name, others) if others else "Give its path relative to the case file."
+            raise self.error(f"there is no file {shorten(str(path), 300)}. {remedy}")
+        return path
+
+    def part_names(self) -> tuple[str, ...]:
+        """Return the names of parts of the boundary as typed, each once."""
+        wanted = "a name in quotes or a number, or a list of them"
+        if not 1 <= len(self.items()) <= limits.BOUNDARIES:
+            raise self.mismatch(f"{wanted} with 1 to {limits.BOUNDARIES:,} entries")
+        names = (
+            str(item.integer(-(2**31), 2**31 - 1)) if isinstance(item.value, int | float) else item.text(wanted)
+            for item in self.items()
+        )
+        return tuple(dict.fromkeys(names))
 
     def _literal(self, wanted: str) -> float:
         if isinstance(self.value, bool) or not isinstance(self.value, int | float | str):

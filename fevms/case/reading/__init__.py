@@ -1,1 +1,0 @@
-"""From the bytes of a case file to a checked Case. Nothing here needs DOLFINx."""
