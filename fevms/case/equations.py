@@ -40,7 +40,7 @@ def read_member(section: Entry, kind: type[Equation], name: str | None, projecto
         elif isinstance(each, Switch):
             options[key] = table[key].flag()
         else:
-            values[key] = _by_region(table[key], each)
+            values[key] = _by_region(table[key], each, kind)
     if "projector" in table:
         projector = table["projector"].choice([p for p in kind.projectors() if PROJECTORS[p].continuous])
     chosen = projector if projector in kind.projectors() else kind.projector
@@ -65,7 +65,7 @@ def with_boundaries(members: Sequence[Member], section: Entry, built_in: bool) -
             on = tuple(dict.fromkeys(name.lower() if built_in else name for name in names))
             where = table["where"].expression('a condition in quotes, such as "x <= 0"') if "where" in table else None
             kind = member.kind.conditions[key]
-            values = _condition_values(table[key], key, kind, member.kind.fields[0].shape)
+            values = _condition_values(table[key], key, kind, member.kind)
             found[member.name].append(Boundary(entry.key, on, where, kind, values))
     return [replace(member, boundaries=tuple(found[member.name])) for member in members]
 
@@ -119,12 +119,12 @@ def _condition_key(entry: Entry, table: dict[str, Entry], member: Member, member
     return keys[0]
 
 
-def _condition_values(entry: Entry, key: str, kind: type[Condition], shape: str) -> dict[str, Value]:
+def _condition_values(entry: Entry, key: str, kind: type[Condition], equation: type[Equation]) -> dict[str, Value]:
     """Read a condition's only value from its key, and several from an inline table."""
     declared = {each.name: each for each in kind.coefficients}
     table = dict.fromkeys(declared, entry)
     if len(declared) > 1:
-        form = f"{key} = {{ {', '.join(f'{name} = 1' for name in declared)} }}"
+        form = f"{key} = {{ {', '.join(f'{name} = {each.example:g}' for name, each in declared.items())} }}"
         if not isinstance(entry.value, dict):
             raise entry.mismatch(f"a table, as in {form}")
         table = entry.table(declared)
@@ -133,18 +133,21 @@ def _condition_values(entry: Entry, key: str, kind: type[Condition], shape: str)
                 raise entry.child(name, None).error(f"missing. Write it as in {form}.")
     values = {}
     for name, given in table.items():
-        tensor = _tensor(given, [shape if each == "field" else each for each in declared[name].shapes])
-        of_fields = declared[name].variables == "all" and not kind.essential
-        values[name] = Value(given.key, ((None, tensor),), of_fields)
+        tensor = _tensor(given, _shapes(declared[name], equation))
+        values[name] = Value(given.key, ((None, tensor),), declared[name].variables == "all")
     return values
 
 
+def _shapes(declared: Coefficient, kind: type[Equation]) -> list[str]:
+    return [kind.fields[0].shape if shape == "field" else shape for shape in declared.shapes]
+
+
 def _missing(declared: Coefficient) -> str:
-    example = [1, 0] if declared.shapes[0] == "vector" else 1
+    example = [1, 0] if declared.shapes[0] == "vector" else declared.example
     return f"missing. Give a {f'{declared.sign} ' if declared.sign else ''}value, such as {declared.name} = {example}."
 
 
-def _by_region(entry: Entry, declared: Coefficient) -> Value:
+def _by_region(entry: Entry, declared: Coefficient, kind: type[Equation]) -> Value:
     """Read a coefficient that holds everywhere, or that is or has tables by region."""
     tables = _region_tables(entry)
     regions = tables[0].value.keys() if tables else ()
@@ -159,7 +162,7 @@ def _by_region(entry: Entry, declared: Coefficient) -> Value:
     pieces = []
     for region in regions or [None]:
         piece = entry if region is None else entry.child(region, _picked(entry.value, region))
-        tensor = _tensor(piece, declared.shapes)
+        tensor = _tensor(piece, _shapes(declared, kind))
         if declared.variables == "none":
             tensor = replace(tensor, entries=tuple(each.at_start() for each in tensor.entries))
         pieces.append((region, tensor))

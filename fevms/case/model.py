@@ -18,6 +18,11 @@ type Point = tuple[float, ...]
 SAME_TIME = 1e-12
 
 
+def tidy_time(time: float) -> float:
+    """Return a time without the round-off of a few operations: 0.3 for 3 × 0.1."""
+    return float(f"{time:.15g}")
+
+
 @dataclass(frozen=True)
 class Shape:
     """An interval, rectangle or box, given by its vertex coordinates along each axis."""

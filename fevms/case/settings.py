@@ -1,12 +1,13 @@
 """The tables that say how to solve and what to report: [time], [coarse], [fine], [solver] and others."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from fevms.case import limits
 from fevms.case.entries import Entry, canonical
-from fevms.case.model import SAME_TIME, Coarse, Fine, Member, MeshFile, Output, Point, Shape, SolverSettings, Time
+from fevms.case.model import SAME_TIME, Coarse, Fine, Member, MeshFile, Output, Point, Shape, SolverSettings, Time, tidy_time
 from fevms.case.spelling import listed, shorten
 from fevms.equations.base import equation_types
 from fevms.projectors.registry import PROJECTORS
@@ -194,7 +195,7 @@ def _time(entry: Entry, time: Time) -> float:
         raise entry.mismatch(f"a time from 0 to the end, {time.end:g}")
     if time.steps is None:
         return min(max(asked, 0.0), time.end)
-    taken = round(asked / time.end * time.steps) / time.steps * time.end
+    taken = tidy_time(round(asked / time.end * time.steps) / time.steps * time.end)
     if abs(taken - asked) > slack:
         entry.context.notices.append(f"{entry.key} lies between two steps, so t = {taken:g} is written.")
-    return taken
+    return asked if math.isclose(asked, taken, rel_tol=SAME_TIME) else taken

@@ -3,16 +3,18 @@
 import argparse
 import gc
 import os
+import signal
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from fevms import __version__
+from fevms import __version__, stack
 from fevms.cli import examples
-from fevms.cli.failures import report
-from fevms.cli.terminal import say
+from fevms.cli.failures import never_alone, report
+from fevms.cli.table import table
+from fevms.cli.terminal import Stages, say
 
 _STATUSES = (
     "exit status: 0 done; 1 broken installation; 2 bad input; 3 a solver failed or the tolerance was not met"
@@ -41,13 +43,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             return examine()
         else:
-            from fevms.cli.run import run_command
-
             out = options.out or Path("results", options.case.stem)
-            run_command(options.case, out, options.summary_only, options.show, started)
+            _run(options.case, out, options.summary_only, options.show, started)
     except (Exception, KeyboardInterrupt) as error:
         return report(error)
     return 0
+
+
+def _run(path: Path, out: Path, summary_only: bool, show: bool, started: float) -> None:
+    """Solve the case in a file, publish its results in `out`, and print the main ones."""
+    comm = stack.world()
+    stack.load()
+    # PETSc would answer both with a crash report.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    from fevms.run.diagnostics import WarningLog
+    from fevms.run.results import run_case
+
+    stages = Stages(started, shown=sys.stdout.isatty() or comm.size > 1)  # mpiexec hides the terminal
+    run, summary = run_case(path, out, comm, stages, with_fields=not summary_only, guard=never_alone)
+    say(f"{table(summary)}\n\nresults in {out}, after {summary['seconds']['total']:.1f} s")
+    with (later := WarningLog()).collecting():
+        for observer in run.observers if show else ():
+            observer.show(run)
+    for warning in (*summary["warnings"], *later):
+        say(f"warning: {warning}", sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,76 +1,91 @@
 """The main numbers of a summary, as the table that ends a run."""
 
+from collections.abc import Iterator
 from typing import Any
 
-_MOST_ROWS = 12
+_MOST_PROBES, _MOST_KERNELS = 12, 2
+_SCALES = ("resolved", "unresolved", "total", "galerkin")
+
+type _Section = dict[str, Any]
 
 
 def table(summary: dict[str, Any]) -> str:
-    """A line for each fact, and then one for each probe."""
-    lines = [f"{name:<11} {fact}" for name, fact in _facts(summary)]
-    return "\n".join([*lines, *_probe_rows(summary)])
+    """Return a line for each fact, and then one for each probe and field."""
+    sections = {"": summary, **summary.get("fields", {})}
+    facts = list(_facts_of_run(summary))
+    for name, section in sections.items():
+        facts += [(f"{label} {name}".strip(), fact) for label, fact in _facts_of_field(section)]
+    width = max(11, *(len(label) for label, _ in facts))
+    return "\n".join([*(f"{label:<{width}} {fact}" for label, fact in facts), *_probe_rows(sections)])
 
 
-def _facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    fine, dofs = summary["fine"], summary["dofs"]
-    shaping = ", graded" * bool(fine["grading"]) + ", refined locally" * fine["local"]
-    space = f"refine {fine['refine']}, degree {fine['degree']}{shaping}"
-    iterated = "residuals" in summary and "time" not in summary
-    facts = [
-        ("unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"),
-        ("projector", summary["projector"]),
-        ("method", summary["method"] + f", {summary['iterations']:,} iterations" * iterated),
-    ]
-    if "time" in summary:
-        facts.append(("time", f"{summary['time']['end']:g}, after {summary['time']['steps']:,} steps"))
-    if "kinetic_energy" in summary:
-        facts.append(("energy", _listing(summary["kinetic_energy"], ".10g")))
-    else:
-        facts.append(("integral", _listing(summary["integral"], ".10g")))
-    if "closure" in summary:
-        facts.append(("drain", f"{_number(summary['closure']['drain'], '.6g')} into the fine scales"))
-    for group, label, preposition in (("fluxes", "flux", "through"), ("forces", "force", "on")):
-        for name, value in summary.get(group, {}).items():
-            facts.append((label, f"{_number(value, '.10g')} {preposition} {name}"))
+def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    fine, dofs, time = summary["fine"], summary["dofs"], summary.get("time")
+    space = f"refine {fine['refine']}, degree {fine['degree']}"
+    space += ", refined locally" if fine["local"] else ", graded" if fine["grading"] else ""
+    yield "unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"
+    named = {name: each["projector"] for name, each in summary.get("fields", {}).items() if "projector" in each}
+    others = [f"{projector} for {name}" for name, projector in named.items() if projector != summary["projector"]]
+    yield "projector", ", ".join([summary["projector"], *others])
+    iterated = "residuals" in summary and time is None
+    yield "method", summary["method"] + (f", {summary['iterations']:,} iterations" if iterated else "")
+    if time is not None:
+        fact = f"{time['end']:g}, after {time['steps']:,} steps"
+        fact += f" to the tolerance {time['tolerance']:g}" if time["tolerance"] and time["steps"] else ""
+        yield "time", fact + (f"; their relative error is about {time['estimate']:.1e}" if time["estimate"] else "")
     if "coarse" in summary:
         last, tolerance = summary["coarse"]["history"][-1], summary["coarse"]["tolerance"]
-        facts.append(
-            ("adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}")
-        )
+        yield "adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}"
     if fine["estimate"] is not None:
         in_time = f" ({fine['time_estimate']:.1e} from the time step)" if "time_estimate" in fine else ""
-        facts.append(
-            ("estimate", f"{fine['estimate']:.1e} relative error{in_time}, tolerance {fine['tolerance']:g}")
-        )
+        yield "estimate", f"{fine['estimate']:.1e} relative error{in_time}, tolerance {fine['tolerance']:g}"
     if "truncation" in summary:
-        facts.append(("truncation", f"{summary['truncation']:.1e} relative"))
-    if errors := {name: value for name, value in summary.get("errors", {}).items() if name != "norm"}:
-        facts.append(("L2 error", _listing(errors, ".2e")))
-    return facts
+        yield "truncation", f"{summary['truncation']:.1e} relative"
 
 
-def _probe_rows(summary: dict[str, Any]) -> list[str]:
-    probes = summary["probes"]
-    if not probes["points"]:
+def _facts_of_field(section: _Section) -> Iterator[tuple[str, str]]:
+    for group, values in section.items():
+        # Whatever is one number for each scale: the integral of a scalar, and the equation's quantities.
+        if isinstance(values, dict) and group != "errors" and isinstance(values.get("total"), float):
+            yield group.removeprefix("kinetic_").replace("_", " "), _listing(values, ".10g")
+    if "closure" in section:
+        yield "drain", f"{_number(section['closure']['drain'], '.6g')} into the fine scales"
+    for group, label, preposition in (("fluxes", "flux", "through"), ("forces", "force", "on")):
+        for name, value in section.get(group, {}).items():
+            yield label, f"{_number(value, '.10g')} {preposition} {name}"
+    if errors := {name: value for name, value in section.get("errors", {}).items() if name != "norm"}:
+        yield "L2 error", _listing(errors, ".2e")
+
+
+def _probe_rows(sections: dict[str, _Section]) -> list[str]:
+    points = sections[""]["probes"]["points"]
+    rows = [
+        (f"{', '.join(f'{x:g}' for x in point)}{f': {symbol}' if symbol else ''}", values)
+        for index, point in enumerate(points[:_MOST_PROBES])
+        for name, section in sections.items()
+        for symbol, values in _at_probe(section, name, index)
+    ]
+    if not rows:
         return []
-    places = [", ".join(f"{x:g}" for x in point) for point in probes["points"][:_MOST_ROWS]]
-    names = ["resolved", "unresolved", "total", "galerkin"]
-    rows = []
-    for row, place in enumerate(places):
-        values = [probes[name][row] for name in names]
-        if "pressure" not in summary:
-            rows.append((place, values + [kernel["values"][row] for kernel in summary["kernels"][:2]]))
-            continue
-        for i, axis in enumerate("xyz"[: len(probes["points"][0])]):
-            rows.append((f"{place}: u{axis}", [vector and vector[i] for vector in values]))
-        rows.append((f"{place}: p ", [summary["pressure"][name][row] for name in names]))
-    names += [f"kernel {i + 1}" for i in range(len(rows[0][1]) - len(names))]
+    names = [*_SCALES, *(f"kernel {i + 1}" for i in range(max(len(row) for _, row in rows) - len(_SCALES)))]
     width = max(len(label) for label in ["probe", *(label for label, _ in rows)])
     lines = ["", "probe".ljust(width) + "".join(f"{name:>14}" for name in names)]
     lines += [label.ljust(width) + "".join(f"{_number(v, '.6g'):>14}" for v in row) for label, row in rows]
-    if more := len(probes["points"]) - len(places):
-        lines.append(f"and {more} more in summary.json")
-    return lines
+    more = len(points) - _MOST_PROBES
+    return [*lines, f"and {more} more in summary.json"] if more > 0 else lines
+
+
+def _at_probe(section: _Section, name: str, index: int) -> Iterator[tuple[str, list[Any]]]:
+    """Yield the symbol and the values of each component of a field at one probe."""
+    if "total" in section["probes"]:
+        values = [section["probes"][scale][index] for scale in _SCALES]
+        if isinstance(total := section["probes"]["total"][index], list):
+            for i, axis in enumerate("xyz"[: len(total)]):
+                yield f"{name or 'u'}{axis}", [vector and vector[i] for vector in values]
+        else:
+            yield name, values + [kernel["values"][index] for kernel in section.get("kernels", [])[:_MOST_KERNELS]]
+    if "pressure" in section:
+        yield "p", [section["pressure"][scale][index] for scale in _SCALES]
 
 
 def _listing(values: dict[str, Any], style: str) -> str:

@@ -9,6 +9,8 @@ from datetime import timedelta
 from typing import TextIO
 
 _SECONDS_BETWEEN_LINES = 10
+_LONGEST_ESTIMATE = 1e9  # seconds; the first steps of a run can be so short that a date would overflow
+_BAR = "{percentage:3.0f}%|{bar}| t = {n:.6g} of {total:g} [{elapsed}<{remaining}{postfix}]"
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -38,30 +40,35 @@ class Stages:
         self._seconds[name] = self._seconds.get(name, 0) + time.perf_counter() - start
 
     @contextmanager
-    def progress(self, done: int, steps: int) -> Iterator[Callable[[], object]]:
-        """Gives a function to call after each time step. A terminal gets a bar, and a pipe some lines."""
-        if done:
-            say(f"going on from the checkpoint at step {done:,} of {steps:,}")
-        if sys.stderr.isatty() and _on_first_rank():
+    def progress(self, step: int, now: float, end: float) -> Iterator[Callable[[int, float], None]]:
+        """Give a function to call with each step and its time. A terminal gets a bar, and a pipe lines."""
+        if step:
+            say(f"going on from the checkpoint at step {step:,}, t = {now:g} of {end:g}")
+        if now < end and sys.stderr.isatty() and _on_first_rank():
             from tqdm import tqdm
 
-            with tqdm(initial=done, total=steps, unit="step", dynamic_ncols=False, smoothing=0.05) as bar:
-                yield bar.update
+            with tqdm(initial=now, total=end, bar_format=_BAR, smoothing=0.05, miniters=0) as bar:
+
+                def move(step: int, reached: float) -> None:
+                    bar.set_postfix_str(f"step {step:,}", refresh=False)
+                    bar.update(reached - bar.n)
+                    bar.n = reached  # a sum of widths could pass the end by round-off
+
+                yield move
             return
         start = last = time.perf_counter()
-        taken = 0
 
-        def tick() -> None:
-            nonlocal taken, last
-            taken, now = taken + 1, time.perf_counter()
-            if now - last > _SECONDS_BETWEEN_LINES:
-                last, left = now, (now - start) / taken * (steps - done - taken)
-                self._announce(f"step {done + taken:,} of {steps:,}, {timedelta(seconds=round(left))} left")
+        def tick(step: int, reached: float) -> None:
+            nonlocal last
+            if (clock := time.perf_counter()) - last > _SECONDS_BETWEEN_LINES:
+                last, left = clock, (clock - start) * (end - reached) / (reached - now)
+                estimate = timedelta(seconds=round(min(left, _LONGEST_ESTIMATE)))
+                self._announce(f"t = {reached:g} of {end:g}, step {step:,}, {estimate} left")
 
         yield tick
 
     def seconds(self) -> dict[str, float]:
-        """The time so far, and that of each stage."""
+        """Return the time so far, and that of each stage."""
         times = {"total": time.perf_counter() - self._started, **self._seconds}
         return {name.replace(" ", "_"): round(value, 3) for name, value in times.items()}
 

@@ -57,6 +57,11 @@ def stored_fields(path: str | os.PathLike[str]) -> list[str]:
     return [array.attrib["Name"] for array in _index(Path(path)).iterfind("*/PPointData/PDataArray")]
 
 
+def stored_files(path: Path) -> list[Path]:
+    """Return a NAME.pvtu, and then the pieces that it lists."""
+    return [path, *(path.parent / piece.attrib["Source"] for piece in _index(path).iter("Piece"))]
+
+
 def _index(path: Path) -> ElementTree.Element:
     try:
         return ElementTree.parse(path).getroot()
@@ -73,8 +78,7 @@ def _stored_near(path: Path, name: str, points: Array, shape: tuple[int, ...]) -
     if name not in (names := stored_fields(path)):
         raise InputError(f"'{path}' has no field '{name}'. It has {', '.join(names) or 'none'}.")
     dimension, rows = points.shape[1], []
-    for piece in _index(path).iter("Piece"):
-        file = path.parent / piece.attrib["Source"]
+    for file in stored_files(path)[1:]:
         if not file.is_file() or (grid := pyvista.read(file)).n_cells == 0:
             raise InputError(f"'{file}' is missing or damaged. Write the fields again.")
         first = grid.get_cell(0)

@@ -18,10 +18,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from fevms.atomic import atomic_write
-from fevms.errors import InputError
+from fevms.errors import InputError, StateWarning, warn
 from fevms.output.files import unwritable
 from fevms.parallel import failing_together, on_root
 
+CHECKPOINT = ".checkpoint"
 _MANIFEST = ".fevms-results.json"
 _WORK = ".fevms-staging"
 # First out and last in, so that a folder which has it is whole.
@@ -30,23 +31,29 @@ _SEAL = "summary.json"
 
 @contextmanager
 def staged(
-    directory: str | os.PathLike[str], comm: MPI.Comm, key: str | None = None, inputs: Iterable[Path] = ()
+    directory: str | os.PathLike[str], comm: MPI.Comm, *keys: str, inputs: Iterable[Path] = ()
 ) -> Iterator[Path]:
     """Yield a folder for all ranks to write in; on success its files become `directory`'s. Collective.
 
     Only files that an earlier run published are replaced or removed. A result that would overwrite any
     other file raises InputError, as does a directory that cannot be written or that another run is using.
-    Whatever has a name that starts with a dot is scratch, and is not published. The files in `inputs`,
-    which the run has read, are never replaced or removed, even if they are results of an earlier run.
+    Whatever has a name that starts with a dot is scratch, and is not published, but for the folder
+    `CHECKPOINT`. The files in `inputs`, which the run has read, are never replaced or removed, even if they
+    are results of an earlier run.
 
-    With a `key`, the folder outlives a failure or a kill, and the next run gets it as it was left if that
-    run has the same key.
+    With `keys`, the folder outlives a failure or a kill under the first of them. The next run gets it as it
+    was left if that key is among its own, and is warned if it discards a checkpoint instead.
     """
-    results = _Results(Path(directory), key, inputs)
+    results = _Results(Path(directory), keys, inputs)
     with ExitStack() as cleanup:
-        folder = on_root(comm, lambda: results.begin(cleanup))
+        if on_root(comm, lambda: results.begin(cleanup)):
+            warn(
+                StateWarning,
+                f"the checkpoint that an unfinished run had left in '{directory}' was discarded, since the "
+                "case, one of its files or --summary-only has changed.",
+            )
         with failing_together(comm):
-            yield folder
+            yield results.new
         on_root(comm, results.publish)
         on_root(comm, cleanup.close)
 
@@ -54,36 +61,38 @@ def staged(
 class _Results:
     """Rank 0's handling of the results folder."""
 
-    def __init__(self, directory: Path, key: str | None, inputs: Iterable[Path]) -> None:
+    def __init__(self, directory: Path, keys: Iterable[str], inputs: Iterable[Path]) -> None:
         self.inputs = {os.path.realpath(path) for path in inputs}
-        self.given, self.key = directory, None if key is None else hashlib.sha256(key.encode()).hexdigest()
+        self.given, self.keys = directory, [hashlib.sha256(key.encode()).hexdigest() for key in keys]
         self.directory = Path(os.path.realpath(directory))
         self.work = self.directory / _WORK
         self.new, self.old, self.journal = self.work / "new", self.work / "old", self.work / "journal.json"
         self.label = self.work / "key.json"
 
-    def begin(self, cleanup: ExitStack) -> Path:
+    def begin(self, cleanup: ExitStack) -> bool:
+        """Make the hidden folder ready, and return whether that has discarded a checkpoint."""
         try:
             for folder in (*reversed(self.directory.parents), self.directory):
                 if not folder.exists():
                     folder.mkdir(exist_ok=True)
                     cleanup.callback(_remove_if_empty, folder)
             self._lock(cleanup)
+            found = (self.new / CHECKPOINT).exists()
             self._clear()
             cleanup.callback(self._clear)
             self.new.mkdir(parents=True, exist_ok=True)
-            if self.key is not None:
-                _write_names(self.label, [self.key])
+            if self.keys:
+                _write_names(self.label, self.keys[:1])
         except OSError as error:
             raise unwritable(self.given, error) from error
-        return self.new
+        return found and not (self.new / CHECKPOINT).exists()
 
     def publish(self) -> None:
         try:
             listed = [*_read_names(self.directory / _MANIFEST), _MANIFEST]
             read = [name for name in listed if self._is_input(name)]
             previous = _sealed_last(n for n in listed if n not in read and (self.directory / n).is_file())
-            names = [name for name in _files(self.new) if "/." not in f"/{name}"]
+            names = [name for name in _files(self.new) if "/." not in f"/{name.removeprefix(f'{CHECKPOINT}/')}"]
             _write_names(self.new / _MANIFEST, [*read, *names])
             names.insert(0, _MANIFEST)
             self._refuse_overwriting(names, set(previous))
@@ -137,7 +146,7 @@ class _Results:
                 missing = [name for name in _files(self.old) if not os.path.lexists(self.directory / name)]
                 _move(missing, self.old, self.directory)
                 self.journal.unlink()
-            if _read_names(self.label) != [self.key] or not _files(self.new):
+            if set(_read_names(self.label)).isdisjoint(self.keys) or not _files(self.new):
                 self.label.unlink(missing_ok=True)
                 shutil.rmtree(self.work, ignore_errors=True)
 

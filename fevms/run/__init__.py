@@ -1,4 +1,4 @@
-"""Runs a Case with the library: its mesh, forms and fine space, and the summary of the result."""
+"""Runs a Case: one `Run` on a fine space, which observers turn into a summary, files and pictures."""
 
 from fevms import stack
 

@@ -1,35 +1,27 @@
-"""Collects Python's warnings, which are the warnings of a case."""
+"""Collects the warnings of a run, and puts the key of the case file on its errors."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_FIRST_NUMBER = re.compile(r" (\d+\.?\d*(?:e[+-]?\d+)?)")
+from fevms.errors import FevmsWarning, InputError
 
 
-class Doubts:
-    """Sentences in the order of their first appearance.
+class WarningLog:
+    """Warnings in the order of their first appearance. Of those on one topic, the most severe is kept."""
 
-    Args:
-        worst_only: Of those that are alike up to their first number, keep the one where it is largest. A
-            run in time repeats a warning with ever new numbers.
-    """
+    def __init__(self) -> None:
+        self._kept: dict[str, FevmsWarning] = {}
 
-    def __init__(self, worst_only: bool = False) -> None:
-        self._worst_only = worst_only
-        self._kept: dict[str, tuple[float, str]] = {}
+    def __iter__(self) -> Iterator[FevmsWarning]:
+        return iter(list(self._kept.values()))
 
-    def __iter__(self) -> Iterator[str]:
-        return (sentence for _, sentence in self._kept.values())
-
-    def add(self, *sentences: str) -> None:
-        for sentence in sentences:
-            found = _FIRST_NUMBER.search(sentence) if self._worst_only else None
-            kind, size = (sentence[: found.start()], float(found[1])) if found else (sentence, 0.0)
-            if kind not in self._kept or size > self._kept[kind][0]:
-                self._kept[kind] = size, sentence
+    def add(self, warning: Warning | str) -> None:
+        typed = warning if isinstance(warning, FevmsWarning) else FevmsWarning(str(warning))
+        key = typed.topic or str(typed)
+        if key not in self._kept or typed.severity > self._kept[key].severity:
+            self._kept[key] = typed
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -37,9 +29,19 @@ class Doubts:
 
         def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
             if issubclass(category, UserWarning):
-                self.add(str(message))
+                self.add(message)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = keep
             yield
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Give a key to the block's complaints about input, unless they have one."""
+    try:
+        yield
+    except InputError as error:
+        error.key = error.key or key
+        raise

@@ -1,66 +1,99 @@
 """The measures of a run over time, in memory that does not grow with the steps."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fevms.run.measures import Table, listed
+from fevms.run.measures import Measures, Table, declared_fields, listed, section
+from fevms.run.run import Observer, Run
 
-_MOST_TIMES, _MOST_NUMBERS, _FEWEST_TIMES = 10_000, 1_000_000, 100
-
-
-def spread(steps: int, intervals: int) -> frozenset[int]:
-    """The first step, the last, and every so many between them, so as to make at most so many intervals."""
-    return frozenset([*range(0, steps, -(-steps // intervals)), steps])
+# Beyond the output times, a history keeps so many times: as many as hold so many numbers, within bounds.
+_MOST_NUMBERS, _FEWEST_TIMES, _MOST_TIMES = 1_000_000, 100, 10_000
+WIDTH = ("step_width",)
 
 
-def recorded_steps(steps: int, numbers_each: int) -> frozenset[int]:
-    """Every step, unless that would make the history too long."""
-    return spread(steps, int(np.clip(_MOST_NUMBERS // numbers_each, _FEWEST_TIMES, _MOST_TIMES)))
+class History(Observer):
+    """Measures every state. When its room is full, it keeps every second one, and so on.
 
-
-class History:
-    """Room for some times.
+    The first state, the last and those whose fields are written always stay.
 
     Attributes:
-        times: Those so far.
+        times: Those of the states that it holds.
     """
 
-    def __init__(self, room: int) -> None:
-        self._room = room
-        self._columns: Table = {}
-        self.times: list[float] = []
+    name = "history"
 
-    def add(self, time: float, row: Table) -> None:
-        self._put(
-            len(self.times), {group: {k: v[None] for k, v in each.items()} for group, each in row.items()}
-        )
-        self.times.append(time)
+    def start(self, run: Run) -> None:
+        self._measures, self._stride = Measures(run), 1
+        self.times: list[float] = []
+        self._steps: list[int | None] = []  # None for a state that stays
+        self._columns: Table = {}
+        numbers = (20 + 16 * len(run.case.output.probes)) * len(run.case.members)
+        self._room = int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_TIMES, _MOST_TIMES))
+
+    def observe(self, run: Run) -> None:
+        stays = run.step == 0 or run.finished or run.at_output
+        if not stays and (run.on_coarse_space or run.step % self._stride):
+            return
+        row = self._measures()
+        if run.evolution is not None:
+            row[WIDTH] = np.array(run.evolution.width if run.step else np.nan)
+        self._append([run.time], {key: values[None] for key, values in row.items()})
+        self._steps.append(None if stays else run.step)
+        if run.step > self._room * self._stride:
+            self._thin_out()
 
     @property
     def table(self) -> Table:
         """Each measure, with the time as its first axis."""
-        rows = slice(len(self.times))
-        return {group: {k: v[rows] for k, v in each.items()} for group, each in self._columns.items()}
+        return {key: values[: len(self.times)] for key, values in self._columns.items()}
 
-    def saved(self) -> dict[str, Any]:
-        """As JSON data, from which `restore` gets every digit back."""
-        columns = [
-            [group, name, values.shape, listed(values.ravel())]
-            for group, each in self.table.items()
-            for name, values in each.items()
-        ]
-        return {"times": self.times, "columns": columns}
+    def summary(self, run: Run) -> dict[str, Any]:
+        last = {key: values[-1] for key, values in self.table.items() if key != WIDTH}
+        summary = self._nested(last | self._measures.errors())
+        summary.setdefault("probes", {})
+        for field in declared_fields(run):
+            entries = summary["fields"][field.name] if section(field) else summary
+            if field.name == field.member:
+                entries["kernels"] = self._measures.kernels(field)
+        for entries in (summary, *summary.get("fields", {}).values()):
+            entries["probes"] = {"points": run.case.output.probes, **entries["probes"]}
+        if run.evolution is not None:
+            summary["history"] = {"time": self.times, **self._nested(self.table)}
+        return summary
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        for group, name, shape, values in saved["columns"]:
-            self._put(0, {group: {name: np.array(values, float).reshape(shape)}})
-        self.times = list(saved["times"])
+    def save(self, run: Run, path: Path) -> Any:
+        columns = [[*key, values.shape, listed(values.ravel())] for key, values in self.table.items()]
+        return {"times": self.times, "columns": columns, "steps": self._steps, "stride": self._stride}
 
-    def _put(self, start: int, rows: Table) -> None:
-        for group, each in rows.items():
-            columns = self._columns.setdefault(group, {})
-            for name, values in each.items():
-                if name not in columns:
-                    columns[name] = np.empty((self._room, *values.shape[1:]))
-                columns[name][start : start + len(values)] = values
+    def restore(self, run: Run, saved: Any, path: Path) -> None:
+        rows = {tuple(key): np.array(values, float).reshape(shape) for *key, shape, values in saved["columns"]}
+        self._append(saved["times"], rows)
+        self._steps, self._stride = saved.get("steps", [None] * len(self.times)), saved.get("stride", 1)
+
+    def _append(self, times: list[float], rows: Table) -> None:
+        """Add rows. A measure that an earlier release did not take is unknown at the earlier times."""
+        start, stop = len(self.times), len(self.times) + len(times)
+        for key, values in rows.items():
+            column = self._columns.get(key, values[:0])
+            if len(column) < stop:
+                more = np.full((2 * stop - len(column), *values.shape[1:]), np.nan)
+                self._columns[key] = column = np.concatenate([column, more])
+            column[start:stop] = values
+        self.times += times
+
+    def _thin_out(self) -> None:
+        self._stride *= 2
+        kept = [i for i, step in enumerate(self._steps) if step is None or step % self._stride == 0]
+        self._columns = {key: values[kept] for key, values in self._columns.items()}
+        self.times, self._steps = [self.times[i] for i in kept], [self._steps[i] for i in kept]
+
+    def _nested(self, table: Table) -> dict[str, Any]:
+        nested: dict[str, Any] = {}
+        for (*groups, name), values in table.items():
+            inner = nested
+            for group in groups:
+                inner = inner.setdefault(group, {})
+            inner[name] = listed(np.asarray(values), tuple(groups) in self._measures.vectors)
+        return nested

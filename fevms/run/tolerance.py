@@ -1,12 +1,15 @@
-"""A case's tolerances, handed to fevms.adapt."""
+"""The two spaces of a run: those that its case states, or those that fevms.adapt finds for its tolerances."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from fevms import meshes
 from fevms.adapt.candidate import Candidate, Measure
 from fevms.adapt.coarse import AdaptedMesh, ShareNotMet, refine_coarse
 from fevms.adapt.control import Goal, Reached, begin
@@ -16,94 +19,137 @@ from fevms.adapt.search import NotMet
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
 from fevms.adapt.walls import Walls
-from fevms.errors import SolverError
+from fevms.errors import AccuracyWarning, ResolutionWarning, SolverError, warn
 from fevms.meshes import Domain
-from fevms.run.attempt import Attempt, Stage
+from fevms.run.charts import draw_adaptation
 from fevms.run.cost import route_of
-from fevms.run.fields import main_field
-from fevms.run.problem import Problem, blaming
+from fevms.run.diagnostics import WarningLog, blaming
+from fevms.run.run import Observer, Run, Stages
+from fevms.run.translation import Translation
 from fevms.scales.scales import Scales
 
+# The limit on the work of a search takes a run with a tolerance in time for one of so many steps.
+_USUAL_STEPS = 300
 
-def meet_tolerances(problem: Problem, stage: Stage) -> tuple[Reached, AdaptedMesh | None]:
-    """Solve a case that has a fine or a coarse tolerance. A candidate's `source` is its Attempt."""
-    case, adapted = problem.case, None
+
+def choose_spaces(translation: Translation, stages: Stages, folder: Path | None) -> tuple[Run, list[Observer]]:
+    """Return the run on the final spaces, and the observer that reports the search, if there was one.
+
+    Args:
+        folder: Where an adapted mesh and its pictures go, if anywhere.
+    """
+    case, adapted = translation.case, None
+    if case.fine.tolerance is None and case.coarse.tolerance is None:
+        with stages("fine space"), blaming("fine"):
+            scales = Scales(translation.coarse, refine=case.fine.refine or 0, degree=case.fine.degree)
+        return Run(translation, scales, stages), []
 
     def begin_on(domain: Domain) -> tuple[Candidate, Callable[[], Reached]]:
-        with stage("mesh"):
-            present = problem if domain is problem.domain else Problem(case, problem.comm, domain)
-        return _begin(present, stage)
+        with stages("mesh"):
+            present = translation if domain is translation.domain else Translation(case, domain)
+        return _begin(present, stages)
 
     try:
         if case.coarse.tolerance is None:
-            reached = _begin(problem, stage)[1]()
+            reached = _begin(translation, stages)[1]()
         else:
-            adapted = refine_coarse(problem.domain, begin_on, case.coarse.tolerance)
+            adapted = refine_coarse(translation.domain, begin_on, case.coarse.tolerance)
             reached = adapted.reached
     except (NotMet, ShareNotMet) as error:
-        key = "fine" if isinstance(error, NotMet) and case.fine.tolerance else "coarse"
-        raise SolverError(f"{case.path}: {key}.tolerance: {error}") from None
+        table = "fine" if isinstance(error, NotMet) and case.fine.tolerance else "coarse"
+        raise SolverError(error.message, key=f"{table}.tolerance") from None
+    run: Run = reached.candidate.source
     if reached.previous is not None and case.fine.tolerance:
-        _warn_of_kernels(reached.previous.source, reached.candidate.source, case.fine.tolerance)
-    return reached, adapted
+        _warn_of_kernels(reached.previous.source, run, case.fine.tolerance)
+    if case.time is not None:  # nothing has observed the steps of the search
+        run = Run(run.translation, run.scales, stages)
+    return run, [_Search(reached, adapted, folder)]
+
+
+@dataclass
+class _Search(Observer):
+    """Reports what a search has reached."""
+
+    reached: Reached
+    adapted: AdaptedMesh | None
+    folder: Path | None
+
+    def finish(self, run: Run) -> None:
+        if self.adapted is not None and self.folder is not None:
+            meshes.write_mesh(self.folder / "mesh.msh", run.domain)
+            with run.stages("pictures"):
+                draw_adaptation(run, self.adapted.history, self.folder)
+
+    def show(self, run: Run) -> None:
+        if self.adapted is not None:
+            draw_adaptation(run, self.adapted.history, None)
+
+    def summary(self, run: Run) -> dict[str, Any]:
+        summary: dict[str, Any] = {"fine": {"estimate": self.reached.estimate}}
+        if self.reached.in_time is not None:
+            summary["fine"]["time_estimate"] = self.reached.in_time
+        if self.adapted is not None:
+            summary["coarse"] = {"tolerance": run.case.coarse.tolerance, "history": self.adapted.history}
+        return summary
 
 
 @dataclass(frozen=True)
 class _Solvable:
-    problem: Problem
-    stage: Stage
+    """A case, as a search takes it. The `source` of each candidate is its Run."""
+
+    translation: Translation
+    stages: Stages
     coarse: fem.FunctionSpace
     steps: int | None
 
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
-        problem = self.problem
-        with blaming(problem.case, problem.key):
-            if problem.is_flow:
-                return None, True
-            scales = Scales(fem.functionspace(problem.mesh, ("Lagrange", 1)))
-            with warnings.catch_warnings(action="ignore"):
-                forms = problem.equation.on(scales, warn=False)
-                return walls_of(forms.a, forms.problem[2]), problem.case.nonlinear
+        case, equation = self.translation.case, self.translation.equation
+        # The layers are those of the equation's usual form, whatever the case's projector makes of it.
+        with blaming(case.members[0].key), WarningLog().collecting():
+            coarse = equation.coarse_space()
+            forms = equation.on(Scales(coarse, refine=0, degree=3), warn=False)
+            return walls_of(ufl.derivative(forms.F, forms.u), forms.P), not forms.linear
 
     def route(self, size: Size) -> Route:
-        return route_of(self.problem.case, size)
+        return route_of(self.translation.case, size)
 
-    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Candidate:
-        attempt = Attempt(self.problem, scales, self.stage, guess, steps=steps)
-        equations = None if attempt.residual is None else (attempt.residual, attempt.forms.u)
-        candidate = Candidate(attempt.solution, attempt.projector, attempt, equations)
-        return with_jumps(candidate, attempt.forms.jumps, self.problem.cut_by_grids(scales))
+    def solve(self, scales: Scales, guess: fem.Function | None) -> Candidate:
+        run = Run(self.translation, scales, self.stages, guess)
+        run.execute()
+        equations = None if run.residual is None else (run.residual, run.forms.u)
+        candidate = Candidate(run.solution, run.forms.P, run, equations)
+        return with_jumps(candidate, run.forms.jumps, self.translation.cut_by_grids(scales))
 
 
-def _begin(problem: Problem, stage: Stage) -> tuple[Candidate, Callable[[], Reached]]:
-    case, fine = problem.case, problem.case.fine
+def _begin(translation: Translation, stages: Stages) -> tuple[Candidate, Callable[[], Reached]]:
+    case, fine, time = translation.case, translation.case.fine, translation.case.time
     tolerance = fine.tolerance or case.coarse.tolerance or 1
     goal = Goal(
         tolerance,
-        Measure(np.array(case.output.probes).reshape(-1, problem.dimension)),
+        Measure(np.array(case.output.probes).reshape(-1, translation.domain.mesh.geometry.dim)),
         fine.max_unknowns,
         "fine.max_unknowns",
         lambda old, new: _kernel_change(old.source, new.source) > tolerance,
     )
-    fixed = None if fine.degree is None else Space.uniform(problem.coarse, fine.degree, fine.refine or 0)
-    steps = None if case.time is None else case.time.steps
-    with blaming(case, "fine"):
-        return begin(_Solvable(problem, stage, problem.coarse, steps), goal, fixed)
+    fixed = None if fine.degree is None else Space.uniform(translation.coarse, fine.degree, fine.refine or 0)
+    steps = None if time is None else time.steps or (_USUAL_STEPS if time.end else 0)
+    with blaming("fine"):
+        return begin(_Solvable(translation, stages, translation.coarse, steps), goal, fixed)
 
 
-def _kernel_change(old: Attempt, new: Attempt) -> float:
-    if not (probes := new.problem.case.output.probes):
+def _kernel_change(old: Run, new: Run) -> float:
+    if not (probes := new.case.output.probes):
         return 0.0
-    kernels = ([main_field(each.problem, kernel) for kernel in each.kernels] for each in (old, new))
+    kernels = ([kernel.field.function(kernel.function) for kernel in run.kernels] for run in (old, new))
     return max((change_at(np.array(probes), *pair) for pair in zip(*kernels, strict=True)), default=0.0)
 
 
-def _warn_of_kernels(previous: Attempt, attempt: Attempt, tolerance: float) -> None:
-    """The search follows u. A kernel has a peak at its source, and layers at the edges of coarse cells."""
-    if (change := _kernel_change(previous, attempt)) > tolerance:
-        doubt = f"do not meet the tolerance: their values last changed by {change:.1e} of their peak"
-    elif attempt.kernels and attempt.forms.peclet > 1:
-        doubt = f"may miss layers: the fine cell Péclet number reaches {attempt.forms.peclet:.3g}"
-    else:
-        return
-    warnings.warn(f"the kernels {doubt}. Give refine and degree to control their fine space.", stacklevel=2)
+def _warn_of_kernels(previous: Run, run: Run, tolerance: float) -> None:
+    """Warn if the search, which follows u, may not resolve the peaks and layers of the kernels."""
+    remedy = "Give refine and degree to control their fine space."
+    if (change := _kernel_change(previous, run)) > tolerance:
+        fault = f"do not meet the tolerance: their values last changed by {change:.1e} of their peak"
+        warn(AccuracyWarning, f"the kernels {fault}. {remedy}")
+    elif run.kernels and run.forms.peclet > 1:
+        fault = f"may miss layers: the fine cell Péclet number reaches {run.forms.peclet:.3g}"
+        warn(ResolutionWarning, f"the kernels {fault}. {remedy}")
