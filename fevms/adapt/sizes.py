@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
 
 import basix
 
@@ -20,19 +20,22 @@ class Size:
     per_cell: int
 
     @classmethod
-    def counted(
-        cls, cell: basix.CellType, cells: float, degree: int, beside: Literal["flux", "pressure"] | None
-    ) -> Size:
-        """That of u or of a pair, without its element, which at a high degree takes minutes to make."""
+    def counted(cls, cell: basix.CellType, cells: float, degree: int, roles: Iterable[str]) -> Size:
+        """Count fields of these roles without making their elements, which at a high degree takes minutes."""
         d, p, simplex = len(basix.topology(cell)) - 1, degree, cell.name in ("triangle", "tetrahedron")
         scalar, lower = (math.comb(k + d, d) if simplex else (k + 1) ** d for k in (p, p - 1))
+        flux = d * scalar + math.comb(p + d - 1, d - 1) if simplex else d * (p + 2) * (p + 1) ** (d - 1)
         boxes = cells / math.factorial(d) if simplex else cells
-        if beside == "flux":
-            flux = d * scalar + math.comb(p + d - 1, d - 1) if simplex else d * (p + 2) * (p + 1) ** (d - 1)
-            return cls(d, p, cells, 0.9 * cells * (scalar + flux), scalar + flux)
-        if beside == "pressure":
-            return cls(d, p, cells, boxes * (d * p**d + (p - 1) ** d), d * scalar + lower)
-        return cls(d, p, cells, boxes * p**d, scalar)
+        # The unknowns in all, and on each cell. Neighbours share about a tenth of those of a flux pair.
+        counts = {
+            "value": (boxes * p**d, scalar),
+            "velocity": (d * boxes * p**d, d * scalar),
+            "pressure": (boxes * (p - 1) ** d, lower),
+            "flux": (0.9 * cells * flux, flux),
+            "potential": (0.9 * cells * scalar, scalar),
+        }
+        unknowns, per_cell = zip(*(counts[role] for role in roles), strict=True)
+        return cls(d, p, cells, sum(unknowns), sum(per_cell))
 
 
 @dataclass(frozen=True)

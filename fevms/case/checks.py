@@ -65,10 +65,16 @@ def _misplaced_variables(case: Case) -> _Faults:
             for name in sorted(expression.variables):
                 if name in timed and case.time is None:
                     fault = _uses(expression, "the time t" if name == TIME else f"{name}, a table in time")
-                    yield key, f"{fault}, but the case is steady. Add [time], or define {name} in [constants]."
+                    yield (
+                        key,
+                        f"{fault}, but the case is steady. Add [time], or define {name} in [constants].",
+                    )
                 if name in case.unknowns and not value.of_fields:
                     fault = f"{_uses(expression, f'the solution {name}')}, which cannot stand here"
-                    yield key, f"{fault}. Use it only in coefficients, and in conditions such as neumann and robin."
+                    yield (
+                        key,
+                        f"{fault}. Use it only in coefficients, and in conditions such as neumann and robin.",
+                    )
                 if name in case.unknowns and name in vectors:
                     fault = f"{_uses(expression, f'the solution {name}')}, which is a vector"
                     yield key, f"{fault}. Write its components as {name}_x, {name}_y and {name}_z."
@@ -109,7 +115,11 @@ def _exclusions(case: Case) -> _Faults:
         fault = 'with method = "local", time steps are even, of second order, and take one pass on the coarse space'
         if time.steps is None and time.end > 0:
             yield "time.steps", f'missing: {fault}. Give their number, or set method = "direct".'
-        unfit = {"time.order": time.order != 2, "time.scheme": time.scheme != "implicit", "solver.tolerance": solver.tolerance}
+        unfit = {
+            "time.order": time.order != 2,
+            "time.scheme": time.scheme != "implicit",
+            "solver.tolerance": solver.tolerance,
+        }
         yield from ((key, f'{fault}. Remove this, or set method = "direct".') for key in unfit if unfit[key])
 
 
@@ -117,10 +127,16 @@ def _misfits(case: Case, dim: int) -> _Faults:
     for member in case.members:
         if dim not in member.kind.dimensions:
             needed = listed([f"{each}D" for each in member.kind.dimensions], "")
-            yield member.key, f'this needs a {needed} mesh. For Burgers\' equation give [equation] with velocity = "u".'
+            yield (
+                member.key,
+                f'this needs a {needed} mesh. For Burgers\' equation give [equation] with velocity = "u".',
+            )
     for key, tensor in (each for value in case.values() for each in value.tensors()):
         if len(tensor.shape) == 2 and (n := tensor.shape[0]) != dim:
-            yield key, f"the matrix is {n} × {n}, but the mesh is {dim}D. Give one value or {dim} rows of {dim}."
+            yield (
+                key,
+                f"the matrix is {n} × {n}, but the mesh is {dim}D. Give one value or {dim} rows of {dim}.",
+            )
         if len(tensor.shape) == 1 and tensor.shape != (dim,):
             yield key, _wrong_length(tensor.shape[0], "component", dim, [1, 0, 0][:dim])
     for key, expression in case.expressions():
@@ -132,7 +148,10 @@ def _misfits(case: Case, dim: int) -> _Faults:
     for name, points in (("probes", case.output.probes), ("kernels", case.output.kernels)):
         for i, point in enumerate(points, 1):
             if len(point) != dim:
-                yield f"output.{name}[{i}]", _wrong_length(len(point), "coordinate", dim, [[0.2] * dim, [0.7] * dim])
+                yield (
+                    f"output.{name}[{i}]",
+                    _wrong_length(len(point), "coordinate", dim, [[0.2] * dim, [0.7] * dim]),
+                )
     for well in (well for member in case.members for well in member.wells):
         if len(well.at) != dim:
             yield f"{well.key}.at", _wrong_length(len(well.at), "coordinate", dim, [0.2] * dim)

@@ -183,7 +183,9 @@ class Entry:
         if not 1 <= len(self.items()) <= limits.BOUNDARIES:
             raise self.mismatch(f"{wanted} with 1 to {limits.BOUNDARIES:,} entries")
         names = (
-            str(item.integer(-(2**31), 2**31 - 1)) if isinstance(item.value, int | float) else item.text(wanted)
+            str(item.integer(-(2**31), 2**31 - 1))
+            if isinstance(item.value, int | float)
+            else item.text(wanted)
             for item in self.items()
         )
         return tuple(dict.fromkeys(names))

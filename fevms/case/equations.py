@@ -60,10 +60,16 @@ def with_boundaries(members: Sequence[Member], section: Entry, built_in: bool) -
         for member in _addressed(entry, table, members):
             key = _condition_key(entry, table, member, members)
             if "on" not in table and "where" not in table:
-                raise entry.child("on", None).error('missing. Name the part of the boundary, or give on = "all".')
+                raise entry.child("on", None).error(
+                    'missing. Name the part of the boundary, or give on = "all".'
+                )
             names = table["on"].part_names() if "on" in table else ("all",)
             on = tuple(dict.fromkeys(name.lower() if built_in else name for name in names))
-            where = table["where"].expression('a condition in quotes, such as "x <= 0"') if "where" in table else None
+            where = (
+                table["where"].expression('a condition in quotes, such as "x <= 0"')
+                if "where" in table
+                else None
+            )
             kind = member.kind.conditions[key]
             values = _condition_values(table[key], key, kind, member.kind)
             found[member.name].append(Boundary(entry.key, on, where, kind, values))
@@ -80,7 +86,11 @@ def with_wells(members: Sequence[Member], section: Entry) -> list[Member]:
         for member in _addressed(entry, table, members):
             if not member.kind.has_wells:
                 takers = [other.name for other in members if other.kind.has_wells]
-                remedy = f"Add field = {listed(takers)}." if takers else "Remove it, or give an inflow on the boundary."
+                remedy = (
+                    f"Add field = {listed(takers)}."
+                    if takers
+                    else "Remove it, or give an inflow on the boundary."
+                )
                 raise entry.error(f"[{member.key}] has no sources at points. {remedy}")
             found[member.name].append(Well(entry.key, table["at"].point(), rate))
     return [replace(member, wells=tuple(found[member.name])) for member in members]
@@ -91,7 +101,9 @@ def _addressed(entry: Entry, table: dict[str, Entry], members: Sequence[Member])
     by_name = {member.name: member for member in members}
     if "field" not in table:
         if members[0].named and len(members) > 1:
-            raise entry.child("field", None).error(f"missing. Say which field it is for: {listed(list(by_name))}.")
+            raise entry.child("field", None).error(
+                f"missing. Say which field it is for: {listed(list(by_name))}."
+            )
         return [members[0]]
     addressed = {}
     for item in table["field"].items() or [table["field"]]:
@@ -119,7 +131,9 @@ def _condition_key(entry: Entry, table: dict[str, Entry], member: Member, member
     return keys[0]
 
 
-def _condition_values(entry: Entry, key: str, kind: type[Condition], equation: type[Equation]) -> dict[str, Value]:
+def _condition_values(
+    entry: Entry, key: str, kind: type[Condition], equation: type[Equation]
+) -> dict[str, Value]:
     """Read a condition's only value from its key, and several from an inline table."""
     declared = {each.name: each for each in kind.coefficients}
     table = dict.fromkeys(declared, entry)

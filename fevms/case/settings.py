@@ -7,7 +7,19 @@ from pathlib import Path
 
 from fevms.case import limits
 from fevms.case.entries import Entry, canonical
-from fevms.case.model import SAME_TIME, Coarse, Fine, Member, MeshFile, Output, Point, Shape, SolverSettings, Time, tidy_time
+from fevms.case.model import (
+    SAME_TIME,
+    Coarse,
+    Fine,
+    Member,
+    MeshFile,
+    Output,
+    Point,
+    Shape,
+    SolverSettings,
+    Time,
+    tidy_time,
+)
 from fevms.case.spelling import listed, shorten
 from fevms.equations.base import equation_types
 from fevms.projectors.registry import PROJECTORS
@@ -150,7 +162,9 @@ def _petsc_options(table: dict[str, Entry]) -> dict[str, str]:
     return options
 
 
-def read_output(section: Entry, mesh: Shape | MeshFile, time: Time | None, members: Sequence[Member]) -> Output:
+def read_output(
+    section: Entry, mesh: Shape | MeshFile, time: Time | None, members: Sequence[Member]
+) -> Output:
     table = section.table()
     reported = list(dict.fromkeys(member.kind.boundary_output for member in members))
     possible, parts = {kind.boundary_output for kind in equation_types().values()}, {}
@@ -166,13 +180,17 @@ def read_output(section: Entry, mesh: Shape | MeshFile, time: Time | None, membe
         raise table["every"].error("times already says when to write. Remove one of them.")
     every = table["every"].integer(1, limits.STEPS) if "every" in table else None
     if every and time and time.steps and time.steps > every * limits.FRAMES:
-        raise table["every"].error(f"this asks for more than {limits.FRAMES:,} sets of fields. Give a larger one.")
+        raise table["every"].error(
+            f"this asks for more than {limits.FRAMES:,} sets of fields. Give a larger one."
+        )
     on_line = isinstance(mesh, Shape) and len(mesh.axes) == 1
     return Output(
         probes=_points(table["probes"], on_line, limits.PROBES) if "probes" in table else (),
         kernels=_points(table["kernels"], on_line, limits.KERNELS) if "kernels" in table else (),
         parts=parts,
-        times=tuple(sorted({_time(t, time) for t in table["times"].items()})) if time and "times" in table else None,
+        times=tuple(sorted({_time(t, time) for t in table["times"].items()}))
+        if time and "times" in table
+        else None,
         every=every,
         samples=table["samples"].flag() if "samples" in table else False,
     )

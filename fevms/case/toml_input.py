@@ -31,7 +31,9 @@ _SLIPS = (
 _TYPOGRAPHY = re.compile("|".join(_STRINGS_AND_COMMENTS + _SLIPS), re.IGNORECASE)
 _PATH = re.compile(r'(\b(?:file|facets|table|results)[ \t]*+=[ \t]*+")([^"\n]*+)', re.IGNORECASE)
 _BACKSLASH = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
-_SHARED_HEADING = re.compile(r"^[ \t]*+\[\[?[ \t]*+(?:boundary|well|data|field)\b", re.IGNORECASE | re.MULTILINE)
+_SHARED_HEADING = re.compile(
+    r"^[ \t]*+\[\[?[ \t]*+(?:boundary|well|data|field)\b", re.IGNORECASE | re.MULTILINE
+)
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{limits.TOML_DEPTH}}}")
 
 

@@ -24,15 +24,22 @@ def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     space = f"refine {fine['refine']}, degree {fine['degree']}"
     space += ", refined locally" if fine["local"] else ", graded" if fine["grading"] else ""
     yield "unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"
-    named = {name: each["projector"] for name, each in summary.get("fields", {}).items() if "projector" in each}
-    others = [f"{projector} for {name}" for name, projector in named.items() if projector != summary["projector"]]
+    named = {
+        name: each["projector"] for name, each in summary.get("fields", {}).items() if "projector" in each
+    }
+    others = [
+        f"{projector} for {name}" for name, projector in named.items() if projector != summary["projector"]
+    ]
     yield "projector", ", ".join([summary["projector"], *others])
     iterated = "residuals" in summary and time is None
     yield "method", summary["method"] + (f", {summary['iterations']:,} iterations" if iterated else "")
     if time is not None:
         fact = f"{time['end']:g}, after {time['steps']:,} steps"
         fact += f" to the tolerance {time['tolerance']:g}" if time["tolerance"] and time["steps"] else ""
-        yield "time", fact + (f"; their relative error is about {time['estimate']:.1e}" if time["estimate"] else "")
+        yield (
+            "time",
+            fact + (f"; their relative error is about {time['estimate']:.1e}" if time["estimate"] else ""),
+        )
     if "coarse" in summary:
         last, tolerance = summary["coarse"]["history"][-1], summary["coarse"]["tolerance"]
         yield "adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}"
@@ -83,7 +90,10 @@ def _at_probe(section: _Section, name: str, index: int) -> Iterator[tuple[str, l
             for i, axis in enumerate("xyz"[: len(total)]):
                 yield f"{name or 'u'}{axis}", [vector and vector[i] for vector in values]
         else:
-            yield name, values + [kernel["values"][index] for kernel in section.get("kernels", [])[:_MOST_KERNELS]]
+            yield (
+                name,
+                values + [kernel["values"][index] for kernel in section.get("kernels", [])[:_MOST_KERNELS]],
+            )
     if "pressure" in section:
         yield "p", [section["pressure"][scale][index] for scale in _SCALES]
 

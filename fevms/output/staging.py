@@ -92,7 +92,9 @@ class _Results:
             listed = [*_read_names(self.directory / _MANIFEST), _MANIFEST]
             read = [name for name in listed if self._is_input(name)]
             previous = _sealed_last(n for n in listed if n not in read and (self.directory / n).is_file())
-            names = [name for name in _files(self.new) if "/." not in f"/{name.removeprefix(f'{CHECKPOINT}/')}"]
+            names = [
+                name for name in _files(self.new) if "/." not in f"/{name.removeprefix(f'{CHECKPOINT}/')}"
+            ]
             _write_names(self.new / _MANIFEST, [*read, *names])
             names.insert(0, _MANIFEST)
             self._refuse_overwriting(names, set(previous))

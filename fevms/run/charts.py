@@ -48,10 +48,17 @@ def draw_history(run: Run, history: History, folder: Path | None) -> None:
     if run.case.time is not None and run.case.time.steps is None:
         series["log₁₀ of the step's width"] = {"width": np.log10(table[WIDTH])}
     panels = {
-        title: {label: (times[known], y[known]) for label, y in curves.items() if (known := np.isfinite(y)).any()}
+        title: {
+            label: (times[known], y[known]) for label, y in curves.items() if (known := np.isfinite(y)).any()
+        }
         for title, curves in series.items()
     }
-    _plot_once(run.comm, {title: each for title, each in panels.items() if each}, xlabel="t", **target(folder, "history"))
+    _plot_once(
+        run.comm,
+        {title: each for title, each in panels.items() if each},
+        xlabel="t",
+        **target(folder, "history"),
+    )
 
 
 def _panels(run: Run, field: FineField, groups: dict[str, _Curves]) -> Iterator[tuple[str, _Curves]]:
@@ -61,17 +68,25 @@ def _panels(run: Run, field: FineField, groups: dict[str, _Curves]) -> Iterator[
     labels["galerkin"] = "plain Galerkin"
 
     def scales(group: str, *index: int) -> _Curves:
-        return {label: groups[group][name][:, *index] for name, label in labels.items() if name in groups[group]}
+        return {
+            label: groups[group][name][:, *index] for name, label in labels.items() if name in groups[group]
+        }
 
     total, probes = field.function(run.solution.total), run.case.output.probes
     noise = _NOISE * run.comm.allreduce(np.abs(total.x.array).max(initial=0), MPI.MAX)
     of_field = f" of {field.name}" if section(field) else ""
     if not field.auxiliary:
-        boundary = next(member.kind.boundary_output for member in run.case.members if member.name == field.member)
+        boundary = next(
+            member.kind.boundary_output for member in run.case.members if member.name == field.member
+        )
         volume = np.ptp(run.domain.bounds, axis=1).prod()
         if not field.shape and (np.abs(groups["integral"]["total"]).max() > noise * volume or not probes):
             yield f"∫{field.name}", scales("integral")
-        for group in [each for each in groups if each not in ("probes", "integral", "closure", boundary, *run.case.roles)]:
+        for group in [
+            each
+            for each in groups
+            if each not in ("probes", "integral", "closure", boundary, *run.case.roles)
+        ]:
             yield group.replace("_", " ") + of_field, scales(group)
         if "closure" in groups:
             yield f"energy drained by {unresolved} per time, m({resolved})", groups["closure"]

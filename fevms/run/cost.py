@@ -1,6 +1,7 @@
 """Refuses a case whose fine space is too large, before anything large exists."""
 
 import math
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -10,61 +11,77 @@ from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import usual_degree
 from fevms.algebra.options import FACTORIZATIONS
 from fevms.case import limits
-from fevms.case.model import Case, Flow, Shape
-from fevms.equations import transport
+from fevms.case.model import Case, Shape, Value
+from fevms.equations.transport import MULTIGRID_FROM
 from fevms.errors import InputError
 from fevms.green.flow_blocks import BLOCKS_FROM
 from fevms.memory import require_memory
+from fevms.projectors.registry import PROJECTORS
+from fevms.run.diagnostics import blaming
 
 
 def require_affordable(case: Case, comm: MPI.Comm, cell_type: str, cells: int) -> None:
-    """Check the first fine space on so many coarse cells."""
+    """Refuse the first fine space on so many coarse cells if it is too large."""
     cell, fine = basix.CellType[cell_type], case.fine
     dimension, degree = len(basix.topology(cell)) - 1, fine.degree
     if degree is None:
         degree = max(usual_degree(dimension, fine.tolerance or 1), case.coarse.degree + 1)
-    flow, mixed = isinstance(case.equation, Flow), case.coarse.projector == "mixed"
     children = 2.0 ** (dimension * (fine.refine or 0))
-    size = Size.counted(cell, cells * children, degree, "pressure" if flow else "flux" if mixed else None)
+    size = Size.counted(cell, cells * children, degree, _roles(case))
     if size.per_cell > limits.CELL_UNKNOWNS:
-        raise case.error(
-            "fine.degree" if fine.tolerance is None else "coarse.degree",
+        raise InputError(
             f"degree {degree} puts {size.per_cell} unknowns on each {cell_type}, "
             f"above the limit of {limits.CELL_UNKNOWNS}. Lower it.",
+            key="fine.degree" if fine.tolerance is None else "coarse.degree",
         )
-    try:
+    with blaming("fine"):
         what = f"a fine space of about {size.unknowns:.2g} unknowns"
         remedy = "Lower refine or degree, or use fewer cells."
         require_memory(comm, route_of(case, size).memory(size), what, remedy)
-    except InputError as error:
-        raise case.error("fine", str(error)) from None
 
 
 def route_of(case: Case, size: Size) -> Route:
-    """How the fine system will likely be solved."""
-    paired = isinstance(case.equation, Flow) or case.coarse.projector == "mixed"
+    """Predict how the fine system will be solved."""
+    paired = len(_roles(case)) > 1
     patches = case.solver.method == "local" and not case.output.kernels
     layers = case.solver.layers if patches else None
     return Route(_is_iterated(case, size), layers, 2 if paired or case.output.kernels else 1)
 
 
 def cells_of(shape: Shape) -> int:
-    """The number of cells that a shape's mesh will have."""
+    """Return the number of cells that a shape's mesh will have."""
     per_box = {"triangle": 2, "tetrahedron": 6}.get(shape.cell_type, 1)
     return math.prod(len(axis) - 1 for axis in shape.axes) * per_box
 
 
+def _roles(case: Case) -> Sequence[str]:
+    """Return the roles of the fields in the fine space, to which a projector may add one."""
+    return PROJECTORS[case.members[0].projector].roles or case.roles if len(case.roles) == 1 else case.roles
+
+
 def _is_iterated(case: Case, size: Size) -> bool:
-    equation, options = case.equation, case.solver.petsc_options
+    options, roles = case.solver.petsc_options, _roles(case)
     if {"ksp_type", "pc_type"} & set(options):
         return options.get("pc_type", "lu") not in FACTORIZATIONS
-    if isinstance(equation, Flow):  # kernels need the factorization of G′
-        return size.dimension == 3 and size.unknowns >= BLOCKS_FROM and not (options or case.output.kernels)
-    moving = equation.velocity is not None and any(
-        entry.constant != 0 for _, tensor in equation.velocity.pieces for entry in tensor.entries
+    if size.dimension < 3 or (case.output.kernels and len(roles) > 1):  # G′ of a pair is factorized
+        return False
+    if case.time is not None and case.time.scheme == "split":
+        return True
+    if "pressure" in roles:
+        return size.unknowns >= BLOCKS_FROM and not options
+    # Multigrid takes one field whose operator is sure to be symmetric and definite.
+    values = case.members[0].values
+    velocity, reaction = (_numbers(values.get(name)) for name in ("velocity", "reaction"))
+    definite = all(each == 0 for each in velocity) and all((each or 0) >= 0 for each in reaction)
+    linear = not any(value.variables & case.unknowns.keys() for value in case.values())
+    return (
+        len(roles) == 1
+        and definite
+        and linear
+        and case.solver.method == "direct"
+        and size.unknowns > MULTIGRID_FROM
     )
-    definite = all((tensor.entries[0].constant or 0) >= 0 for _, tensor in equation.reaction.pieces)
-    plain = case.solver.method == "direct" and not (
-        moving or case.nonlinear or case.coarse.projector == "mixed"
-    )
-    return plain and definite and size.dimension == 3 and size.unknowns > transport.MULTIGRID_FROM
+
+
+def _numbers(value: Value | None) -> list[float | None]:
+    return [] if value is None else [expression.constant for _, expression in value.expressions()]

@@ -68,7 +68,9 @@ class History(Observer):
         return {"times": self.times, "columns": columns, "steps": self._steps, "stride": self._stride}
 
     def restore(self, run: Run, saved: Any, path: Path) -> None:
-        rows = {tuple(key): np.array(values, float).reshape(shape) for *key, shape, values in saved["columns"]}
+        rows = {
+            tuple(key): np.array(values, float).reshape(shape) for *key, shape, values in saved["columns"]
+        }
         self._append(saved["times"], rows)
         self._steps, self._stride = saved.get("steps", [None] * len(self.times)), saved.get("stride", 1)
 

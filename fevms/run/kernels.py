@@ -36,7 +36,9 @@ def kernels_of(case: Case, forms: Forms, evolution: fevms.Evolution | None, opti
         by_axis = [solve(component=component) for component in field.components]
         for source, functions in enumerate(zip(*by_axis, strict=True)):
             axes = "xyz" if field.shape else [""]
-            kernels += [Kernel(field, source, axis, each) for axis, each in zip(axes, functions, strict=False)]
+            kernels += [
+                Kernel(field, source, axis, each) for axis, each in zip(axes, functions, strict=False)
+            ]
     return kernels
 
 

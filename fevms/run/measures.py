@@ -61,7 +61,9 @@ class Measures:
                 if run.has_closure_term:
                     groups["closure"] = {"drain": drains.get(field.name, np.nan)}
             for group, values in groups.items():
-                table |= {(*section(field), group, name): np.array(each, float) for name, each in values.items()}
+                table |= {
+                    (*section(field), group, name): np.array(each, float) for name, each in values.items()
+                }
         return table
 
     def errors(self) -> Table:

@@ -121,10 +121,15 @@ class _FieldPictures:
         else:
             self._scalar()
         if self._dimension > 1:
-            self._plot("missed", {f"RMS of {field.name}′ on each cell": run.scales.cell_rms(self._panels[unresolved])})
+            self._plot(
+                "missed",
+                {f"RMS of {field.name}′ on each cell": run.scales.cell_rms(self._panels[unresolved])},
+            )
         if (term := run.closure_term) is not None:
             title = f"closure term m of {field.name}" if section(field) else "closure term m"
-            self._plot("closure", {title: field.function(term.field)}, "m", signed=[] if field.shape else [title])
+            self._plot(
+                "closure", {title: field.function(term.field)}, "m", signed=[] if field.shape else [title]
+            )
         if field.name == field.member:
             self._derived(alike)
             self._coefficient()
@@ -140,7 +145,9 @@ class _FieldPictures:
             error.x.array[:] -= exact.x.array
             panels |= {"exact": exact, f"{total} − exact": error}
             signed.append(f"{total} − exact")
-        self._plot("solution", panels, self._field.name, signed=signed, shared_scale=self._alike(panels, signed))
+        self._plot(
+            "solution", panels, self._field.name, signed=signed, shared_scale=self._alike(panels, signed)
+        )
 
     def _vector(self, alike: list[str]) -> None:
         streamlines = list(self._panels) if self._field.role == "velocity" and self._dimension == 2 else []
@@ -148,7 +155,10 @@ class _FieldPictures:
 
     def _derived(self, alike: list[str]) -> None:
         """Draw what the equation derives from the field, such as the vorticity, for each scale."""
-        derived = {self._titles[scale]: self._run.forms.derived(whole, self._field.name) for scale, whole in self._wholes.items()}
+        derived = {
+            self._titles[scale]: self._run.forms.derived(whole, self._field.name)
+            for scale, whole in self._wholes.items()
+        }
         for name in derived[self._titles["total"]]:
             titles = {title: f"{name} of {title.partition(',')[0]}" for title in derived}
             panels = {titles[title]: each[name] for title, each in derived.items()}
@@ -192,17 +202,23 @@ class _FieldPictures:
         """Draw a panel for each field or, in 1D, one panel with a curve for each."""
         run, where = self._run, target(self._folder, _prefix(self._field) + name)
         if self._dimension > 1:
-            plot_fields(fields, coarse_mesh=run.domain.mesh, as_figure=self._folder is not None, **options, **where)
+            plot_fields(
+                fields, coarse_mesh=run.domain.mesh, as_figure=self._folder is not None, **options, **where
+            )
             return
         projector = next(member.projector for member in run.case.members if member.name == self._field.member)
-        title = f"projector {projector}, degree {run.case.coarse.degree}" + (f", t = {run.time:g}" if run.time else "")
+        title = f"projector {projector}, degree {run.case.coarse.degree}" + (
+            f", t = {run.time:g}" if run.time else ""
+        )
         log = "y" if options.get("log") else ""
         plot_lines(fields, coarse_mesh=run.domain.mesh, title=title, ylabel=ylabel, log=log, **where)
 
     def _alike(self, panels: dict[str, fem.Function], apart: Collection[str]) -> list[str]:
         """Return the panels in which one colour means one value: all that would not flatten the others."""
         limit = _WILD * self._peak
-        return [title for title, function in panels.items() if title not in apart and _largest(function) <= limit]
+        return [
+            title for title, function in panels.items() if title not in apart and _largest(function) <= limit
+        ]
 
 
 def _titles(field: FineField) -> dict[str, str]:

@@ -124,7 +124,10 @@ def _warn_of_meaningless_values(run: Run) -> None:
         if len(point) > 1 and point in output.probes:
             warn(InputWarning, f"{what} {list(point)}, so its value at that probe means nothing.")
     if nesting.nested and nesting.dofs.layout.size == nesting.transfer.coarse.layout.size:
-        warn(InputWarning, "the fine space is no larger than the coarse one, so u′ says nothing. Raise fine.refine.")
+        warn(
+            InputWarning,
+            "the fine space is no larger than the coarse one, so u′ says nothing. Raise fine.refine.",
+        )
 
 
 def _write(summary: dict[str, Any], folder: Path, out: Path) -> None:

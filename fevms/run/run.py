@@ -48,7 +48,9 @@ class Stages(Protocol):
     def __call__(self, name: str) -> AbstractContextManager[None]:
         """Wrap a named piece of work."""
 
-    def progress(self, step: int, time: float, end: float) -> AbstractContextManager[Callable[[int, float], None]]:
+    def progress(
+        self, step: int, time: float, end: float
+    ) -> AbstractContextManager[Callable[[int, float], None]]:
         """Wrap the time steps from a step and time on, and give a function to call with each new pair."""
 
     def seconds(self) -> dict[str, float]:
@@ -147,7 +149,10 @@ class Run:
         else:
             self.forms.check_exact(self.case.time.end)
             self.forms.u.x.array[:] = self._initial
-            self.evolution, self._term = self.forms.evolve(**self.schedule, **self.case.solver.arguments), None
+            self.evolution, self._term = (
+                self.forms.evolve(**self.schedule, **self.case.solver.arguments),
+                None,
+            )
         for observer in self.observers:
             observer.start(self)
 
@@ -156,7 +161,11 @@ class Run:
         """The arguments of `Forms.evolve` that say which steps to take."""
         time = self.case.time
         assert time is not None
-        chosen = {"steps": time.steps} if time.steps else {"time_tolerance": time.tolerance, "times": self._output_times}
+        chosen = (
+            {"steps": time.steps}
+            if time.steps
+            else {"time_tolerance": time.tolerance, "times": self._output_times}
+        )
         return {"end": time.end, "order": time.order, "scheme": time.scheme, **chosen}
 
     @property
@@ -217,7 +226,11 @@ class Run:
         """The exact closure term, if the case has one and it is known."""
         if self.has_closure_term and (self._term is None or self._term[0] != self.step):
             forms, evolution = self.forms, self.evolution
-            term = fevms.ClosureTerm(forms.F, forms.u, forms.P) if evolution is None else evolution.closure_term()
+            term = (
+                fevms.ClosureTerm(forms.F, forms.u, forms.P)
+                if evolution is None
+                else evolution.closure_term()
+            )
             self._term = self.step, term if math.isfinite(term.drain) else None
         return None if self._term is None else self._term[1]
 

@@ -32,7 +32,9 @@ from fevms.scales.scales import Scales
 _USUAL_STEPS = 300
 
 
-def choose_spaces(translation: Translation, stages: Stages, folder: Path | None) -> tuple[Run, list[Observer]]:
+def choose_spaces(
+    translation: Translation, stages: Stages, folder: Path | None
+) -> tuple[Run, list[Observer]]:
     """Return the run on the final spaces, and the observer that reports the search, if there was one.
 
     Args:

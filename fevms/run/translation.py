@@ -157,7 +157,9 @@ class Translation:
         else:
             rows = np.array(data.rows)
         if rows.ndim != 2 or rows.shape[1] != 2:
-            raise InputError(f"the table has the shape {rows.shape}. Give two columns: the time and the value.")
+            raise InputError(
+                f"the table has the shape {rows.shape}. Give two columns: the time and the value."
+            )
         if self.case.time is not None and (rows[0, 0] > 0 or rows[-1, 0] < self.case.time.end):
             warn(
                 InputWarning,

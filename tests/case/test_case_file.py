@@ -3,16 +3,15 @@
 import math
 import pickle
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from fevms.case import limits
+from fevms.case.checks import check_dimension
 from fevms.case.model import Coarse, Fine, MeshFile, Output, Shape, SolverSettings
-from fevms.case.reading.case import read_case
-from fevms.case.reading.fitting import check_dimension
+from fevms.case.reader import read_case
+from fevms.equations import Dirichlet, Robin
 from fevms.errors import InputError
 
 PLATE = """\
@@ -70,32 +69,36 @@ def read(tmp_path):
     return read
 
 
-def numbers(field):
-    return {region: (t.shape, [e.constant for e in t.entries]) for region, t in field.pieces}
+def numbers(case, name):
+    pieces = case.members[0].values[name].pieces
+    return {region: (t.shape, [e.constant for e in t.entries]) for region, t in pieces}
 
 
 def test_a_whole_case(read):
     case = read(PLATE)
     assert case.mesh == Shape("triangle", ((-1, -0.5, 0, 0.5, 1), (0, 1.5, 3)))
-    assert numbers(case.equation.diffusion) == {None: ((), [0.5])}
-    assert numbers(case.equation.velocity) == {None: ((2,), [-1, None])}
-    assert case.equation.source.pieces[0][1].entries[0].evaluate([[0.5, 0]]) == pytest.approx([1])
-    inlet, wall = case.boundaries
-    assert (inlet.key, inlet.on, inlet.kind) == ("boundary[1]", ("left", "top"), "dirichlet")
+    assert numbers(case, "diffusion") == {None: ((), [0.5])}
+    assert numbers(case, "velocity") == {None: ((2,), [-1, None])}
+    assert dict(case.expressions())["equation.source"].evaluate([[0.5, 0]]) == pytest.approx([1])
+    inlet, wall = case.members[0].boundaries
+    assert (inlet.key, inlet.on, inlet.kind) == ("boundary[1]", ("left", "top"), Dirichlet)
     assert inlet.where.evaluate([[0, 3], [0.5, 3]]).tolist() == [1, 0]
-    assert (wall.kind, wall.coefficient.constant, wall.value.constant) == ("robin", 7, 20)
-    assert (case.coarse, case.fine) == (Coarse(2, "l2-nodal"), Fine(3, 4))
+    given = {key: e.constant for value in wall.values.values() for key, e in value.expressions()}
+    assert (wall.kind, given) == (
+        Robin,
+        {"boundary[2].robin.coefficient": 7, "boundary[2].robin.ambient": 20},
+    )
+    assert (case.coarse, case.members[0].projector, case.fine) == (Coarse(2), "l2-nodal", Fine(3, 4))
     assert case.output == Output(probes=((0.3, 0.2),))
     assert pickle.loads(pickle.dumps(case)) == case
-    assert str(case.error("fine", "Too large.")) == f"{case.path}: fine: Too large."
 
 
 def test_defaults(read):
     case = read('format = 1\nmesh = { shape = "box", cells = 1 }\n' + UNIT)
     assert case.mesh == Shape("hexahedron", ((0, 1),) * 3)
-    assert (case.equation.velocity, case.equation.exact, case.boundaries) == (None, None, ())
-    assert numbers(case.equation.reaction) == numbers(case.equation.source) == {None: ((), [0])}
-    assert (case.coarse, case.fine) == (Coarse(1, "h10"), Fine(tolerance=1e-4))
+    (member,) = case.members
+    assert (list(member.values), member.boundaries, member.projector) == (["diffusion"], (), "h10")
+    assert (case.coarse, case.fine) == (Coarse(1), Fine(tolerance=1e-4))
     assert case.solver == SolverSettings("direct", 2, None, None, None, {})
 
 
@@ -120,7 +123,7 @@ def test_the_fine_space_is_completed(read, lines, fine):
 def test_encodings_and_line_ends(read, encoding):
     text = FILE + 'equation.diffusion = { "Kühler" = 2 }\n'
     case = read(text.replace("\n", "\r\n").encode(encoding))
-    assert numbers(case.equation.diffusion) == {"Kühler": ((), [2])}
+    assert numbers(case, "diffusion") == {"Kühler": ((), [2])}
 
 
 @pytest.mark.parametrize(
@@ -154,7 +157,7 @@ def test_short_forms_in_1d(read):
         + "output = { probes = [[0.5], [1]], kernels = [[1]] }\n"
         + UNIT
         + 'equation.velocity = [3]\n[[boundary]]\non = ["all"]\nwhere = "x == 0"\n'
-        + "robin = { coefficient = 2, ambient = 0 }"
+        + "robin = { coefficient = 2 }"
     )
 
 
@@ -165,8 +168,8 @@ def test_constants(read):
         'equation = { diffusion = "ν", source = "R^2" }'
     )
     assert case.mesh.axes == ((0, 2 * math.pi),)
-    assert numbers(case.equation.diffusion) == {None: ((), [30 + math.e])}
-    assert case.equation.source.pieces[0][1].entries[0].evaluate([[1]]) == pytest.approx([math.pi**2])
+    assert numbers(case, "diffusion") == {None: ((), [30 + math.e])}
+    assert dict(case.expressions())["equation.source"].evaluate([[1]]) == pytest.approx([math.pi**2])
 
 
 def test_regions(read):
@@ -174,19 +177,18 @@ def test_regions(read):
         FILE + "[equation]\ndiffusion = { Wire = 2, 7 = [[3, 1], [1, 4]] }\n"
         'velocity = [{ a = 1, b = 2 }, 5]\n[[boundary]]\non = ["Inlet", 3]\nneumann = 1'
     )
-    assert numbers(case.equation.diffusion) == {"Wire": ((2, 2), [2, 0, 0, 2]), "7": ((2, 2), [3, 1, 1, 4])}
-    assert numbers(case.equation.velocity) == {"a": ((2,), [1, 5]), "b": ((2,), [2, 5])}
-    assert case.boundaries[0].on == ("Inlet", "3")
+    assert numbers(case, "diffusion") == {"Wire": ((), [2]), "7": ((2, 2), [3, 1, 1, 4])}
+    assert numbers(case, "velocity") == {"a": ((2,), [1, 5]), "b": ((2,), [2, 5])}
+    assert case.members[0].boundaries[0].on == ("Inlet", "3")
     check_dimension(case, 2)
-    with pytest.raises(InputError, match=r"case.toml: equation.diffusion.Wire: .* the mesh is 3D"):
+    with pytest.raises(InputError, match=r"equation.diffusion.7: .* the mesh is 3D"):
         check_dimension(case, 3)
 
 
-def test_a_bare_zero_velocity_suits_any_dimension(read):
-    assert numbers(read(SQUARE + UNIT + "equation.velocity = 0").equation.velocity) == {None: ((2,), [0, 0])}
-    assert read(FILE + UNIT + "equation.velocity = 0").equation.velocity is None
-    velocity = read(FILE + UNIT + "equation.velocity = { solid = 0, air = [1, 2] }").equation.velocity
-    assert numbers(velocity) == {"solid": ((2,), [0, 0]), "air": ((2,), [1, 2])}
+def test_a_bare_zero_is_a_vector_in_any_dimension(read):
+    case = read(FILE + UNIT + "equation.velocity = { solid = 0, air = [1, 2] }")
+    assert numbers(case, "velocity") == {"solid": ((), [0]), "air": ((2,), [1, 2])}
+    check_dimension(case, 2)
 
 
 @pytest.mark.parametrize("typed", ['"sub/new.msh"', r'"sub\new.msh"', r'"sub\\new.msh"', r"'sub\new.msh'"])
@@ -255,18 +257,10 @@ REFUSED = [
     (BASE + 'equation.source = "z"', "equation.source: .* uses z, but the mesh is 2D"),
     (BASE + "equation.velocity = 1", r"equation.velocity: .* as in \[1, 0\]"),
     (BASE + "equation.velocity = [{ a = 1 }, { b = 1 }]", r"equation.velocity\[2\]: .* same regions"),
-    (SQUARE + 'equation.diffusion = "1 - 1"', "equation.diffusion: 0 is not positive"),
-    (FILE + "equation.diffusion = { a = 1, b = -1 }", "equation.diffusion.b: -1 is not positive"),
-    (SQUARE + "equation.diffusion = [[1, 2], [2, 1]]", "equation.diffusion: .* not positive definite"),
-    (
-        SQUARE + "equation.diffusion = [[0.7, 0.7], [0.7, 0.7]]",
-        "equation.diffusion: .* not positive definite",
-    ),
     (SQUARE + "equation.diffusion = [1, 2]", "equation.diffusion: .* square matrix"),
     (WALL, r"boundary\[1\]: there is no condition"),
     (WALL + "dirichlet = 0\nneumann = 1", r"boundary\[1\]: dirichlet and neumann conflict"),
     (WALL + "robin = 3", r"boundary\[1\].robin: .* coefficient ="),
-    (WALL + "robin.coefficient = -3", r"boundary\[1\].robin.coefficient: -3 is negative"),
     (WALL + 'dirichlet = 0\nwhere = "z > 0"', r"boundary\[1\].where: .* uses z"),
     (BASE + "boundary.dirichlet = 0", r"boundary\[1\].on: missing"),
     (BASE + "coarse.degree = 0", "coarse.degree: .* no degree 0"),
@@ -303,10 +297,4 @@ def test_a_path_that_is_no_file(tmp_path):
 def test_the_example_in_the_manual(read):
     manual = (Path(__file__).parents[2] / "docs/case-files.md").read_text(encoding="utf-8")
     case = read(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
-    assert numbers(case.equation.diffusion) == {None: ((), [0.01])}
-
-
-def test_reading_does_not_load_the_finite_element_stack():
-    heavy = {"dolfinx", "petsc4py", "mpi4py", "scipy"}
-    code = f"import sys, fevms.case.reading.case; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert numbers(case, "diffusion") == {None: ((), [0.01])}

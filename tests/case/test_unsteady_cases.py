@@ -1,4 +1,4 @@
-"""Cases with [time]: their order, their history and series, and their checkpoints."""
+"""Cases with [time]: their order, their steps, their history and series, and going on from them."""
 
 import json
 import shutil
@@ -10,7 +10,6 @@ import pyvista
 from running import status_of, summary_of, write
 from support import WORLD, in_parallel, run_python
 
-from fevms.run import history
 from fevms.run.measures import Measures
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -29,6 +28,11 @@ equation = { diffusion = 0.05, velocity = "u", initial = "sin(pi*x)" }
 time = { end = 0.6, steps = 12, checkpoint = 0 }
 fine = { refine = 3, degree = 2 }
 output = { probes = [0.8], fluxes = "all", times = [0, 0.2, 0.6], samples = true }
+"""
+ROD = """mesh = { shape = "interval", cells = 4 }
+equation.diffusion = 0.05
+boundary = [{ on = "all", neumann = 0 }]
+fine = { refine = 1, degree = 2 }
 """
 
 
@@ -88,20 +92,59 @@ def test_a_closure_steps_on_the_coarse_space_near_the_fine_run(folder):
     assert local["fluxes"] == pytest.approx(fine["fluxes"], rel=1e-2)
 
 
-def test_the_history_of_a_long_run_is_bounded():
-    assert history.recorded_steps(500, 100) == set(range(501))
-    chosen = history.recorded_steps(10**8 + 1, 36)
-    assert {0, 10**8 + 1} <= chosen and 5_000 < len(chosen) <= 10_001
+def test_the_history_of_a_long_run_is_thinned_but_keeps_its_output_times(folder, monkeypatch):
+    monkeypatch.setattr("fevms.run.history._FEWEST_TIMES", 5)
+    monkeypatch.setattr("fevms.run.history._MOST_TIMES", 5)
+    past = summary_of(
+        folder, MOVING.format(steps=20, projector="h10").replace("probes", "times = 0.15, probes")
+    )["history"]
+    assert past["time"] == [0, 0.15, 0.2, 0.4, 0.6, 0.8, 1]
+    np.testing.assert_allclose(np.ravel(past["probes"]["total"]), 1.25 * np.cos(past["time"]), atol=3e-4)
+
+
+def test_steps_meet_a_tolerance_and_land_on_the_output_times(folder):
+    text = MOVING.format(steps=0, projector="h10").replace("steps = 0", "tolerance = 1e-6")
+    summary = summary_of(
+        folder, text.replace("probes", 'times = [0.3, "pi/4"], probes'), "--out", str(folder / "out")
+    )
+    past, time = summary["history"], summary["time"]
+    assert pyvista.get_reader(folder / "out" / "fine.pvd").time_values == [0.3, np.pi / 4]
+    assert {0.3, np.pi / 4} < set(past["time"]) and len(past["time"]) == time["steps"] + 1
+    np.testing.assert_allclose(past["step_width"][1:], np.diff(past["time"]), rtol=1e-9)
+    np.testing.assert_allclose(np.ravel(past["probes"]["total"]), 1.25 * np.cos(past["time"]), atol=5e-5)
+    assert None not in past["closure"]["drain"][1:] and None not in past["probes"]["galerkin"]
+    relative = summary["errors"]["total"] / summary["errors"]["norm"]
+    assert time["tolerance"] == 1e-6 and relative < 3 * time["estimate"] < 1e-3
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("table", ["[[0, 0], [0.4, 0], [0.401, 500], [0.402, 0], [1, 0]]", '"heat.csv"'])
+def test_a_spike_in_a_table_is_not_stepped_over(folder, table):
+    write(folder, "t;power\n0;0\n0,4;0\n0,401;500\n0,402;0\n1;0\n", "heat.csv")
+    summary = summary_of(folder, ROD + f'equation.source = "q"\ndata.q.table = {table}\ntime.end = 1')
+    assert summary["integral"]["total"] == pytest.approx(0.5, rel=1e-3) and summary["warnings"] == []
+
+
+def test_without_steps_the_initial_state_has_its_scales_and_its_closure_term(folder):
+    text = BURGERS.replace("end = 0.6, steps = 12", "end = 0").replace(", times = [0, 0.2, 0.6]", "")
+    text = text.replace("sin(pi*x)", "sin(2*pi*x)")
+    summary = summary_of(folder, text, "--out", str(folder / "out"))
+    assert summary["time"]["steps"] == 0 and summary["history"]["time"] == [0]
+    assert summary["probes"]["total"] == pytest.approx([np.sin(1.6 * np.pi)], abs=1e-4)
+    assert summary["probes"]["resolved"] == pytest.approx([-0.8])  # in 1D, h10 interpolates
+    assert (folder / "out" / "samples.npz").exists()
+    soon = summary_of(folder, text.replace("end = 0", "end = 1e-5, steps = 4"))
+    assert summary["closure"]["drain"] == pytest.approx(soon["closure"]["drain"], rel=1e-2)
 
 
 def interrupted(case, out, monkeypatch, calls, *flags):
     """Run until Ctrl-C arrives in the middle of a step's output."""
     measure, left = Measures.__call__, iter(range(calls))
 
-    def counted(self, **keywords):
+    def counted(self):
         if next(left, None) is None:
             raise KeyboardInterrupt
-        return measure(self, **keywords)
+        return measure(self)
 
     with monkeypatch.context() as patch:
         patch.setattr(Measures, "__call__", counted)
@@ -146,29 +189,86 @@ def test_a_checkpoint_of_another_case_or_a_damaged_one_is_not_used(folder, monke
     out, other = folder / "out", BURGERS.replace("0.05", "0.06")
     whole = summary_of(folder, other)
     interrupted(write(folder, BURGERS), out, monkeypatch, 5, "--summary-only")
-    assert summary_of(folder, other)["time"]["resumed_at"] is None
+    anew = summary_of(folder, other)
+    assert anew["time"]["resumed_at"] is None and "was discarded" in anew["warnings"][0]
     interrupted(write(folder, other), out, monkeypatch, 5, "--summary-only")
-    (plain,) = out.rglob("galerkin-*")
+    (plain,) = (out / ".fevms-staging").rglob("galerkin-*")
     plain.write_bytes(plain.read_bytes()[:100])
     again = summary_of(folder, other)
     assert again["time"]["resumed_at"] is None and "began anew" in again["warnings"][0]
     assert_same_history(again, whole)
 
 
-def test_a_checkpoint_of_format_1_is_resumed(folder, monkeypatch):
+def test_a_run_that_format_1_left_is_resumed(folder):
     whole = summary_of(folder, BURGERS)
-    interrupted(folder / "case.toml", folder / "out", monkeypatch, 3, "--summary-only")
-    (own,) = (folder / "out").rglob(".checkpoint")
-    shutil.copytree(STORED / "format-1-run", own, dirs_exist_ok=True)
+    staging = folder / "out" / ".fevms-staging"
+    shutil.copytree(STORED / "format-1-run", staging / "new" / ".checkpoint")
+    (staging / "key.json").write_text('["6873671a82affa51cb51cef98acd15ef2449551d14fd6e8996ffa3e3544cfedf"]')
     resumed = summary_of(folder, BURGERS)
-    assert resumed["time"]["resumed_at"] == 6
-    for step in (1, 2, 3, 5, 6):  # this checkpoint has the drain between the output times too
-        assert resumed["history"]["closure"]["drain"][step] is not None
-        resumed["history"]["closure"]["drain"][step] = None
+    assert resumed["time"]["resumed_at"] == 6 and resumed["warnings"] == []
+    for past in (resumed["history"], whole["history"]):  # format 1 knew neither at the start
+        past["fluxes"]["all"][0] = past["closure"]["drain"][0] = None
     assert_same_history(resumed, whole)
+
+
+@pytest.mark.parallel
+def test_a_later_end_extends_a_finished_case(folder):
+    out = "--out", str(folder / "out")
+    longer = BURGERS.replace("end = 0.6, steps = 12", "end = 0.9, steps = 18").replace("0.6]", "0.6, 0.8]")
+    whole = summary_of(folder, longer, "--summary-only")
+    assert summary_of(folder, BURGERS, *out)["time"]["resumed_at"] is None
+    extended = summary_of(folder, longer, *out)
+    assert extended["time"]["resumed_at"] == 12 and extended["warnings"] == []
+    assert_same_history(extended, whole)
+    series = pyvista.get_reader(folder / "out" / "fine.pvd")
+    assert series.time_values == [0, 0.2, 0.6, 0.8] and series.read()[0]["total"].max() == pytest.approx(1)
+    assert (folder / "out" / "samples" / "000004.npz").exists()
+
+
+def test_only_the_same_problem_with_the_same_steps_is_extended(folder):
+    first = ROD + 'equation.source = "q"\ndata.q.file = "q.txt"\ntime = { end = 1, steps = 4 }'
+    for heating, schedule, resumed_at, warned in (
+        ("2", "end = 2, steps = 8", 4, False),
+        ("3", "end = 2, steps = 8", None, False),
+        ("2", "end = 2, steps = 4", None, True),
+    ):
+        write(folder, "2", "q.txt")
+        summary_of(folder, first)
+        write(folder, heating, "q.txt")
+        later = summary_of(folder, first.replace("end = 1, steps = 4", schedule))
+        assert later["integral"]["total"] == pytest.approx(2 * float(heating))
+        assert (later["time"]["resumed_at"], "began anew" in str(later["warnings"])) == (resumed_at, warned)
+
+
+def test_a_blow_up_leaves_the_results_and_the_checkpoint_whole(folder, capfd):
+    text = ROD + 'equation.source = "u^2"\nequation.initial = 1\ntime = { end = 0.5, tolerance = 1e-4 }'
+    earlier = summary_of(folder, text)
+    assert status_of(write(folder, text.replace("0.5", "2")), folder / "out", "--summary-only") == 3
+    assert "at t = " in capfd.readouterr().err
+    assert json.loads((folder / "out" / "summary.json").read_text()) == earlier
+    shutil.rmtree(folder / "out" / ".fevms-staging")
+    later = summary_of(folder, text.replace("0.5", "0.75"))
+    assert later["time"]["resumed_at"] == earlier["time"]["steps"]
+    assert later["integral"]["total"] == pytest.approx(4, rel=2e-2)
+
+
+@pytest.mark.parallel
+def test_a_case_starts_from_the_results_of_another_on_another_mesh(folder, capfd):
+    steady = (
+        'mesh = { shape = "interval", cells = 3 }\nequation = { diffusion = 1, source = 12 }\nfine.degree = 2'
+    )
+    assert status_of(write(folder, steady), folder / "first") == 0
+    text = ROD + 'start.results = "first"\ntime = { end = 0.1, steps = 10 }\noutput.probes = 0.3'
+    past = summary_of(folder, text)["history"]
+    assert past["probes"]["total"][0] == pytest.approx([6 * 0.3 * 0.7])
+    assert past["integral"]["total"] == pytest.approx([1] * 11)
+    assert status_of(folder / "case.toml", folder / "first") == 2
+    assert ("is an input of this run" in capfd.readouterr().err) == (WORLD.rank == 0)
+    assert status_of(folder / "case.toml", folder / "first", "--summary-only") == 0
+    assert summary_of(folder, text)["history"] == past
 
 
 def test_a_terminal_shows_the_time_left(folder, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     summary_of(folder, BURGERS)
-    assert "12/12 [" in capsys.readouterr().err
+    assert "t = 0.6 of 0.6 [" in capsys.readouterr().err

@@ -13,7 +13,7 @@ import pyvista
 from running import status_of, summary_of, write
 from support import WORLD, run_python
 
-from fevms.case.reading.case import read_case
+from fevms.case.reader import read_case
 from fevms.cli import examples
 from fevms.cli.main import main
 
@@ -160,6 +160,27 @@ def test_a_machine_that_cannot_render_keeps_its_numbers(folder, monkeypatch):
             "not finite",
         ),
         ('shape = "rectangle"\ncells = [2, 2]', 'file = "case.toml"', "mesh.file", "no format"),
+        ("diffusion = 1", 'diffusion = "1 - 1"', "equation.diffusion", "not positive"),
+        (
+            "diffusion = 1",
+            "diffusion = [[0.7, 0.7], [0.7, 0.7]]",
+            "equation.diffusion",
+            "not positive definite",
+        ),
+        (
+            "[fine]",
+            '[[boundary]]\non = "top"\nrobin.coefficient = -3\n[fine]',
+            "boundary[1].robin",
+            "negative",
+        ),
+        ("[output]", "[solver]\ntolerance = 0.1\n[output]", "solver.tolerance", "the direct method"),
+        ("[fine]", 'reaction = "u"\n[solver]\nmethod = "local"\n[fine]', "solver.method", "linear problems"),
+        (
+            "[fine]",
+            'reaction = "t"\n[time]\nend = 1\nsteps = 2\n[solver]\nmethod = "local"\n[fine]',
+            "solver.method",
+            "reaction uses t",
+        ),
         ("refine = 2", "refine = 20", "fine", "GB of memory"),
         ("[output]", '[solver]\npc_type = "lux"\n[output]', "solver", "lux"),
     ],
@@ -183,8 +204,8 @@ def test_a_solver_that_fails_is_status_3(folder):
 
 def test_a_surprise_on_one_rank_ends_all_ranks(folder):
     code = (
-        "import sys, fevms.run.problem as problem; from fevms.cli.main import main\n"
-        "if problem.MPI.COMM_WORLD.rank == 1: problem.box_domain = None\n"
+        "import sys, fevms.run.tolerance as step; from fevms.cli.main import main\n"
+        "if sys.modules['mpi4py.MPI'].COMM_WORLD.rank == 1: step.Scales = None\n"
         "sys.exit(main())"
     )
     done = run_python("-c", code, "run", write(folder, SQUARE), "--out", folder / "out", ranks=2, timeout=120)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import pytest
 
-from fevms import InputError
+from fevms import InputError, StateWarning
 from fevms.output.staging import staged
 
 COMM = MPI.COMM_WORLD
@@ -120,7 +120,10 @@ def test_a_run_with_a_key_finds_what_its_failed_or_killed_attempt_left(tmp_path)
         with staged(directory, MPI.COMM_SELF, "case") as folder:
             assert (folder / ".checkpoint").read_text() == "step 7"
         assert sorted(os.listdir(directory)) == [".fevms-results.json", "u.png"]
-    with staged(other, MPI.COMM_SELF, "another case") as folder:
+    with (
+        pytest.warns(StateWarning, match="discarded"),
+        staged(other, MPI.COMM_SELF, "another case") as folder,
+    ):
         assert os.listdir(folder) == []
 
 

@@ -78,7 +78,9 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.full(len(x), evaluation.value(self.tree), dtype=np.float64)
 
-    def to_ufl(self, mesh: Mesh, values: Values = None, unknowns: Collection[str] = (trees.SOLUTION,)) -> ufl.core.expr.Expr:
+    def to_ufl(
+        self, mesh: Mesh, values: Values = None, unknowns: Collection[str] = (trees.SOLUTION,)
+    ) -> ufl.core.expr.Expr:
         """Return the formula on `mesh`, with its numbers in a Constant, so that changing one compiles nothing.
 
         Exponents are Constants too, and UFL cannot tell the degree of a polynomial from them: a form

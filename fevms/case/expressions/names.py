@@ -48,7 +48,11 @@ class Scope:
     """
 
     def __init__(
-        self, constants: Iterable[str] = (), variables: Collection[str] = (), spare: Collection[str] = (), fields: Collection[str] = ()
+        self,
+        constants: Iterable[str] = (),
+        variables: Collection[str] = (),
+        spare: Collection[str] = (),
+        fields: Collection[str] = (),
     ) -> None:
         constants = list(constants)
         taken = {name.casefold() for name in (*constants, *variables)}

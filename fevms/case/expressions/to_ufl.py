@@ -20,7 +20,11 @@ from fevms.case.expressions.tree import Node
 
 
 def to_ufl(
-    tree: Node, mesh: Mesh, variables: Mapping[str, Any], round_off: Sequence[float], unknowns: Collection[str]
+    tree: Node,
+    mesh: Mesh,
+    variables: Mapping[str, Any],
+    round_off: Sequence[float],
+    unknowns: Collection[str],
 ) -> ufl.core.expr.Expr:
     """Return a scalar Constant for a number, or else a formula with its numbers in one vector Constant."""
     if tree.is_number:
