@@ -30,7 +30,8 @@ def check_solver(case: Case, linear: bool) -> None:
     solver = case.solver
     if solver.method in ("local", "relaxation") and not linear:
         raise InputError(
-            f'{solver.method} solves linear problems only, and this one is not. Set method = "direct" or "gmres".',
+            f"{solver.method} solves linear problems only, and this one is not. "
+            'Set method = "direct" or "gmres".',
             key="solver.method",
         )
     for name in ("tolerance", "max_iterations"):
@@ -102,17 +103,17 @@ def _exclusions(case: Case) -> _Faults:
         yield "coarse.tolerance", "the coarse mesh is adapted to steady problems only. Remove it, or [time]."
     if not PROJECTORS[first.projector].continuous:
         others = listed([name for name in first.kind.projectors() if PROJECTORS[name].continuous])
-        fault = f"needs a continuous coarse space, and that of {first.projector} is not. Set projector = {others}."
+        fault = f"needs a continuous coarse space, and that of {first.projector} is not"
         if case.output.samples:
-            yield "output.samples", f"the closure term {fault}"
+            yield "output.samples", f"the closure term {fault}. Set projector = {others}."
         if solver.method == "local":
-            yield "solver.method", f"local {fault}"
+            yield "solver.method", f"local {fault}. Set projector = {others}."
     if solver.method == "relaxation" and time is not None:
         yield "solver.method", 'relaxation solves steady problems only. Set method = "direct" or "gmres".'
     if solver.method == "local" and solver.max_iterations is not None and solver.tolerance is None:
         yield "solver.max_iterations", "local iterates only to a tolerance. Give one, or remove this."
     if solver.method == "local" and time is not None:
-        fault = 'with method = "local", time steps are even, of second order, and take one pass on the coarse space'
+        fault = 'with method = "local", time steps are even, of second order, and take one pass'
         if time.steps is None and time.end > 0:
             yield "time.steps", f'missing: {fault}. Give their number, or set method = "direct".'
         unfit = {

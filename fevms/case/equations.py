@@ -158,7 +158,8 @@ def _shapes(declared: Coefficient, kind: type[Equation]) -> list[str]:
 
 def _missing(declared: Coefficient) -> str:
     example = [1, 0] if declared.shapes[0] == "vector" else declared.example
-    return f"missing. Give a {f'{declared.sign} ' if declared.sign else ''}value, such as {declared.name} = {example}."
+    wanted = f"a {declared.sign} value" if declared.sign else "a value"
+    return f"missing. Give {wanted}, such as {declared.name} = {example}."
 
 
 def _by_region(entry: Entry, declared: Coefficient, kind: type[Equation]) -> Value:

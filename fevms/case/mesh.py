@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from fevms.case import limits
-from fevms.case.model import MeshFile, Shape
 from fevms.case.entries import Entry
+from fevms.case.model import MeshFile, Shape
 
 _DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 # The first of each is the default.

@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 
 from fevms.case import limits
+from fevms.case.entries import Entry, canonical, too_much_text
 from fevms.case.expressions.names import Scope, is_reserved
 from fevms.case.expressions.tokens import NAME, tokenize
-from fevms.case.entries import Entry, canonical, too_much_text
 from fevms.case.expressions.tree import SOLUTION, TIME
 from fevms.case.model import CellData, Data, GridData, MeshFile, Shape, TimeTable
 from fevms.case.spelling import shorten

@@ -109,7 +109,7 @@ def _leading_table(
     given: dict[str, Entry], kinds: Mapping[str, type[Equation]], fields: dict[str, Entry]
 ) -> str | None:
     """Return the name of the table that holds the leading equation, unless there are only named fields."""
-    tables = [name for name in kinds if name in given]
+    tables = sorted(name for name in kinds if name in given)
     if len(tables) > 1:
         raise given[tables[1]].error(
             f"a case has either [{tables[1]}] or [{tables[0]}]. Remove one of them; a field that a flow "

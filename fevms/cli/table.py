@@ -38,7 +38,8 @@ def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         fact += f" to the tolerance {time['tolerance']:g}" if time["tolerance"] and time["steps"] else ""
         yield (
             "time",
-            fact + (f"; their relative error is about {time['estimate']:.1e}" if time["estimate"] else ""),
+            fact
+            + (f"; their estimated relative error is {time['estimate']:.1e}" if time["estimate"] else ""),
         )
     if "coarse" in summary:
         last, tolerance = summary["coarse"]["history"][-1], summary["coarse"]["tolerance"]

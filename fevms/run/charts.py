@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.equations import FineField
+from fevms.equations.fields import FineField
 from fevms.output import plot_fields, plot_lines
 from fevms.parallel import on_root
 from fevms.run.history import WIDTH, History
@@ -75,7 +75,7 @@ def _panels(run: Run, field: FineField, groups: dict[str, _Curves]) -> Iterator[
     total, probes = field.function(run.solution.total), run.case.output.probes
     noise = _NOISE * run.comm.allreduce(np.abs(total.x.array).max(initial=0), MPI.MAX)
     of_field = f" of {field.name}" if section(field) else ""
-    if not field.auxiliary:
+    if field.name == field.member:
         boundary = next(
             member.kind.boundary_output for member in run.case.members if member.name == field.member
         )

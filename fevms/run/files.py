@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fevms.equations import FineField
+from fevms.equations.fields import FineField
 from fevms.output import Series, write_fields
 from fevms.output.files import replacing
 from fevms.output.functions import Field
@@ -91,6 +91,8 @@ def _by_field(run: Run, scales: dict[str, fem.Function | None]) -> dict[str, Fie
     for scale, whole in scales.items():
         for field in run.forms.fields.values() if whole is not None else ():
             arrays[array_name(field, scale)] = function = field.function(whole)
+            if field.role == "pressure" and not run.knows_pressure:
+                function.x.array[:] = np.nan
             if field.role == "flux":
                 function.x.array[:] *= float(field.scale)
             if field.name == field.member:

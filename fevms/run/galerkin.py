@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from fevms.errors import InputError, SolverError
+from fevms.run.diagnostics import WarningLog
 from fevms.run.run import Observer, Run
 from fevms.time.evolution import Evolution
 
@@ -26,8 +27,8 @@ class Galerkin(Observer):
                 with run.stages("galerkin"):
                     run.galerkin = run.forms.galerkin()
             elif self._evolution is not None:
-                self._evolution.advance_to(run.evolution.time)
-                run.galerkin = self._evolution.solution.resolved
+                with WarningLog().collecting():  # what the coarse steps warn of is not the case's fault
+                    run.galerkin = self._evolution.advance_to(run.evolution.time).resolved
         except (SolverError, InputError):
             self._evolution = run.galerkin = None
             run.forms.update(run.time)

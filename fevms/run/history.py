@@ -38,7 +38,7 @@ class History(Observer):
             return
         row = self._measures()
         if run.evolution is not None:
-            row[WIDTH] = np.array(run.evolution.width if run.step else np.nan)
+            row[WIDTH] = np.array(run.evolution.width or np.nan)
         self._append([run.time], {key: values[None] for key, values in row.items()})
         self._steps.append(None if stays else run.step)
         if run.step > self._room * self._stride:

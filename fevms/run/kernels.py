@@ -10,7 +10,8 @@ import fevms
 from fevms.algebra.assembly import to_functions
 from fevms.algebra.options import Options, Settings
 from fevms.case.model import Case
-from fevms.equations import FineField, Forms
+from fevms.equations import Forms
+from fevms.equations.fields import FineField
 from fevms.green.green import kernel_columns
 from fevms.solvers.iterative import FixedPoint
 

@@ -8,7 +8,8 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
-from fevms.equations import FineField
+from fevms.equations.fields import FineField
+from fevms.equations.outputs import is_cut_off, warn_of_truncation
 from fevms.run.run import Run
 from fevms.scales.points import PointMatrix
 
@@ -54,9 +55,10 @@ class Measures:
         for field in declared_fields(run):
             at_probes = {name: _part(field, values) for name, values in probed.items()}
             groups: dict[str, dict[str, Any]] = {field.role if field.auxiliary else "probes": at_probes}
-            if not field.auxiliary:
-                groups["integral"] = forms.integral(solution, field.name)
+            if field.auxiliary and not run.knows_pressure:
+                groups[field.role] = {name: np.nan * values for name, values in at_probes.items()}
             if field.name == field.member:
+                groups["integral"] = forms.integral(solution, field.name)
                 groups |= forms.quantities(solution, field.name) | self._on_boundary(field)
                 if run.has_closure_term:
                     groups["closure"] = {"drain": drains.get(field.name, np.nan)}
@@ -111,6 +113,8 @@ class Measures:
             return {}
         if (residual := run.residual) is None:
             return {group: {name: np.full(field.shape, np.nan) for name in parts}}
+        if run.on_coarse_space and is_cut_off(run.solution):
+            warn_of_truncation('Set method = "direct"')
         return {group: getattr(run.forms, group)(parts, residual, field=field.name)}
 
 

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from fevms import backend
-from fevms.equations import FineField
+from fevms.equations.fields import FineField
 from fevms.errors import FevmsWarning, InputError, warn
 from fevms.output import Animation, RenderError, plot_fields, plot_lines
 from fevms.output.functions import Field

@@ -210,6 +210,11 @@ class Run:
         return self.forms.F if self.evolution is None else self.evolution.residual
 
     @property
+    def knows_pressure(self) -> bool:
+        """Whether the state's pressure means anything. That of an impulsive start does not."""
+        return self.step > 0 or self.residual is not None
+
+    @property
     def on_coarse_space(self) -> bool:
         """Whether the steps are those of a localized closure, where u′ costs more than many of them."""
         return self.case.time is not None and self.case.solver.method == "local"

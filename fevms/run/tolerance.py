@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from fevms import meshes
@@ -21,11 +20,12 @@ from fevms.adapt.spaces import Space
 from fevms.adapt.walls import Walls
 from fevms.errors import AccuracyWarning, ResolutionWarning, SolverError, warn
 from fevms.meshes import Domain
+from fevms.projectors.registry import PROJECTORS
 from fevms.run.charts import draw_adaptation
 from fevms.run.cost import route_of
 from fevms.run.diagnostics import WarningLog, blaming
 from fevms.run.run import Observer, Run, Stages
-from fevms.run.translation import Translation
+from fevms.run.translation import Translation, projectors_of
 from fevms.scales.scales import Scales
 
 # The limit on the work of a search takes a run with a tolerance in time for one of so many steps.
@@ -106,11 +106,15 @@ class _Solvable:
 
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
         case, equation = self.translation.case, self.translation.equation
-        # The layers are those of the equation's usual form, whatever the case's projector makes of it.
+        if "value" not in case.roles:  # the layers of a flow are not known before its velocity is
+            return None, True
+        # The layers show in the usual form of the equation, which a discontinuous ū may not have.
+        usual = PROJECTORS[case.members[0].projector].continuous
         with blaming(case.members[0].key), WarningLog().collecting():
-            coarse = equation.coarse_space()
-            forms = equation.on(Scales(coarse, refine=0, degree=3), warn=False)
-            return walls_of(ufl.derivative(forms.F, forms.u), forms.P), not forms.linear
+            scales = plain.scales() if usual else Scales(equation.coarse_space())
+            forms = equation.on(scales, projectors_of(case) if usual else None, warn=False)
+            with forms.explained():
+                return walls_of(forms.a, forms.problem[2]), not forms.linear
 
     def route(self, size: Size) -> Route:
         return route_of(self.translation.case, size)

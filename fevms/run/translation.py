@@ -163,8 +163,8 @@ class Translation:
         if self.case.time is not None and (rows[0, 0] > 0 or rows[-1, 0] < self.case.time.end):
             warn(
                 InputWarning,
-                f"{data.key}: the table runs from t = {rows[0, 0]:g} to {rows[-1, 0]:g}, and the case from 0 to "
-                f"{self.case.time.end:g}. Its first and last values hold beyond its ends.",
+                f"{data.key}: the table runs from t = {rows[0, 0]:g} to {rows[-1, 0]:g}, and the case from "
+                f"0 to {self.case.time.end:g}. Its first and last values hold beyond its ends.",
             )
         return rows
 

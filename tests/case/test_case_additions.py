@@ -186,7 +186,7 @@ REFUSED = [
     (FLOW + WALL + "dirichlet = 0", r"boundary\[1\].dirichlet: .* one of velocity"),
     (BASE + WALL + "slip = true", r"boundary\[1\].slip: .* no condition for \[equation\]"),
     (FLOW + WALL + "slip = false", r"boundary\[1\]: there is no condition"),
-    (FLOW + WALL + "velocity = 1", r"boundary\[1\].velocity: 1 .* each axis"),
+    (FLOW + WALL + "velocity = 1", r"boundary\[1\].velocity: this has 1 component"),
     (FLOW + WALL + "traction = [1, 0, 0]", r"boundary\[1\].traction: .* 3 components"),
     (FLOW + "well = { at = [0, 0], rate = 1 }", r"well\[1\]: .* no sources"),
     (BASE + "well.at = [0, 0]", r"well\[1\].rate: missing"),

@@ -81,7 +81,7 @@ class Expression:
     def to_ufl(
         self, mesh: Mesh, values: Values = None, unknowns: Collection[str] = (trees.SOLUTION,)
     ) -> ufl.core.expr.Expr:
-        """Return the formula on `mesh`, with its numbers in a Constant, so that changing one compiles nothing.
+        """Return the formula on `mesh`, with its numbers in a Constant, so changing one compiles nothing.
 
         Exponents are Constants too, and UFL cannot tell the degree of a polynomial from them: a form
         should state its quadrature degree. Derivatives in the `unknowns` are finite at 0.
