@@ -6,6 +6,7 @@ from fevms.case.expressions.expression import Expression
 from fevms.case.expressions.tree import TIME
 from fevms.case.model import Case, CellData, TimeTable
 from fevms.case.spelling import listed, shorten
+from fevms.equations import Forms
 from fevms.errors import InputError
 from fevms.projectors.registry import PROJECTORS
 
@@ -25,15 +26,15 @@ def check_dimension(case: Case, dim: int) -> None:
         raise InputError(message, key=key)
 
 
-def check_solver(case: Case, linear: bool) -> None:
-    """Refuse solver settings that do not suit the problem, whose forms tell whether it is linear."""
-    solver = case.solver
+def check_solver(case: Case, forms: Forms) -> None:
+    """Refuse solver settings that do not suit the problem, which only its forms can tell."""
+    solver, linear, remedy = case.solver, forms.linear, 'Set method = "direct" or "gmres".'
     if solver.method in ("local", "relaxation") and not linear:
-        raise InputError(
-            f"{solver.method} solves linear problems only, and this one is not. "
-            'Set method = "direct" or "gmres".',
-            key="solver.method",
-        )
+        fault = f"{solver.method} solves linear problems only, and this one is not"
+        raise InputError(f"{fault}. {remedy}", key="solver.method")
+    if solver.method == "local" and case.time and forms.time in (forms.a + forms.mass).constants():
+        fault = "local builds one closure for all steps, so only sources and boundary values can use t"
+        raise InputError(f"{fault}. {remedy}", key="solver.method")
     for name in ("tolerance", "max_iterations"):
         if solver.method == "direct" and linear and getattr(solver, name) is not None:
             raise InputError(

@@ -49,10 +49,14 @@ class Data:
 
 @dataclass(frozen=True)
 class GridData(Data):
-    """Values on a grid, from a file whose decimal mark is `decimal`, if that is stated."""
+    """Values on a grid, or one `component` of a vector, with the options of read_grid and grid_function."""
 
     path: Path
     decimal: str | None = None
+    interpolation: str = "constant"
+    axes: str | None = None
+    component: str | None = None
+    dataset: str | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from fevms.case.model import CellData, Data, GridData, MeshFile, Shape, TimeTabl
 from fevms.case.spelling import shorten
 from fevms.errors import InputError
 
+_GRID_CHOICES = {"interpolation": ("constant", "linear", "cubic", "fourier"), "component": ("x", "y", "z")}
+
 
 def define_constants(section: Entry) -> None:
     """Make the constants known to every expression of the file. They may use one another in any order."""
@@ -58,7 +60,11 @@ def read_data(name: str, entry: Entry, mesh: Shape | MeshFile) -> Data:
             raise table[other].error("table already gives the values, over time. Remove one of them.")
         return TimeTable(entry.key, name, _rows(table["table"]), decimal)
     path = table["file"].file("k.txt") if "file" in table else None
+    options = {key: table[key].choice(words) for key, words in _GRID_CHOICES.items() if key in table}
+    options |= {key: table[key].text("a word in quotes") for key in ("axes", "dataset") if key in table}
     if isinstance(mesh, MeshFile) and (path is None or path.samefile(mesh.path)):
+        for key in options:
+            raise table[key].error("this is for a grid of values. Remove it, or give the grid's file.")
         if decimal:
             raise table["decimal"].error("this is for a text file. Remove it, or give such a file.")
         array = table["cell_data"].text("a name in quotes") if "cell_data" in table else name
@@ -68,7 +74,7 @@ def read_data(name: str, entry: Entry, mesh: Shape | MeshFile) -> Data:
         raise table["cell_data"].error(f"cell data come from the mesh file. {remedy}, or remove this.")
     if path is None:
         raise entry.child("file", None).error('missing. Give file = "k.txt", or a table in time.')
-    return GridData(entry.key, name, path, decimal)
+    return GridData(entry.key, name, path, decimal, **options)
 
 
 def _rows(entry: Entry) -> Path | tuple[tuple[float, ...], ...]:

@@ -23,7 +23,7 @@ from fevms.projectors.registry import PROJECTORS
 _KEYS = {
     "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file", "facets"),
     "constants": (),
-    "data": ("file", "decimal", "cell_data", "table"),
+    "data": ("file", "decimal", "cell_data", "table", "interpolation", "axes", "component", "dataset"),
     "field": (),
     "boundary": PLACEMENT,
     "well": ("at", "rate", "field"),

@@ -120,7 +120,7 @@ class Run:
             self.forms: Forms = translation.equation.on(
                 scales, projectors_of(case), petsc_options=options, warn=not quiet
             )
-            check_solver(case, self.forms.linear)
+            check_solver(case, self.forms)
             self._warn_of_idle_guess()
         if guess is not None:
             self.forms.u.x.array[:] = guess.x.array

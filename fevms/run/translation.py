@@ -22,7 +22,7 @@ from fevms.equations.conditions import Condition
 from fevms.equations.values import Named
 from fevms.errors import InputError, InputWarning, StateWarning, warn
 from fevms.meshes import Domain
-from fevms.meshes.data.grids import cut_cells
+from fevms.meshes.data.grids import arranged, cut_cells
 from fevms.output.reading import read_field, stored_fields
 from fevms.parallel import on_root
 from fevms.run.diagnostics import blaming
@@ -70,7 +70,8 @@ class Translation:
 
     def cut_by_grids(self, scales: Scales) -> list[Mask]:
         """Return, for each grid of data, the owned fine cells that its lines cut."""
-        grids = [self._data[data.name] for data in self.case.data if isinstance(data, GridData)]
+        stepped = [d for d in self.case.data if isinstance(d, GridData) and d.interpolation == "constant"]
+        grids = [self._data[data.name] for data in stepped]
         return [cut_cells(grid.shape, scales.fine.mesh, self.domain.bounds) for grid in grids]
 
     def _equation(self, member: Member) -> Equation:
@@ -138,18 +139,34 @@ class Translation:
 
     def _on_fine_mesh(self, data: Data, scales: Scales) -> fem.Function:
         values = self._data[data.name]
-        if isinstance(data, CellData):
+        if not isinstance(data, GridData):
             return scales.to_fine(values)
-        return meshes.grid_function(values, scales.fine.mesh, bounds=self.domain.bounds, name=data.name)
+        return meshes.grid_function(
+            values, scales.fine, bounds=self.domain.bounds, name=data.name, interpolation=data.interpolation
+        )
 
     def _read(self, data: Data) -> Any:
         with blaming(data.key):
             if isinstance(data, GridData):
-                return meshes.read_grid(data.path, self.domain.mesh.comm, decimal=data.decimal)
+                return self._grid(data)
             if isinstance(data, CellData):
                 return self.domain.cell_data(data.array)
             assert isinstance(data, TimeTable)
             return self._table(data)
+
+    def _grid(self, data: GridData) -> np.ndarray:
+        """Return the scalar values, indexed [z, y, x]."""
+        mesh = self.domain.mesh
+        values = meshes.read_grid(data.path, mesh.comm, decimal=data.decimal, dataset=data.dataset)
+        grid = arranged(values, mesh.geometry.dim, data.axes, data.name)
+        components = list("xyz"[: len(grid)]) if grid.ndim > mesh.geometry.dim else []
+        if data.component in components:
+            return grid[components.index(data.component)]
+        if components:
+            raise InputError(f"{data.path} holds a vector. Give component as one of {', '.join(components)}.")
+        if data.component:
+            raise InputError(f"{data.path} holds no vector. Remove component, or give axes with a c.")
+        return grid
 
     def _table(self, data: TimeTable) -> Array:
         if isinstance(data.rows, Path):

@@ -179,7 +179,7 @@ def test_a_machine_that_cannot_render_keeps_its_numbers(folder, monkeypatch):
             "[fine]",
             'reaction = "t"\n[time]\nend = 1\nsteps = 2\n[solver]\nmethod = "local"\n[fine]',
             "solver.method",
-            "reaction uses t",
+            "only sources and boundary values can use t",
         ),
         ("refine = 2", "refine = 20", "fine", "GB of memory"),
         ("[output]", '[solver]\npc_type = "lux"\n[output]', "solver", "lux"),
