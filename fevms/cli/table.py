@@ -54,7 +54,7 @@ def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def _facts_of_field(section: _Section) -> Iterator[tuple[str, str]]:
     for group, values in section.items():
         # Whatever is one number for each scale: the integral of a scalar, and the equation's quantities.
-        if isinstance(values, dict) and group != "errors" and isinstance(values.get("total"), float):
+        if isinstance(values, dict) and group != "errors" and isinstance(values.get("resolved"), float):
             yield group.removeprefix("kinetic_").replace("_", " "), _listing(values, ".10g")
     if "closure" in section:
         yield "drain", f"{_number(section['closure']['drain'], '.6g')} into the fine scales"
