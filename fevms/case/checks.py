@@ -114,15 +114,10 @@ def _exclusions(case: Case) -> _Faults:
     if solver.method == "local" and solver.max_iterations is not None and solver.tolerance is None:
         yield "solver.max_iterations", "local iterates only to a tolerance. Give one, or remove this."
     if solver.method == "local" and time is not None:
-        fault = 'with method = "local", time steps are even, of second order, and take one pass'
-        if time.steps is None and time.end > 0:
-            yield "time.steps", f'missing: {fault}. Give their number, or set method = "direct".'
-        unfit = {
-            "time.order": time.order != 2,
-            "time.scheme": time.scheme != "implicit",
-            "solver.tolerance": solver.tolerance,
-        }
-        yield from ((key, f'{fault}. Remove this, or set method = "direct".') for key in unfit if unfit[key])
+        fault = 'with method = "local", a time step is one implicit pass on the coarse space'
+        if solver.tolerance is not None or time.scheme != "implicit":
+            key = "solver.tolerance" if solver.tolerance else "time.scheme"
+            yield key, f'{fault}. Remove this, or set method = "direct".'
 
 
 def _misfits(case: Case, dim: int) -> _Faults:

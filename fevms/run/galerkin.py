@@ -18,8 +18,7 @@ class Galerkin(Observer):
         self._evolution: Evolution | None = None
         run.galerkin = None
         if run.evolution is not None and not run.on_coarse_space:
-            settings = run.schedule | {"scheme": "implicit"}
-            self._evolution = run.forms.for_galerkin().evolve(**settings, galerkin=True)
+            self._evolution = run.forms.for_galerkin().evolve(**run.schedule, galerkin=True)
 
     def observe(self, run: Run) -> None:
         try:

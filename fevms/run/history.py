@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fevms.case.model import tidy_time
 from fevms.run.measures import Measures, Table, declared_fields, listed, section
 from fevms.run.run import Observer, Run
 
@@ -71,7 +72,7 @@ class History(Observer):
         rows = {
             tuple(key): np.array(values, float).reshape(shape) for *key, shape, values in saved["columns"]
         }
-        self._append(saved["times"], rows)
+        self._append(saved["times"] if "steps" in saved else [*map(tidy_time, saved["times"])], rows)
         self._steps, self._stride = saved.get("steps", [None] * len(self.times)), saved.get("stride", 1)
 
     def _append(self, times: list[float], rows: Table) -> None:

@@ -164,7 +164,7 @@ REFUSED = [
     (BASE + "time = { end = 1, steps = 1, tolerance = 0.1 }", "time.tolerance: steps already"),
     (BASE + 'time = { end = 1, scheme = "spilt" }', "time.scheme: .* Did you mean 'split'"),
     (BASE + "time.end = -1", "time.end: -1 .* above 0"),
-    (BASE + 'time.end = 1\nsolver.method = "local"', "time.steps: missing"),
+    (BASE + TIME + 'solver = { method = "local", tolerance = 0.1 }', "solver.tolerance: .* pass"),
     (BASE + "time = { end = 1, steps = 0 }", "time.steps: 0 .* from 1"),
     (BASE + "time = { end = 0, steps = 1 }", "time.steps: with end = 0"),
     (BASE + "time = { end = 1, steps = 1, order = 1 }", "time.order: 1 .* from 2 to 3"),

@@ -43,8 +43,8 @@ def test_data_that_move_are_followed_to_second_order(folder, projector):
     t, past = np.array(fine["history"]["time"]), fine["history"]
     np.testing.assert_allclose(t, np.linspace(0, 1, 21), atol=1e-14)
     np.testing.assert_allclose(np.ravel(past["probes"]["total"]), 1.25 * np.cos(t), atol=3e-4)
-    assert past["fluxes"]["right"][0] is None and past["probes"]["galerkin"][-1] == fine["probes"]["galerkin"]
-    np.testing.assert_allclose(past["fluxes"]["right"][1:], (2 * (1 + t) * np.cos(t))[1:], atol=1e-11)
+    assert past["probes"]["galerkin"][-1] == fine["probes"]["galerkin"]
+    np.testing.assert_allclose(past["fluxes"]["right"], 2 * (1 + t) * np.cos(t), atol=1e-11)
     # What is stored changes by what enters, in the scheme's own derivative.
     stored = np.array(past["integral"]["total"])
     rate = (3 * stored[2:] - 4 * stored[1:-1] + stored[:-2]) / (2 * t[1])
@@ -61,11 +61,11 @@ def test_data_that_move_are_followed_to_second_order(folder, projector):
         (
             'dirichlet = "w"',
             'dirichlet = "1/(t - 0.5)"',
-            "boundary[1].dirichlet: at t = 0.5, this is not finite",
+            "boundary[1].dirichlet: at t = 0.5: this is not finite",
         ),
-        ('source = "', 'source = "log(0.65 - t) + ', "equation.source: at t = 0.7, this is not finite"),
-        ('exact = "w"', 'exact = "log(0.5 - t)"', "equation.exact: at t = 1, this is not finite"),
-        ('"1 + t"', '"0.35 - t"', "equation.diffusion: at t = 0.4, this is not positive"),
+        ('source = "', 'source = "log(0.65 - t) + ', "equation.source: at t = 0.65: this is not finite"),
+        ('exact = "w"', 'exact = "log(0.5 - t)"', "equation.exact: at t = 1: this is not finite"),
+        ('"1 + t"', '"0.35 - t"', "equation.diffusion: at t = 0.4: this is not positive"),
     ],
 )
 def test_a_value_that_goes_bad_is_named_with_its_time(folder, capfd, old, new, message):
