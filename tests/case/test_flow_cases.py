@@ -40,9 +40,22 @@ def test_forces_have_a_history(folder):
     text = CHANNEL.format(amplitude="1 + t", flow=flow, output="every = 2", time=time)
     history = summary_of(folder, text)["history"]
     a = 1 + np.array(history["time"])
-    assert history["forces"]["top"][0] is None
-    np.testing.assert_allclose(history["forces"]["top"][1:], np.outer(a[1:], [4, 8]), atol=1e-7)
+    np.testing.assert_allclose(history["forces"]["top"], np.outer(a, [4, 8]), atol=1e-7)
+    np.testing.assert_allclose(np.ravel(history["pressure"]["total"]), 6 * a, atol=1e-7)
     np.testing.assert_allclose(history["kinetic_energy"]["total"], 8 / 15 * a**2, atol=1e-8)
+
+
+def test_an_impulsive_start_has_no_pressure_and_no_forces(folder):
+    text = CHANNEL.format(
+        amplitude=1, flow="force = 0", output="every = 1", time="time = { end = 1, steps = 2 }"
+    )
+    history = summary_of(folder, text, "--out", str(folder / "out"))["history"]
+    assert history["forces"]["top"][0] is None and history["closure"]["drain"][0] is None
+    assert [values[0] for values in history["pressure"].values()] == [[None]] * 4
+    series = pyvista.get_reader(folder / "out" / "fine.pvd")
+    assert np.isnan(series.read()[0]["total_pressure"]).all()
+    series.set_active_time_point(2)
+    assert np.abs(series.read()[0]["total_vorticity"]).max() == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.parallel
