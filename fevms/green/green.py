@@ -80,15 +80,15 @@ class FineScaleGreen:
     @overload
     def __call__(self, residual: Residual) -> fem.Function: ...
     def __call__(self, residual: Residual | Sequence[Residual]) -> fem.Function | list[fem.Function]:
-        """G′r for a linear form or an assembled vector r, or for each of a list of them."""
+        """Return G′r for a linear form or an assembled vector r, or for each of a list of them."""
         return self._apply(residual, transpose=False)
 
     def adjoint(self, residual: Residual | Sequence[Residual]) -> fem.Function | list[fem.Function]:
-        """G′*r, which is G′r for the adjoint operator."""
+        """Return G′*r, which is G′r for the adjoint operator."""
         return self._apply(residual, transpose=True)
 
     def fine_scales(self, L: ufl.Form, resolved: fem.Function) -> fem.Function:
-        """u′ = G′(f − Lū), with the part of the Dirichlet data that ū misses.
+        """Return u′ = G′(f − Lū), with the part of the Dirichlet data that ū misses.
 
         A discontinuous ū has a residual on the cell boundaries too, and gives a discontinuous u′.
         """
@@ -98,7 +98,7 @@ class FineScaleGreen:
         return to_function(nesting.holder, unresolved, "unresolved")
 
     def kernel(self, source: npt.ArrayLike, *, component: int | None = None) -> fem.Function:
-        """g′(·, s) for one source point s.
+        """Return g′(·, s) for one source point s.
 
         Args:
             component: The component that the source acts in. By default the last, if that is a scalar
@@ -107,14 +107,14 @@ class FineScaleGreen:
         return self.kernels(self._one_point(source), component=component)[0]
 
     def kernels(self, sources: npt.ArrayLike, *, component: int | None = None) -> list[fem.Function]:
-        """g′(·, s) for each of many source points, solved together."""
+        """Return g′(·, s) for each of many source points, solved together."""
         blocks = kernel_columns(self._nesting, self._solve, sources, component)
         return [
             function for block in blocks for function in to_functions(self._nesting.fine, block, "kernel")
         ]
 
     def full_kernel(self, source: npt.ArrayLike, *, component: int | None = None) -> fem.Function:
-        """g(·, s), the Green's function of the operator itself. The first call factorizes A."""
+        """Return g(·, s), the Green's function of the operator itself. The first call factorizes A."""
         (column,) = kernel_columns(
             self._nesting, self._operator.inverse.solve, self._one_point(source), component
         )
@@ -123,7 +123,7 @@ class FineScaleGreen:
     def kernel_values(
         self, points: npt.ArrayLike, sources: npt.ArrayLike, *, component: int | None = None
     ) -> Array:
-        """g′(x, s) as an array of shape (points, sources), on every rank.
+        """Return g′(x, s) as an array of shape (points, sources), on every rank.
 
         Args:
             component: The component of both the source and the value, as for `kernel`.
@@ -135,11 +135,11 @@ class FineScaleGreen:
         return np.hstack([none, *(at_points.apply(block)[:, index] for block in blocks)])
 
     def dense_pieces(self) -> dense.DensePieces:
-        """The named tuple (g_mu, mu_g_mu, mu_g) of dense PETSc matrices Gμᵀ, μGμᵀ and μG."""
+        """Return the named tuple (g_mu, mu_g_mu, mu_g) of dense PETSc matrices Gμᵀ, μGμᵀ and μG."""
         return dense.dense_pieces(self._operator)
 
     def dense(self) -> PETSc.Mat:
-        """G′ as a dense PETSc matrix, from loads to coefficients of the fine space."""
+        """Return G′ as a dense PETSc matrix, from loads to coefficients of the fine space."""
         return dense.dense_green(self._operator)
 
     def _solve(self, loads: Array, transpose: bool = False) -> Array:
@@ -166,7 +166,7 @@ class FineScaleGreen:
 def kernel_columns(
     nesting: Nesting, solve: Callable[[Array], Array], sources: npt.ArrayLike, component: int | None = None
 ) -> Iterator[Array]:
-    """The responses to unit point sources, a block of columns at a time."""
+    """Return the responses to unit point sources, a block of columns at a time."""
     points = as_points(sources, nesting.fine.mesh)
     index, at_sources = _component_index(nesting, component), nesting.at_points(points)
     for part in chunks(len(points), nesting.dofs.layout.size, dense.COLUMN_BUDGET):

@@ -1,46 +1,44 @@
-"""How far one pass leaves ū and the total from the fine solution's, and what to do about it."""
+"""Estimates how far one pass leaves ū and the total from the fine solution, and warns if that is far."""
 
-import warnings
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.errors import InputError
-from fevms.lod.advice import better_projector, spread
+from fevms.errors import AccuracyWarning, InputError, warn
 from fevms.lod.cells import CondensedCells
-from fevms.lod.iteration import Iteration
+from fevms.lod.iteration import Iteration, better_projector, spread
 from fevms.lod.local_green import LocalGreen
 
 # The estimates hold to a factor of about 2, and an error of 1 % should not pass unnoticed in ū.
 POOR_RESOLVED, POOR_TOTAL = 5e-3, 1e-2
 _POOR_ENERGY = 0.1
-_BLINDING_CONTRAST = 900
-_PLAINLY_WRONG = 0.1
+_PLAINLY_WRONG = 0.1  # An estimate above this draws the warning anyway, and needs no confirming.
+# Beyond either, one more pass may show only a small part of the error.
+_BLINDING_CONTRAST, _BLINDING_CANCELLATION = 900, 9
 
 
 class Errors(NamedTuple):
-    """Relative ones: in L² for ū and for the total, and the total's in energy."""
+    """The relative errors of ū and of the total in L², and of the total in energy."""
 
     resolved: float
     total: float | None = None
     energy: float = 0.0
 
 
-class Judge:
+class Estimator:
     """Estimates errors, as the change that one more pass would make.
 
     A pass sees the difference between two channels that share coarse cells only as about 4/contrast of what
-    it is. So at a high contrast, an estimate is confirmed by iterating that far.
+    it is, and near a resonance it misses the resonant mode. Then an estimate is confirmed by iterating.
     """
 
     def __init__(self, iteration: Iteration) -> None:
         self.iteration, self._norms, self._cells = iteration, iteration.norms, iteration.green.cells
 
     def errors(self, load: Array, total: Array, resolved: Array, of_total: bool) -> Errors:
-        """The errors of a pass. Those of the total need patch solves, so they must be asked for."""
+        """Return the errors of a pass. Those of the total need patch solves, so they must be asked for."""
         cells, equation = self._cells, self.iteration.equation
         residual, prolong = load - cells.matrix.apply(total), cells.nesting.transfer.prolong
 
@@ -48,8 +46,10 @@ class Judge:
             return self._norms.relative(prolong(change), prolong(resolved))
 
         coarse = of_resolved(equation.inverse.solve(equation.tested(residual)))
-        if coarse < _PLAINLY_WRONG and self._can_confirm:
-            change = self._near.correction(residual, total, 4 * POOR_RESOLVED / self._contrast)
+        resonance = _BLINDING_CONTRAST * self._norms.cancellation(total) / _BLINDING_CANCELLATION
+        blindness = max(self._contrast, resonance)
+        if coarse < _PLAINLY_WRONG and blindness >= _BLINDING_CONTRAST and self._can_confirm:
+            change = self._near.correction(residual, total, 4 * POOR_RESOLVED / blindness)
             coarse = of_resolved(cells.functionals.project(change))
         elif of_total:
             change = self._near.one_pass(residual)
@@ -59,7 +59,7 @@ class Judge:
 
     @cached_property
     def _near(self) -> Iteration:
-        """The smallest patches that reach across the cells' faces tell an error's size at little cost."""
+        """The iteration on patches of one layer, which tells an error's size at little cost."""
         own = self.iteration
         if own.green.layers == 1:
             return own
@@ -72,14 +72,13 @@ class Judge:
 
     @cached_property
     def _can_confirm(self) -> bool:
-        if self._contrast < _BLINDING_CONTRAST:
-            return False
         try:
             self._near.green.keep()
         except InputError:
             warn(
-                f"at a contrast of {self._contrast:.0e} the closure's truncation error can be far larger "
-                "than its estimate, and there is too little memory to confirm that. Use more coarse cells."
+                AccuracyWarning,
+                "at a high contrast or near a resonance, the closure's truncation error can be far larger "
+                "than its estimate, and there is too little memory to confirm that. Use more coarse cells.",
             )
             return False
         return True
@@ -97,12 +96,8 @@ def warn_if_poor(cells: CondensedCells, layers: int, errors: Errors) -> None:
         findings.append(f"the gradient of the total, which gives the fluxes, is about {in_energy:.1e} off")
     if findings:
         warn(
+            AccuracyWarning,
             f"the closure's truncation error is large: {', and '.join(findings)}, relative. "
             f"Give the solver a tolerance to iterate to, or raise layers from {layers}"
-            f"{better_projector(cells)}."
+            f"{better_projector(cells)}.",
         )
-
-
-def warn(message: str) -> None:
-    """A warning that points at the caller's line."""
-    warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parents[1]),))

@@ -11,8 +11,7 @@ from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks
 from fevms.algebra.layout import Dofs, Layout, deliver
 from fevms.algebra.matrices import AssembledMatrix, from_blocks
 from fevms.lod.cells import CondensedCells
-from fevms.lod.patches import Patches
-from fevms.lod.responses import Responses
+from fevms.lod.patches import Patches, Responses
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Correctors:
         )
 
     def collect(self, responses: Responses) -> None:
-        """Take responses whose first columns are those to the images of their centres' basis functions."""
+        """Subtract the correctors, which are the first columns of these responses."""
         (_, count, width), functions = responses.places.shape, self._piece.shape[2]
         for part in chunks(len(responses.centres), count * width * functions):
             pieces = self._piece[responses.centres[part], :count, None]
@@ -103,17 +102,17 @@ class Basis:
         return Pieces(dofs, self._cells.start + cell, self.values[cell, column])
 
     def combined(self, coefficients: Array) -> Array:
-        """The port values of the functions with these coarse coefficients."""
+        """Return the port values of the functions with these coarse coefficients."""
         return self.values.swapaxes(1, 2) @ self.dofs.layout.with_ghosts(coefficients)[self.dofs.table]
 
     def tested(self, loads: Array) -> Array:
-        """The coarse right-hand sides of loads that have been carried to the ports."""
+        """Return the coarse right-hand sides of loads that have been carried to the ports."""
         result = np.zeros((self.dofs.layout.local + 1, loads.shape[2]))
         add_at(result, self.dofs.table, self.values @ loads)
         return self.dofs.layout.accumulate(result)
 
     def matrix(self, loads: Array, columns: Dofs) -> AssembledMatrix:
-        """The sparse coarse matrix of loads on the ports that have a column for each of these unknowns."""
+        """Return the sparse coarse matrix of loads on the ports, which have a column for each unknown."""
         i, j = (dofs.layout.global_indices[dofs.table] for dofs in (self.dofs, columns))
         matrix = from_blocks(self._coarse, self._coarse, [(i, j, self.values @ loads)])
         return AssembledMatrix(matrix, (self._coarse, self._coarse))

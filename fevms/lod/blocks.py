@@ -13,7 +13,7 @@ from fevms.algebra.layout import Layout
 
 
 @dataclass(frozen=True)
-class Blocks:
+class CellBlocks:
     """A matrix for each cell. Equal ones are stored once, and those of like size are padded to one stack."""
 
     stacks: list[Array]  # ascending in size, with the same sizes on all ranks
@@ -31,7 +31,7 @@ class Blocks:
         return np.array([stack.shape[1] for stack in self.stacks])[self.stack_of]
 
     def diagonals(self) -> Array:
-        """Shape (cells, widest)."""
+        """Return the diagonals, with the shape (cells, widest)."""
         result = np.zeros((len(self.row_of), self.stacks[-1].shape[1]))
         for index, stack in enumerate(self.stacks):
             chosen = self.stack_of == index
@@ -39,7 +39,7 @@ class Blocks:
         return result
 
     def take(self, cells: Indices, width: int) -> Array:
-        """The matrices of some cells, padded to a width."""
+        """Return the matrices of some cells, padded to a width."""
         result = np.zeros((len(cells), width, width))
         for index in np.unique(self.stack_of[cells]):
             stack, chosen = self.stacks[index], self.stack_of[cells] == index
@@ -47,7 +47,7 @@ class Blocks:
         return result
 
     def stacked(self, cells: Indices, width: int) -> tuple[Indices, Array]:
-        """A stack of this width that holds the matrices of some cells, and each one's place in it."""
+        """Return a stack of this width that holds the matrices of some cells, and each one's place in it."""
         stack = self.stacks[self.stack_of[cells[0]]]
         if stack.shape[1] == width and (self.stack_of[cells] == self.stack_of[cells[0]]).all():
             return self.row_of[cells], stack
@@ -55,7 +55,7 @@ class Blocks:
         return kinds, self.take(cells[first], width)
 
     def times(self, x: Array, transpose: bool = False) -> Array:
-        """Each cell's matrix times its part of x, of shape (cells, widest, columns)."""
+        """Return each cell's matrix times its part of x, of shape (cells, widest, columns)."""
         result = np.zeros(x.shape)
         for index, stack in enumerate(self.stacks):
             cells, size = np.flatnonzero(self.stack_of == index), stack.shape[1]
@@ -65,8 +65,8 @@ class Blocks:
                 result[cells[part], :size] = matrices @ x[cells[part], :size]
         return result
 
-    def with_ghosts(self, cells: Layout) -> Blocks:
-        """The matrices of the owned cells and of a layout's ghosts."""
+    def with_ghosts(self, cells: Layout) -> CellBlocks:
+        """Return the matrices of the owned cells and of a layout's ghosts."""
         if cells.comm.size == 1:
             return self
         stack_of, row_of = cells.with_ghosts(self.stack_of)[:-1], np.zeros(cells.local, np.int64)
@@ -78,11 +78,11 @@ class Blocks:
             same, distinct = classify(stack)  # other ranks have their own numbers for equal cells
             stacks.append(stack[distinct])
             row_of[stack_of == index] = same[slots]
-        return Blocks(stacks, stack_of, row_of)
+        return CellBlocks(stacks, stack_of, row_of)
 
 
 def size_classes(comm: MPI.Comm, counts: Indices) -> tuple[list[int], Indices]:
-    """A few ascending sizes, the same on all ranks, and the least of them that holds each count."""
+    """Return a few ascending sizes, the same on all ranks, and the least of them that holds each count."""
     present = sorted({1}.union(*comm.allgather(np.unique(counts).tolist())))
     sizes = [present[-1]]
     for size in reversed(present[1:]):

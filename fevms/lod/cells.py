@@ -17,17 +17,18 @@ from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify
 from fevms.algebra.dissection import APART, Hierarchy
 from fevms.algebra.factors import Factors, factorize
 from fevms.algebra.fronts import Fronts
+from fevms.algebra.inverse import SINGULAR_ERROR
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.plain import PlainFactors
 from fevms.errors import SingularError
 from fevms.green.saddle import cellwise_system
-from fevms.lod.blocks import Blocks, size_classes
+from fevms.lod.blocks import CellBlocks, size_classes
 from fevms.lod.copies import Copies
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.null_space import WEAK_FOR_ITERATIONS, Levels, WeakModes
 
-LARGEST_TRIAL_ERROR = 1e-5
+_ASYMMETRY = 1e-14  # what round-off leaves in the entries of a symmetric form
 
 
 class CondensedCells:
@@ -107,22 +108,22 @@ class CondensedCells:
         return loads[self._ports]
 
     def expand(self, condensed: Array, at_ports: Array) -> Array:
-        """Copies of the solution with these port values, in place of the loads that `condense` left."""
+        """Return copies of the solution with these port values, in place of the condensed loads."""
         condensed[self._ports] = at_ports
         for factors in self._factors:
             factors.backward(condensed)
         return condensed
 
     def extend(self, at_ports: Array) -> Array:
-        """Copies of the functions that have these port values and no load inside the cells."""
+        """Return copies of the functions that have these port values and no load inside the cells."""
         return self.expand(np.zeros((len(self.copies.sharing), at_ports.shape[2])), at_ports)
 
     def values(self, functions: Array) -> Array:
-        """The port values of copies of fine functions."""
+        """Return the port values of copies of fine functions."""
         return functions[self._ports]
 
     def images(self, functions: Array, transpose: bool = False) -> Array:
-        """Each cell's part of Aw, or of Aᵀw, carried to the ports, for copies of functions w.
+        """Return each cell's part of Aw, or of Aᵀw, carried to the ports, for copies of functions w.
 
         Condensing (Aw, Bw) gives S times w's port values, which spares a pass and its round-off.
         """
@@ -164,16 +165,16 @@ class CondensedCells:
                 load = copies.product(self.matrix, trial)
                 self.condense(load)
                 error = np.abs(self.expand(load, self.values(trial)) - trial)
-            failed = not (error <= LARGEST_TRIAL_ERROR * unit).all()
+            failed = not (error <= SINGULAR_ERROR * unit).all()
         except np.linalg.LinAlgError:
             failed = True
-        self.blocks = Blocks(stacks, stack_of, row_of)
+        self.blocks = CellBlocks(stacks, stack_of, row_of)
         return not anywhere(comm, failed)
 
     def _factorize(
         self, system: CellMatrix, inner: Mask, may_delay: bool, chosen: Mask, size: int
     ) -> tuple[Indices, Indices, Array]:
-        """The chosen cells, the kind of each, and the kinds' S, in the order of the ports."""
+        """Return the chosen cells, the kind of each, and the kinds' S, in the order of the ports."""
         parent = self.nesting.refinement.parent[: len(system.kinds)]
         hierarchy = self.nesting.hierarchy.split(parent)
         among = chosen[parent[hierarchy.order]]
@@ -195,18 +196,18 @@ class CondensedCells:
 
 
 def is_symmetric(matrix: CellMatrix) -> bool:
-    """Whether every cell's block is, up to round-off."""
+    """Return whether every cell's block is, up to round-off."""
     blocks = matrix.blocks
     for part in chunks(len(blocks), blocks[:1].size):
         sizes = np.abs(blocks[part].diagonal(axis1=1, axis2=2)) ** 0.5
-        noise = 1e-14 * (sizes[:, None] * sizes[:, :, None] + np.abs(blocks[part]))
+        noise = _ASYMMETRY * (sizes[:, None] * sizes[:, :, None] + np.abs(blocks[part]))
         if (np.abs(blocks[part] - blocks[part].swapaxes(1, 2)) > noise).any():
             return not anywhere(matrix.rows.layout.comm, True)
     return not anywhere(matrix.rows.layout.comm, False)
 
 
 def _stiffness(matrix: CellMatrix) -> tuple[Array, Mask]:
-    """The size of A's diagonal, and where it is zero, as for a pressure; there, the Schur complement's."""
+    """Return the size of the diagonal of A, or of its Schur complement, and where that of A is zero."""
     layout, table = matrix.rows.layout, matrix.rows.table
 
     def summed(by_cell: Array) -> Array:

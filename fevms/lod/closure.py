@@ -21,9 +21,9 @@ from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.lod import file as closure_file
-from fevms.lod.accuracy import Judge, warn_if_poor
+from fevms.lod.accuracy import Estimator, warn_if_poor
 from fevms.lod.equation import CoarseEquation, Lift, lift_of
-from fevms.lod.iteration import Iteration, require_limits
+from fevms.lod.iteration import Iteration, require_stopping_rule
 from fevms.lod.local_green import LocalGreen
 from fevms.lod.localized import LAYERS, concluded, condensed_cells
 from fevms.lod.neighbourhoods import require_layers
@@ -65,8 +65,8 @@ class Closure:
         load = self._norms.mass.apply(np.ones((self._nesting.dofs.layout.owned, 1)))
         self._equation, resolved, total = self._green.build(load, Lift(), settings, keep=False)
         if self._cells.levels.weak is None:  # else that source has no solution, and `solve` warns
-            errors = self._judge.errors(load, total, resolved, of_total=False)
-            del self._judge  # and with it the solutions of patches that it may have kept
+            errors = self._estimator.errors(load, total, resolved, of_total=False)
+            del self._estimator  # and with it the solutions of patches that it may have kept
             warn_if_poor(self._cells, self._layers, errors)
 
     @classmethod
@@ -104,7 +104,7 @@ class Closure:
         return self._layers
 
     def matrix(self) -> PETSc.Mat:
-        """The sparse coarse matrix, with rows of the identity at Dirichlet unknowns."""
+        """Return the sparse coarse matrix, with rows of the identity at Dirichlet unknowns."""
         layout = self._nesting.transfer.coarse.layout
         fixed = layout.start + np.flatnonzero(self._cells.functionals.boundary.coarse)
         rows, columns, values = triplets(self._equation.matrix.matrix)
@@ -118,13 +118,13 @@ class Closure:
     def solve(
         self, source: Source | Sequence[Source], *, tolerance: float | None = None
     ) -> fem.Function | list[fem.Function]:
-        """ū for a source, or for each of a list of them.
+        """Return ū for a source, or for each of a list of them.
 
         Args:
             source: f as a Function in the coarse space, which costs coarse work only, or a linear form
                 on the fine space, which costs one pass over the fine cells.
-            tolerance: If given, ū is that of `solution`, at its cost. So it is for an operator with a null
-                space, since u′ has a share in the mean.
+            tolerance: If given, ū is that of `solution`, at its cost. So it is for an operator that is
+                singular or nearly so, since u′ has a share in the mean.
         """
         if not isinstance(source, list | tuple):
             return self.solve([source], tolerance=tolerance)[0]
@@ -141,7 +141,7 @@ class Closure:
     def solution(
         self, source: Source, *, tolerance: float | None = None, max_iterations: int | None = None
     ) -> Solution:
-        """ū, u′ and their sum with estimates of their errors, as from `fevms.solve` with method="local".
+        """Return ū, u′ and their sum with estimated errors, as `fevms.solve` does with method="local".
 
         Args:
             source: As for `solve`.
@@ -150,7 +150,7 @@ class Closure:
                 warns if it is poor.
             max_iterations: The number of steps after which the iteration fails; 500 by default.
         """
-        require_limits(tolerance, max_iterations)
+        require_stopping_rule(tolerance, max_iterations)
         with report.recording() as account:
             load = self._cells.balanced(self._sources.fine(source))
             lift = lift_of(self._cells, self._lift)
@@ -158,22 +158,22 @@ class Closure:
                 self._green.keep()
             y, total = self._green.total(load, lift, self._equation)
             first = y + lift.projection, total
-            return concluded(self._judge, load, first, tolerance, max_iterations, account)
+            return concluded(self._estimator, load, first, tolerance, max_iterations, account)
 
     def fine_scales(self, source: Source, resolved: fem.Function) -> fem.Function:
-        """u′ ≈ G′(f − Lū) for a `source` and its ū, `resolved`. It takes about as long as building did."""
+        """Return u′ ≈ G′(f − Lū) for a `source` and its ū, `resolved`, at about the cost of building."""
         coefficients, lift = self._nesting.coefficients(resolved), lift_of(self._cells, self._lift)
         total = self._green.total(self._sources.fine(source), lift, coefficients - lift.projection)[1]
         return to_function(self._nesting.fine, self._nesting.difference(total, coefficients), "unresolved")
 
     def truncation(self, source: Source, resolved: fem.Function, unresolved: fem.Function) -> float:
-        """An estimate of ‖ū − Pu‖/‖ū‖ in L², from the residual of ū + u′."""
+        """Return an estimate of ‖ū − Pu‖/‖ū‖ in L², from the residual of ū + u′."""
         if not isinstance(unresolved, fem.Function) or unresolved.function_space != self._nesting.fine:
             raise InputError("u′ must be a Function in the fine space, such as fine_scales returns")
         coefficients = self._nesting.coefficients(resolved)
         total = self._nesting.transfer.prolong(coefficients) + to_column(unresolved)
         load = self._cells.balanced(self._sources.fine(source))
-        return self._judge.errors(load, total, coefficients, of_total=False).resolved
+        return self._estimator.errors(load, total, coefficients, of_total=False).resolved
 
     def evolve(
         self,
@@ -270,15 +270,15 @@ class Closure:
         return LocalGreen(self._cells, self._layers)
 
     @cached_property
-    def _judge(self) -> Judge:
-        return Judge(Iteration(self._green, self._equation, self._norms))
+    def _estimator(self) -> Estimator:
+        return Estimator(Iteration(self._green, self._equation, self._norms))
 
     @cached_property
     def _sources(self) -> Sources:
         return Sources(self._equation, self._norms.mass)
 
     def _sourceless(self) -> Array:
-        """The ū of the Dirichlet data alone, which is kept until they change."""
+        """Return the ū of the Dirichlet data alone, which is kept until they change."""
         if (lift := lift_of(self._cells, self._lift)) is not self._lift:
             no_load = np.zeros((*self._cells.unknowns.shape, 1))
             self._lift, self._from_lift = lift, self._equation.solve(no_load, lift) + lift.projection

@@ -40,7 +40,7 @@ class Copies:
         self.unknown = dofs.layout.global_indices[self._slot]
 
     def of(self, owned: np.ndarray) -> np.ndarray:
-        """Copies of values at the owned fine unknowns, and at the owned multipliers if those follow."""
+        """Return copies of values at the owned fine unknowns, and at the multipliers if those follow."""
         joint = np.zeros((self._layout.owned, *owned.shape[1:]), owned.dtype)
         joint[: len(owned)] = owned
         return self._layout.with_ghosts(joint)[self._slot]
@@ -50,13 +50,13 @@ class Copies:
         return self.of(load) / np.maximum(self.sharing, 1)[:, None]
 
     def joined(self, copies: Array) -> Array:
-        """The owned fine coefficients of functions whose copies agree."""
+        """Return the owned fine coefficients of functions whose copies agree."""
         local = np.zeros((self._layout.local + 1, copies.shape[1]))
         local[self._slot] = copies
         return local[: self._nesting.dofs.layout.owned]
 
     def coarse_basis(self) -> Array:
-        """A column for each basis function of a copy's coarse cell."""
+        """Return a column for each basis function of a copy's coarse cell."""
         local = self._nesting.transfer.cellwise
         copies = np.zeros((len(self._slot), local.blocks.shape[2]))
         for cells in chunks(len(local.kinds), local.blocks[:1].size):
@@ -64,13 +64,13 @@ class Copies:
         return copies
 
     def product(self, matrix: CellMatrix, copies: Array, rows: Indices | None = None) -> Array:
-        """Each coarse cell's own part of a matrix times functions; `rows` are the fine ones by default."""
+        """Return each coarse cell's part of a matrix times functions. By default the rows are fine ones."""
         own = Layout(MPI.COMM_SELF, len(copies))
         targets, sources = Dofs(own, self.fine if rows is None else rows), Dofs(own, self.fine)
         return CellMatrix(targets, sources, matrix.kinds, matrix.blocks).apply(copies)
 
     def by_cell(self, chosen: Mask) -> Indices:
-        """The chosen copies of each owned coarse cell, in order, padded with -1 to one width on all ranks."""
+        """Return the chosen copies of each owned coarse cell, padded with -1 to one width on all ranks."""
         copies = np.flatnonzero(chosen[:-1])
         counts = np.bincount(self.cell[copies], minlength=self._nesting.refinement.owned_parents)
         table = np.full((len(counts), max(self._layout.comm.allgather(counts.max(initial=1)))), -1)

@@ -18,6 +18,7 @@ _SINGULAR = (
     "the closure's coarse matrix is singular. Check that the problem has a unique solution, or give the "
     'projector its null_space. If it has one, use more layers, or the projector "quasi" or "weighted".'
 )
+_MISSED = 1e-14  # of the data. Their interpolant misses no more than this by round-off alone.
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Lift:
 
 
 def lift_of(cells: CondensedCells, last: Lift | None = None) -> Lift:
-    """The present Dirichlet data: the `last` ones themselves, if nothing has changed."""
+    """Return the present Dirichlet data: the `last` ones themselves, if nothing has changed."""
     boundary = cells.functionals.boundary
     if last is not None and not anywhere(cells.nesting.comm, (boundary.data() != last.data).any()):
         return last
@@ -44,14 +45,14 @@ def lift_of(cells: CondensedCells, last: Lift | None = None) -> Lift:
 
 
 def boundary_values(cells: CondensedCells, u: Array) -> Lift:
-    """The Dirichlet data that a fine function has."""
+    """Return the Dirichlet data that a fine function has."""
     boundary, comm = cells.functionals.boundary, cells.nesting.comm
     data = u[boundary.slots]
     if not anywhere(comm, data.any()):
         return Lift()
     interpolant = boundary.interpolate(u)
     missed = (u - cells.nesting.transfer.prolong(interpolant)) * boundary.fine[:, None]
-    if not anywhere(comm, np.abs(missed).max(initial=0) > 1e-14 * np.abs(u).max(initial=0)):
+    if not anywhere(comm, np.abs(missed).max(initial=0) > _MISSED * np.abs(u).max(initial=0)):
         return Lift(data, interpolant)
     z = cells.copies.of(missed)
     return Lift(
@@ -75,24 +76,24 @@ class CoarseEquation:
         self.inverse = self.invert(self.matrix, self._weak_modes())
 
     def invert(self, matrix: AssembledMatrix, weak: WeakModes | None, symmetric: bool = False) -> Inverse:
-        """The solver of a coarse matrix."""
+        """Return the solver of a coarse matrix."""
         settings = self._settings
         if symmetric and not settings.given and settings.package == "mumps":
             settings = settings.preferring({"pc_type": "cholesky"})  # its solves take half the time
         return self.cells.functionals.coarse.invert(matrix, settings, _SINGULAR, weak=weak)
 
     def tested(self, load: Array) -> Array:
-        """Tᵀ times a fine load."""
+        """Return Tᵀ times a fine load."""
         return self.tests.tested(self.cells.condense(self.cells.copies.shared_out(load)))
 
     def on_coarse_basis(self, matrix: CellMatrix) -> AssembledMatrix:
-        """Tᵀ times a fine matrix times R."""
+        """Return Tᵀ times a fine matrix times R."""
         copies = self.cells.copies
         loads = self.cells.condense(copies.product(matrix, copies.coarse_basis()))
         return self.tests.matrix(loads, self.cells.nesting.transfer.coarse)
 
     def solve(self, at_ports: Array, lift: Lift) -> Array:
-        """y, for a load that has been carried to the ports."""
+        """Return y, for a load that has been carried to the ports."""
         load = self.tests.tested(at_ports - lift.images)
         return solve_with_values(self.inverse, self.matrix.apply, load, 0 * load + lift.interpolant)
 

@@ -72,7 +72,7 @@ def write(path: str | os.PathLike[str], layers: int, pieces: Pieces, cells: Cond
 
 
 def read(path: str | os.PathLike[str], cells: CondensedCells) -> tuple[int, Pieces]:
-    """The layers and the test functions in a file, if it was saved for these cells."""
+    """Return the layers and the test functions in a file, if it was saved for these cells."""
     comm, coarse = cells.nesting.comm, cells.nesting.transfer.coarse
     own, sizes = _cell_table(cells), _sizes(cells)
     blank = {"dofs": own["names"][:0], "cells": own["names"][:0], "values": np.zeros((0, sizes["ports"]))}
@@ -155,7 +155,7 @@ def _dof_names(names: Indices, per_cell: int) -> Indices:
 
 
 def _signatures(cells: CondensedCells, magnitudes: bool = False) -> Array:
-    """Five numbers per cell: a fixed combination of each of its matrix's four blocks, and of its free ports.
+    """Return five numbers per cell: fixed combinations of its matrix's four blocks and of its free ports.
 
     They are compared with a tolerance, since a hash would change with the round-off of another machine.
     """
@@ -182,7 +182,7 @@ def _split(table: _Table) -> Iterator[_Table]:
 
 
 def _join(archive: zipfile.ZipFile, group: str, parts: range, like: _Table) -> _Table:
-    """The named arrays of some parts, with the trailing shapes of `like`. Reading checks their CRC."""
+    """Return the named arrays of some parts, with the trailing shapes of `like`. Reading checks their CRC."""
     table = {}
     for name, model in like.items():
         data = b"".join(archive.read(f"{group}/{part}/{name}") for part in parts)

@@ -1,39 +1,47 @@
 """GMRES on the fine system, with the closure's pass r ↦ ū + u′ as the preconditioner."""
 
 from functools import cached_property
-from numbers import Integral, Real
+
+from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from fevms import report
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.matrix_free import GmresRun, gmres
+from fevms.algebra.options import require_limits
 from fevms.errors import InputError, SolverError
-from fevms.lod.advice import better_projector
+from fevms.lod.cells import CondensedCells
 from fevms.lod.equation import CoarseEquation, Lift
 from fevms.lod.local_green import LocalGreen
 from fevms.lod.norms import Norms
 
 _STEPS, _RESTART, _STEPS_TO_ESTIMATE = 500, 250, 60
-_SAFETY = 3
+_SAFETY = 3  # between the estimate that the iteration aims at and the tolerance
+_AIM = 0.6  # GMRES aims this far below what is needed, so that one run mostly suffices.
+_STALLED = 0.9  # A run that leaves more than this share of the residual has stalled.
+_CONFIRMING = 1e-2  # By so much must a residual fall before its correction counts as the error.
+_LEAST_REDUCTION = 1e-12  # One run of GMRES gains no more in double precision.
 _UNSEEN_SHARE = 1e-2  # of what a random function has of each mode
+_HIGH_CONTRAST = 50  # Beyond this, the messages recommend the projector "weighted".
 
 
-def require_limits(tolerance: float | None, max_iterations: int | None) -> None:
+def require_stopping_rule(tolerance: float | None, max_iterations: int | None) -> None:
     """Refuse what cannot stop an iteration."""
-    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
-        raise InputError(f"tolerance must lie between 0 and 1, got {tolerance!r}")
-    if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
-        raise InputError(f"max_iterations must be a positive whole number, got {max_iterations!r}")
+    require_limits(tolerance, max_iterations)
     if max_iterations is not None and tolerance is None:
         raise InputError("without a tolerance a closure makes one pass, so max_iterations has no meaning")
 
 
 class Iteration:
-    """The residual is taken through the pass, which makes it an error: a plain one says little at a high
-    contrast. But the pass can be nearly blind to some errors, such as the difference between two channels
-    that share their coarse cells. So it is first tried on a problem whose solution is known.
+    """Solves the fine problem by GMRES, with one pass of the closure as the left preconditioner.
+
+    The preconditioned residual approximates the error, where a plain one says little at a high contrast. But
+    the pass can be nearly blind to some errors, such as the difference between two channels that share their
+    coarse cells, so it is first tried on a problem whose solution is known. Near a resonance, its response
+    to a rough error can also hide a smooth one, so the last estimate is confirmed by solving for that error.
     """
 
     def __init__(self, green: LocalGreen, equation: CoarseEquation, norms: Norms) -> None:
@@ -41,11 +49,11 @@ class Iteration:
         self._cells, self._matrix = green.cells, green.cells.matrix
 
     def one_pass(self, residual: Array) -> Array:
-        """ū + u′ for a load, without Dirichlet data."""
+        """Return ū + u′ for a load, without Dirichlet data."""
         return self._cells.levels.adjusted(self.green.total(residual, Lift(), self.equation)[1])
 
     def correction(self, residual: Array, total: Array, goal: float) -> Array:
-        """What a total lacks, as far as a few steps find it that aim at this relative residual."""
+        """Return the error of a total, from a few steps that aim at this preconditioned residual."""
         change, weights = self.one_pass(residual), self.norms.weights(total)
         if (size := self._length(weights * change)) <= goal:
             return change
@@ -54,16 +62,22 @@ class Iteration:
     def improve(
         self, load: Array, total: Array, tolerance: float, max_iterations: int | None
     ) -> tuple[Array, tuple[float, ...], float]:
-        """From the total of a first pass: a better one, the relative residuals and its estimated error."""
+        """Return a better total than a first pass gave, the relative residuals and its estimated error."""
         steps, residuals, before = max_iterations or _STEPS, [1.0, 1.0], np.inf
         understated, precise = self._understatement, total.astype(np.longdouble)
         while True:
             change, weights = self.one_pass(_residual(self._matrix, load, precise)), self.norms.weights(total)
-            residuals[-1] = size = max(self._length(weights * change), self.norms.relative(change, total))
+            residuals[-1] = size = self._size(change, total)
             wanted, left = tolerance / (_SAFETY * understated), steps + 1 - len(residuals)
-            stalled = left > 0 and not size < 0.9 * before
+            stalled = left > 0 and not size < _STALLED * before
             if size <= wanted or ((stalled or not left) and size * understated <= tolerance):
-                return total + change, tuple(residuals), size * understated
+                run = self._run(change, weights, _CONFIRMING, _STEPS_TO_ESTIMATE)
+                report.count("confirming steps", max(len(run.residuals) - 1, 0))
+                measured = self._size(run.solution / weights, total)
+                if measured <= tolerance:
+                    return total + run.solution / weights, tuple(residuals), max(size * understated, measured)
+                understated = measured / size
+                wanted = tolerance / (_SAFETY * understated)
             if stalled or not left:
                 error = min(size * understated, 1)
                 raise SolverError(
@@ -72,7 +86,7 @@ class Iteration:
                     + ("It has stalled: raise the tolerance or" if stalled else "Raise max_iterations or")
                     + f" layers{self._remedies}."
                 )
-            run = self._run(change, weights, 0.6 * wanted / size, left)
+            run = self._run(change, weights, _AIM * wanted / size, left)
             precise += run.solution / weights
             total, before = precise.astype(float), size
             history = (size * run.residuals[1:] / run.residuals[0]).tolist()
@@ -82,7 +96,7 @@ class Iteration:
 
     @cached_property
     def _understatement(self) -> float:
-        """How many times larger an error can be than what the pass makes of its residual.
+        """The factor by which an error can be larger than its preconditioned residual.
 
         A random error holds some of every mode, so GMRES cannot remove it without finding them all.
         """
@@ -114,7 +128,12 @@ class Iteration:
             return weights * self.one_pass(self._matrix.apply(x / weights))
 
         layout = self._matrix.rows.layout
-        return gmres(layout, preconditioned, weights * change, max(reduction, 1e-12), steps, _RESTART)
+        return gmres(
+            layout, preconditioned, weights * change, max(reduction, _LEAST_REDUCTION), steps, _RESTART
+        )
+
+    def _size(self, change: Array, total: Array) -> float:
+        return max(self._length(self.norms.weights(total) * change), self.norms.relative(change, total))
 
     def _length(self, x: Array) -> float:
         return float(np.sqrt(self._cells.nesting.comm.allreduce(np.sum(x**2))))
@@ -125,7 +144,7 @@ def _inverse_of_least(run: GmresRun) -> float:
 
 
 def _residual(matrix: CellMatrix, load: Array, total: Array) -> Array:
-    """In extended precision: at a contrast of 1e7, the usual round-off would act like an error of 1e-8."""
+    """Return the residual in extended precision. At a contrast of 1e7, doubles would stop at 1e-8."""
     layout, table = matrix.rows.layout, matrix.rows.table
     values = layout.with_ghosts(total)[:, 0]
     product = np.zeros_like(values)
@@ -133,3 +152,23 @@ def _residual(matrix: CellMatrix, load: Array, total: Array) -> Array:
         terms = np.einsum("cij,cj->ci", matrix.blocks[matrix.kinds[part]], values[table[part]])
         np.add.at(product, table[part].ravel(), terms.ravel())
     return (load - layout.accumulate(product)[:, None]).astype(float)
+
+
+def better_projector(cells: CondensedCells) -> str:
+    """Return a clause that names a projector which would localize better, or nothing."""
+    name, space = cells.projector_name, cells.nesting.fine
+    quasi = "" if name in ("quasi", "weighted") else ', or use the projector "quasi"'
+    if name == "weighted" or space.ufl_element().is_mixed:
+        return quasi and f"{quasi}, which takes mixed spaces in Python"
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    laplacian = cells.nesting.cell_matrix(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
+    traces = [np.abs(m.blocks.trace(axis1=1, axis2=2))[m.kinds] for m in (cells.matrix, laplacian)]
+    if spread(cells.nesting.comm, traces[0] / traces[1]) > _HIGH_CONTRAST:
+        return ', or use the projector "weighted", which localizes at a high contrast'
+    return quasi
+
+
+def spread(comm: MPI.Comm, values: Array) -> float:
+    """Return the ratio of the largest value on any rank to the least."""
+    least = comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN)
+    return comm.allreduce(float(values.max(initial=0)), MPI.MAX) / least if least else np.inf

@@ -9,8 +9,7 @@ from fevms.algebra.options import Settings
 from fevms.lod.basis import Basis, Correctors
 from fevms.lod.cells import CondensedCells
 from fevms.lod.equation import CoarseEquation, Lift
-from fevms.lod.patches import Patches, Task
-from fevms.lod.responses import Responses
+from fevms.lod.patches import Patches, Responses, Task
 from fevms.memory import require_memory
 
 
@@ -28,7 +27,7 @@ class LocalGreen:
     def build(
         self, load: Array, lift: Lift, settings: Settings, keep: bool
     ) -> tuple[CoarseEquation, Array, Array]:
-        """The coarse equation, and y and the total for one load, from one factorization of each patch.
+        """Return the coarse equation, and y and the total for one load, from one factorization of each patch.
 
         Since y comes only afterwards, the patches answer to each basis function and to the load.
         """
@@ -55,7 +54,7 @@ class LocalGreen:
             self._solve([], keep=True)
 
     def total(self, load: Array, lift: Lift, coarse: Array | CoarseEquation) -> tuple[Array, Array]:
-        """y and Ry + z + G′(load − ARy − Az), for a given y or for that of the coarse equation."""
+        """Return y and Ry + z + G′(load − ARy − Az), for a given y or for that of the coarse equation."""
         cells = self.cells
         condensed = cells.copies.shared_out(load)
         at_ports = cells.condense(condensed)
@@ -65,7 +64,7 @@ class LocalGreen:
         return y, self._joined(condensed, cells.basis_values @ local + lift.values + unresolved)
 
     def trial_basis(self, tests: Basis) -> Basis:
-        """R − G′AR. The test functions of a symmetric operator lack only those of the fixed unknowns."""
+        """Return R − G′AR. The test functions of a symmetric operator lack only the fixed unknowns."""
         cells, coarse = self.cells, self.cells.nesting.transfer.coarse
         lacking = cells.functionals.boundary.coarse | (not cells.symmetric)
         found, touching = (

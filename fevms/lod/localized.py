@@ -8,16 +8,15 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
-from fevms.green.operator import functionals_of
 from fevms.green.solution import Solution, split_solution
-from fevms.lod.accuracy import Errors, Judge, warn_if_poor
+from fevms.lod.accuracy import Errors, Estimator, warn_if_poor
 from fevms.lod.cells import CondensedCells
 from fevms.lod.equation import lift_of
-from fevms.lod.iteration import Iteration, require_limits
+from fevms.lod.iteration import Iteration, require_stopping_rule
 from fevms.lod.local_green import LocalGreen
 from fevms.lod.neighbourhoods import require_layers
 from fevms.lod.norms import Norms
-from fevms.projectors.projector import Projector
+from fevms.projectors.projector import Projector, functionals_of
 
 LAYERS = 2
 
@@ -34,19 +33,19 @@ def solve_locally(
 ) -> Solution:
     """Build a closure for one source, which shares the patches' factorizations with the test functions."""
     layers = LAYERS if layers is None else require_layers(layers)
-    require_limits(tolerance, max_iterations)
+    require_stopping_rule(tolerance, max_iterations)
     with report.recording() as account:
         cells = condensed_cells(a, projector)
         load, lift = cells.balanced(cells.nesting.load(L)), lift_of(cells)
         green = LocalGreen(cells, layers)
         settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
-        judge, first = Judge(Iteration(green, equation, Norms(cells))), (y + lift.projection, total)
-        return concluded(judge, load, first, tolerance, max_iterations, account)
+        estimator, first = Estimator(Iteration(green, equation, Norms(cells))), (y + lift.projection, total)
+        return concluded(estimator, load, first, tolerance, max_iterations, account)
 
 
 def condensed_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
-    """The cells of an operator, if the projector allows a closure."""
+    """Return the cells of an operator, if the projector allows a closure."""
     functionals = functionals_of(projector)
     nesting, element = functionals.nesting, functionals.nesting.fine.ufl_element()
     if not nesting.nested or any(part.sobolev_space != ufl.H1 for part in element.sub_elements or [element]):
@@ -55,14 +54,15 @@ def condensed_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
 
 
 def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
-    """The cells of an operator, if the projector's functionals can be cut off at patches."""
+    """Return the cells of an operator, if the projector's functionals can be cut off at patches."""
     functionals = functionals_of(projector)
     if not isinstance(functionals.matrix, CellMatrix):
         raise InputError("patches need a projector whose form has dx and ds integrals only")
     if functionals.coupling is not None:
         raise InputError(
-            f'the fine scales of "{projector.name}" are not the kernel of local functionals, so they cannot '
-            'be cut off at patches. Use method="direct", or in Python the projector "quasi" on the same pair.'
+            f'the fine scales of "{projector.name}" are not the null space of local functionals, so they '
+            'cannot be cut off at patches. Use method="direct", or in Python the projector "quasi" on the '
+            "same pair."
         )
     if functionals.fine.frames is not None:
         raise InputError('patches take slip only on walls along the axes. Use method="direct".')
@@ -72,31 +72,31 @@ def patch_cells(a: ufl.Form, projector: Projector) -> CondensedCells:
 
 
 def concluded(
-    judge: Judge,
+    estimator: Estimator,
     load: Array,
     first: tuple[Array, Array],
     tolerance: float | None,
     max_iterations: int | None,
     account: report.Report,
 ) -> Solution:
-    """The Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
-    green = judge.iteration.green
+    """Return the Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
+    green = estimator.iteration.green
     cells, (resolved, total) = green.cells, first
     if cells.levels.weak is not None:
         total = cells.levels.adjusted(total, load - cells.matrix.apply(cells.functionals.boundary.values()))
         resolved = cells.functionals.project(total)
     residuals: tuple[float, ...] = ()
-    patches = f"closure on patches of {green.layers} layer{'s' * (green.layers != 1)}"
+    patches = f"closure on patches of {green.layers} layer{'' if green.layers == 1 else 's'}"
     report.route(f"{patches}, " + ("one pass" if tolerance is None else "as the preconditioner of GMRES"))
     if tolerance is not None:
         if green.layers == 0 and cells.nesting.refinement.dimension > 1:
             raise InputError("a tolerance needs layers of 1 or more: with 0, u′ vanishes between the cells")
         with report.timed("iterate"):
-            total, residuals, estimate = judge.iteration.improve(load, total, tolerance, max_iterations)
+            total, residuals, estimate = estimator.iteration.improve(load, total, tolerance, max_iterations)
         resolved, errors = cells.functionals.project(total), Errors(estimate, estimate)
     else:
         with report.timed("estimate"):
-            errors = judge.errors(load, total, resolved, of_total=True)
+            errors = estimator.errors(load, total, resolved, of_total=True)
         warn_if_poor(cells, green.layers, errors)
     facts = {"residuals": residuals, "truncation": errors.resolved, "estimate": errors.total}
     return split_solution(cells.nesting, total, resolved, report=account, **facts)

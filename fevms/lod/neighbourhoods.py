@@ -21,7 +21,7 @@ def require_layers(layers: int) -> int:
 
 
 def neighbourhoods(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Layout, Indices, Indices]:
-    """For each owned cell, the cells within `layers` steps through shared vertices.
+    """Return, for each owned cell, the cells within `layers` steps through shared vertices.
 
     Returns:
         The owned cells, with the others in their patches as ghosts; each patch's cells as slots of that
@@ -81,7 +81,7 @@ def _means(labels: Indices, x: np.ndarray) -> Array:
 
 
 def _reach(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Indices, Indices]:
-    """The global cells of each owned cell's patch, in compressed rows."""
+    """Return the global cells of each owned cell's patch, in compressed rows."""
     cells = Layout(coarse.comm, owned)
     numbers = cells.global_indices[:-1]
     if layers == 0:
@@ -102,7 +102,7 @@ def _reach(coarse: mesh.Mesh, owned: int, layers: int) -> tuple[Indices, Indices
 
 
 def _positions(coarse: mesh.Mesh, layout: Layout) -> Indices:
-    """The cells' centres on a fine grid. Sorted by them, translated patches list their cells alike."""
+    """Return the cells' centres on a fine grid. Sorted by them, translated patches list their cells alike."""
     nodes = coarse.geometry.x[coarse.geometry.dofmaps[0][: layout.owned]]
     step = 1e-3 * min(layout.comm.allgather(np.ptp(nodes, axis=1).max(axis=1).min(initial=np.inf)))
     # An irrational shift keeps the centres of a regular mesh away from the grid's lines.

@@ -8,19 +8,48 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms import report
-from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify, members
+from fevms.algebra.arrays import Array, Indices, Mask, add_at, chunks, classify, members, multiply
 from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
 from fevms.lod.cells import CondensedCells
 from fevms.lod.neighbourhoods import dissection, neighbourhoods, numbered, require_layers
 from fevms.lod.patch_solver import PatchSolver
-from fevms.lod.responses import Responses
 from fevms.parallel import failing_together
 
 _BATCH_ENTRIES = 2**21  # of the cells' matrices, over the patches that are factorized together
 _SOLUTION_ENTRIES = 2**20
 _LEAF_UNKNOWNS = 40
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Solutions on some patches. Equal patches with equal loads share theirs."""
+
+    centres: Indices  # (patches,)
+    kinds: Indices  # (patches,)
+    values: Array  # (kinds, unknowns + 1, columns)
+    places: Indices  # (kinds, members, ports) the unknown at each port of each cell of the patch
+
+    def at_ports(self, patches: slice) -> Array:
+        """Return the solutions on some of the patches, shape (patches, members, ports, columns)."""
+        kinds = self.kinds[patches]
+        return self.values[kinds[:, None, None], self.places[kinds]]
+
+    def add_to(self, at_ports: Array, members: Indices, weights: Array) -> None:
+        """Add each patch's combination of its columns to an array of shape (cells, ports).
+
+        Args:
+            members: The cells of every patch.
+            weights: Shape (cells, columns).
+        """
+        (_, size, columns), (_, count, width) = self.values.shape, self.places.shape
+        for part in chunks(len(self.centres), size * columns):
+            centres, kinds = self.centres[part], self.kinds[part]
+            combined = multiply(self.values, kinds, weights[centres, :columns, None])[..., 0]
+            terms = combined[np.arange(len(kinds))[:, None, None], self.places[kinds]]
+            ports = members[centres, :count, None] * at_ports.shape[1] + np.arange(width)
+            add_at(at_ports.reshape(-1, 1), ports, terms)
 
 
 @dataclass(frozen=True)
@@ -87,7 +116,7 @@ class Patches:
         report.count("patch factorizations", self.layout.comm.allreduce(len(needed)))
 
     def summed(self, responses: Iterable[Responses], weights: Array) -> Array:
-        """The sum of all responses on the owned cells' ports, with each patch's columns weighted."""
+        """Return the sum of all responses on the owned cells' ports, with each patch's columns weighted."""
         at_ports = np.zeros((self.layout.local + 1, self.cells.unknowns.shape[1]))
         for each in responses:
             each.add_to(at_ports, self.members, weights)
@@ -124,7 +153,7 @@ class Patches:
                     collect(responses)
 
     def _factorize(self, batch: list[_Patch]) -> tuple[PatchSolver, Indices]:
-        """The solver of a batch, in which every patch has as many rows, and the patches' padded places."""
+        """Return the solver of a batch of patches, padded to one size, and their padded places."""
         width, rows = batch[0].places.shape[1], max(patch.size for patch in batch) + 1
         places = np.full((len(batch), max(len(patch.places) for patch in batch), width), -1, np.int32)
         for padded, patch in zip(places, batch, strict=True):
@@ -167,7 +196,7 @@ class Patches:
 
 
 def _batches(distinct: list[_Patch]) -> Iterator[list[_Patch]]:
-    """Patches of one width, with about as many centres each, since those are the columns of a solve."""
+    """Yield batches of patches of one width and with about as many centres, which are solved together."""
     sorts = np.array([(p.places.shape[1], (len(p.centres) - 1).bit_length()) for p in distinct])
     for alike in members(classify(sorts)[0]):
         patches = [distinct[index] for index in alike]

@@ -35,7 +35,7 @@ class Sources:
         self._equation, self._mass, self._nesting = equation, mass, equation.cells.nesting
 
     def load(self, source: Source) -> Load:
-        """The load of a source's present values."""
+        """Return the load of a source's present values."""
         if not isinstance(source, fem.Function):
             fine = self._nesting.load(source)
             return Load(self._equation.tested(fine), lambda: fine)
@@ -45,13 +45,13 @@ class Sources:
         )
 
     def fine(self, source: Source) -> Array:
-        """The fine load alone."""
+        """Return the fine load alone."""
         if not isinstance(source, fem.Function):
             return self._nesting.load(source)
         return self._mass.apply(self._nesting.transfer.prolong(self._values(source)))
 
     def follow(self, source: Source | None) -> Callable[[], Load]:
-        """A call that gives the present load, and computes it only if the source has changed."""
+        """Return a call that gives the present load, and computes it only if the source has changed."""
         if source is None:
             transfer = self._nesting.transfer
             zero = Load(
@@ -84,7 +84,7 @@ class Sources:
 
 
 def _data(source: Source) -> list[Array]:
-    """The arrays on which a source depends."""
+    """Return the arrays on which a source depends."""
     if isinstance(source, fem.Function):
         return [source.x.array]
     if isinstance(source, PETSc.Vec):

@@ -14,8 +14,7 @@ from fevms.errors import InputError
 from fevms.green.dense import COLUMN_BUDGET
 from fevms.green.operator import Operator, functionals_of
 from fevms.lod.localized import patch_cells
-from fevms.lod.patches import Patches, Task
-from fevms.lod.responses import Responses
+from fevms.lod.patches import Patches, Responses, Task
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.projector import Projector
@@ -33,7 +32,7 @@ def stabilization_parameter(
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
 ) -> fem.Function:
-    """τ = ∬ g′(x, y) dx dy / |K| on each coarse cell K, as a piecewise constant Function on the coarse mesh.
+    """Return τ = ∬ g′(x, y) dx dy / |K| on each coarse cell K, as a piecewise constant Function.
 
     Args:
         moment: In 1D, k in τₖ = h^(1−2k) ∬ x^(k−1) g′ y^(k−1), with x and y from the cell's left end.
@@ -61,7 +60,7 @@ def stabilization_parameter(
 
 
 def _weights(nesting: Nesting, moment: int) -> CellMatrix:
-    """One column per coarse cell: (x/h)^(moment − 1) on that cell, in the basis of each of its children."""
+    """Return a column for each coarse cell, with (x/h)^(moment − 1) in the bases of its children."""
     refinement, element = nesting.refinement, nesting.fine.ufl_element()
     if element.reference_value_shape:
         raise InputError("τ needs a scalar space")

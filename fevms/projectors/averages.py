@@ -41,7 +41,7 @@ class Averages(Functionals):
         return multiply_kinds(self._duals, mass)
 
     def _weighted(self, inverse: CellMatrix) -> CellMatrix:
-        """Each cell's M⁻¹, with its rows scaled by the cell's say at each node."""
+        """Return each cell's M⁻¹, with its rows scaled by the cell's weight at each node."""
         return inverse
 
     def _gram(self) -> Matrix:
@@ -51,15 +51,18 @@ class Averages(Functionals):
 
 
 class WeightedAverages(Averages):
-    """A cell's say at node i is 1/(M⁻¹)ᵢᵢ: the least weighted square of a function that is 1 there."""
+    """Weighted averages. A cell's weight at node i is 1/(M⁻¹)ᵢᵢ.
+
+    That is the least weighted square integral of a function on the cell that is 1 at the node.
+    """
 
     def _weighted(self, inverse: CellMatrix) -> CellMatrix:
         layout, table = inverse.rows.layout, inverse.rows.table
-        says = 1 / inverse.blocks.diagonal(axis1=1, axis2=2)[inverse.kinds]
+        weights = 1 / inverse.blocks.diagonal(axis1=1, axis2=2)[inverse.kinds]
         sums = np.zeros((layout.local + 1, 1))
-        add_at(sums, table, says[..., None])
+        add_at(sums, table, weights[..., None])
         # As shares of 1, so that the rows of B are of one size at any contrast.
-        self._shares = says / layout.with_ghosts(layout.accumulate(sums))[table, 0]
+        self._shares = weights / layout.with_ghosts(layout.accumulate(sums))[table, 0]
         kinds, first = classify(inverse.kinds, self._shares)
         blocks = self._shares[first, :, None] * inverse.blocks[inverse.kinds[first]]
         return CellMatrix(inverse.rows, inverse.columns, kinds, blocks)

@@ -1,23 +1,35 @@
 """The conditions on both scales: ū takes the coarse interpolant of the data, and u′ the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import basix
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem, mesh
 
-from fevms.algebra.arrays import Array
-from fevms.algebra.layout import Layout
+from fevms.algebra.arrays import Array, Mask, classify
+from fevms.algebra.inverse import System
+from fevms.algebra.layout import Dofs, Layout
+from fevms.algebra.matrices import CellMatrix
+from fevms.algebra.options import Settings
 from fevms.errors import InputError
+from fevms.meshes.entities import cell_entities
 from fevms.parallel import anywhere
 from fevms.projectors.fields import Fields
 from fevms.projectors.slip import Frames, SlipWalls
-from fevms.projectors.traces import interpolation
-from fevms.projectors.unknowns import field_mask
+from fevms.projectors.unknowns import field_mask, marked
+from fevms.scales import subdivision
 from fevms.scales.carry import carry
 from fevms.scales.conditions import fixed_by, refresh_condition
+from fevms.scales.elements import Part, parts
 from fevms.scales.nesting import Nesting, boundary_dofs
+
+type Map = Callable[[Array], Array]
+
+_NONZERO_BASIS = 1e-6  # A basis function that is smaller at a point is zero there, but for round-off.
+_NO_TRACE = "a Dirichlet condition on an element without point values must cover whole facets of the boundary"
 
 
 class Dirichlet:
@@ -62,10 +74,10 @@ class Dirichlet:
         self.coarse = np.zeros(nesting.transfer.coarse.layout.owned, bool)
         if nesting.nested:
             reach = nesting.transfer.magnitudes().apply(1.0 * self.fine[:, None], transpose=True)
-            self.coarse = reach[:, 0] > 1e-6
-        self.interpolate = interpolation(nesting, self.fine, self.coarse)
+            self.coarse = reach[:, 0] > _NONZERO_BASIS
+        self.interpolate = _interpolation(nesting, self.fine, self.coarse)
         inside = np.random.default_rng(0).uniform(1, 2, (len(self.fine), 1)) * ~self.fine[:, None]
-        if anywhere(nesting.comm, np.abs(self.interpolate(inside)).max(initial=0) > 1e-6):
+        if anywhere(nesting.comm, np.abs(self.interpolate(inside)).max(initial=0) > _NONZERO_BASIS):
             raise InputError(
                 "a Dirichlet condition ends inside a coarse facet, where ū cannot follow it. "
                 "Choose its facets on the coarse mesh, and carry them over with scales.to_fine."
@@ -83,11 +95,11 @@ class Dirichlet:
         return self.fine_frames is not None or self.coarse_frames is not None
 
     def values(self) -> Array:
-        """The present Dirichlet data, and zero at the free unknowns."""
+        """Return the present Dirichlet data, and zero at the free unknowns."""
         return self._set(np.zeros(self._layout.local))
 
     def data(self) -> Array:
-        """Those at the `slots`, with work on the boundary alone."""
+        """Return the data at the `slots`, with work on the boundary alone."""
         return self._set(self._scratch)[self.slots]
 
     @cached_property
@@ -116,7 +128,7 @@ class Dirichlet:
 
 
 def _wall_tags(domain: mesh.Mesh, slip: npt.ArrayLike) -> mesh.MeshTags:
-    """Exterior facets, marked on every rank that sees them."""
+    """Return exterior facets, marked on every rank that sees them."""
     topology, facets = domain.topology, np.asarray(slip).ravel()
     topology.create_connectivity(topology.dim - 1, topology.dim)
     layout = Layout.of(domain.comm, topology.index_map(topology.dim - 1))
@@ -134,3 +146,71 @@ def _wall_tags(domain: mesh.Mesh, slip: npt.ArrayLike) -> mesh.MeshTags:
     return mesh.meshtags(
         domain, topology.dim - 1, np.flatnonzero(layout.with_ghosts(owned)).astype(np.int32), 1
     )
+
+
+def _interpolation(nesting: Nesting, fine: Mask, coarse: Mask) -> Map:
+    """Return the coarse interpolation of data: by point values if the element has them, else by moments."""
+    dofs = nesting.transfer.coarse
+    fixed = dofs.layout.with_ghosts(coarse)[dofs.table]
+    maps: list[Map] = []
+    for source, target in zip(
+        parts(nesting.coarse.ufl_element()), parts(nesting.fine.ufl_element()), strict=False
+    ):
+        if not anywhere(nesting.comm, fixed[:, source.dofs].any()):
+            continue
+        if source.is_nodal:
+            maps.append(_values_at_nodes(nesting, fixed, source, target).apply)
+        else:
+            maps.append(_facet_moments(nesting, fine, coarse & marked(dofs, source.dofs), target))
+    return lambda x: sum((each(x) for each in maps), np.zeros((dofs.layout.owned, x.shape[1])))
+
+
+def _values_at_nodes(nesting: Nesting, fixed: Mask, source: Part, target: Part) -> CellMatrix:
+    """Return the matrix that evaluates one component of a fine function at its fixed coarse nodes."""
+    refinement, coarse = nesting.refinement, nesting.transfer.coarse
+    table = coarse.table[:, source.dofs]
+    cells, nodes = np.nonzero(fixed[:, source.dofs] & (table < coarse.layout.owned))
+    slots, first = np.unique(table[cells, nodes], return_index=True)
+    cells, nodes = cells[first], nodes[first]
+    kinds, distinct = classify(refinement.pattern_of[cells], nodes)
+    holders, reference = np.zeros(len(distinct), int), np.zeros((len(distinct), refinement.dimension))
+    for kind, (cell, node) in enumerate(zip(cells[distinct], nodes[distinct], strict=True)):
+        children = refinement.children[refinement.child[slice(*refinement.first_child[cell : cell + 2])]]
+        holders[kind], reference[kind] = _find_in(refinement.cell, children, source.element.points[node])
+    blocks = target.element.tabulate(0, reference)[0].swapaxes(1, 2)
+    columns = nesting.dofs.table[refinement.first_child[cells] + holders[kinds]][:, target.dofs]
+    return CellMatrix(Dofs(coarse.layout, slots[:, None]), Dofs(nesting.dofs.layout, columns), kinds, blocks)
+
+
+def _find_in(cell: basix.CellType, children: Array, point: Array) -> tuple[int, Array]:
+    """Return the child that holds a reference point, and the point's coordinates in it."""
+    inside = np.linalg.solve(subdivision.jacobians(children), (point - children[:, 0])[..., None])[..., 0]
+    clamped = subdivision.clamp(cell, inside)
+    holder = int(np.abs(clamped - inside).max(axis=1).argmin())
+    return holder, clamped[holder]
+
+
+def _facet_moments(nesting: Nesting, fine: Mask, coarse: Mask, part: Part) -> Map:
+    """Return the L² projection of one part's trace on the fixed facets, which conserves their flux."""
+    domain, dofs = nesting.fine.mesh, nesting.dofs
+    below = domain.topology.dim - 1
+    closures = part.dofs[np.array(part.element.entity_closure_dofs[below], int)]
+    held = dofs.layout.with_ghosts(fine)[dofs.table[:, closures]].all(axis=2)
+    facets = np.unique(cell_entities(domain, below)[: len(held)][held]).astype(np.int32)
+    ds = ufl.Measure("ds", domain, subdomain_id=1, subdomain_data=mesh.meshtags(domain, below, facets, 1))
+    normal = ufl.FacetNormal(domain)
+
+    def trace(w: ufl.Argument) -> ufl.core.expr.Expr:
+        value = ufl.as_vector([w[int(i)] for i in part.values]) if w.ufl_shape else w
+        if part.element.map_type == basix.MapType.contravariantPiola:
+            return ufl.dot(value, normal)
+        return (
+            value - ufl.dot(value, normal) * normal
+            if part.element.map_type == basix.MapType.covariantPiola
+            else value
+        )
+
+    u, v = trace(ufl.TrialFunction(nesting.fine)), trace(ufl.TestFunction(nesting.fine))
+    moments = nesting.transfer.tested_cellwise(nesting.cell_matrix(ufl.inner(u, v) * ds))
+    inverse = System(nesting.transfer.on_coarse_cells(moments), ~coarse).invert(Settings(), _NO_TRACE)
+    return lambda x: inverse.solve(moments.apply(x))

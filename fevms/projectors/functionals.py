@@ -16,7 +16,7 @@ from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.projectors.dirichlet import Dirichlet
 from fevms.projectors.fields import Fields
-from fevms.projectors.modes import Candidate, Candidates
+from fevms.projectors.modes import FreeMode, FreeModes
 from fevms.projectors.null_space import COMPUTED, WEAK, Mode, WeakModes, largest
 from fevms.projectors.unknowns import Unknowns
 from fevms.projectors.weak_terms import weak_modes
@@ -50,7 +50,7 @@ class Spaces:
         )
 
     @property
-    def candidates(self) -> list[Candidate]:
+    def candidates(self) -> list[FreeMode]:
         """The fine functions that may be in an operator's null space."""
         return self._candidates(self.nesting.moves)
 
@@ -59,9 +59,9 @@ class Spaces:
         return weak_modes(form, matrix, self.fine, self.fields, self.candidates, below)
 
     @cached_property
-    def _candidates(self) -> Callable[[int], list[Candidate]]:
+    def _candidates(self) -> Callable[[int], list[FreeMode]]:
         arguments = self.nesting, self.fields, self.boundary, self.fine, self.null_vectors
-        return lru_cache(1)(lambda _moves: list(Candidates(*arguments)))
+        return lru_cache(1)(lambda _moves: list(FreeModes(*arguments)))
 
 
 class Functionals:

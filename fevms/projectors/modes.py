@@ -30,7 +30,7 @@ _SEAM = 1e-6
 
 
 @dataclass(frozen=True)
-class Candidate:
+class FreeMode:
     """A mode that the conditions leave free.
 
     Attributes:
@@ -45,7 +45,7 @@ class Candidate:
     given: bool = False
 
 
-class Candidates:
+class FreeModes:
     """Lists the candidates of a fine space under its conditions.
 
     Args:
@@ -58,21 +58,21 @@ class Candidates:
         self._nesting, self._fields, self._boundary = nesting, fields, boundary
         self._fine, self._given, self._comm = fine, given, nesting.comm
 
-    def __iter__(self) -> Iterator[Candidate]:
+    def __iter__(self) -> Iterator[FreeMode]:
         nesting, fields = self._nesting, self._fields
         for index, vector in enumerate(self._given):
             if largest(self._comm, self._fine.fixed_part(vector)) <= COMPUTED * largest(self._comm, vector):
                 own = [
                     each for each in fields if anywhere(self._comm, vector[self._fine.masks[each.name]].any())
                 ]
-                yield Candidate(self._mode(f"null_space[{index}]", vector), own or list(fields), given=True)
+                yield FreeMode(self._mode(f"null_space[{index}]", vector), own or list(fields), given=True)
         for field in fields:
             components = [p for p in parts(nesting.fine.ufl_element()) if p.values[0] in field.components]
             replaced = self._given and not field.role.auxiliary
             if field.role.floats and not replaced and all(part.is_nodal for part in components):
                 yield from self._of_field(field, components)
 
-    def _of_field(self, field: Field, components: list[Part]) -> Iterator[Candidate]:
+    def _of_field(self, field: Field, components: list[Part]) -> Iterator[FreeMode]:
         nesting, fine = self._nesting, self._fine
         others = self._fields.with_role(_PARTNERS.get(field.role.name, ""))
         partners = np.any([fine.masks[other.name] for other in others], axis=0) if others else None
@@ -93,7 +93,7 @@ class Candidates:
             place = self._place(cells == part) if count > 1 else ""
             for name, vector in self._left_free(self._motions(field, labels == part + 1, coordinates)):
                 mode = replace(self._mode(name, vector), auxiliary=field.role.auxiliary, place=place)
-                yield Candidate(mode, [field], partners)
+                yield FreeMode(mode, [field], partners)
 
     def _motions(
         self, field: Field, components: Mask, coordinates: dict[int, Array]

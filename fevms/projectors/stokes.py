@@ -1,6 +1,6 @@
 """The Stokes projector: the nearest velocity with the same divergence on the coarse pressures.
 
-Its ū solves a coarse Stokes problem with a multiplier ξ, so its fine scales are no common kernel of local
+Its ū solves a coarse Stokes problem with a multiplier ξ, so its fine scales are no null space of local
 functionals. With the rows (∇·, ∇v̄), (·, q̄) and (div ·, q̄) in B, they are the w with Bw + Eᵀξ = 0 for
 some ξ, where E is the coarse divergence. The multipliers are a coarse pair, then one coarse pressure for the
 rows of the divergence, then one for ξ.
@@ -19,7 +19,7 @@ from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.projectors.functionals import SINGULAR, Functionals, Spaces, paired
-from fevms.projectors.modes import Candidate
+from fevms.projectors.modes import FreeMode
 from fevms.projectors.null_space import DeflatedInverse, pivot_rows
 from fevms.projectors.unknowns import Unknowns
 from fevms.projectors.weak_terms import weak_modes
@@ -89,7 +89,7 @@ class DivergenceKeeping(Functionals):
         matrix = self._stokes_matrix(apart.gram)
         # ξ takes the pressure's place, and has a free constant in each enclosed part.
         constants = [
-            Candidate(apart.coarse_mode(each.mode), each.fields, ~pressure)
+            FreeMode(apart.coarse_mode(each.mode), each.fields, ~pressure)
             for each in self.spaces.candidates
             if each.mode.auxiliary
         ]

@@ -21,7 +21,7 @@ from fevms.algebra.assembly import assemble_vector, to_function
 from fevms.algebra.matrices import Matrix
 from fevms.parallel import anywhere
 from fevms.projectors.fields import Field, Fields
-from fevms.projectors.modes import Candidate
+from fevms.projectors.modes import FreeMode
 from fevms.projectors.null_space import COMPUTED, QUADRATURE, ROUND_OFF, WEAK, WeakModes, largest
 from fevms.projectors.unknowns import Unknowns
 
@@ -38,7 +38,7 @@ def weak_modes(
     matrix: Matrix,
     unknowns: Unknowns,
     fields: Fields,
-    candidates: Sequence[Candidate],
+    candidates: Sequence[FreeMode],
     below: float = WEAK,
 ) -> WeakModes | None:
     """Return the candidates on which a matrix is singular or nearly so, or None if there are none.
@@ -101,7 +101,7 @@ class _Image:
         is_exact: Whether those are all that is left.
     """
 
-    def __init__(self, matrix: Matrix, unknowns: Unknowns, candidate: Candidate, transpose: bool) -> None:
+    def __init__(self, matrix: Matrix, unknowns: Unknowns, candidate: FreeMode, transpose: bool) -> None:
         self.unknowns, self._candidate, self._transpose = unknowns, candidate, transpose
         comm, vector = unknowns.layout.comm, candidate.mode.vector
         signs = np.random.default_rng(comm.rank).standard_normal((len(vector), _SAMPLES))
@@ -148,7 +148,7 @@ class _Image:
         return not anywhere(self.unknowns.layout.comm, remains[self._candidate.partners].any())
 
 
-def _have_little_energy(matrix: Matrix, candidates: Sequence[Candidate], below: float) -> Mask:
+def _have_little_energy(matrix: Matrix, candidates: Sequence[FreeMode], below: float) -> Mask:
     """Return which candidates take part in a combination whose energy is far below that of its terms."""
     comm, count = matrix.layouts[0].comm, len(candidates)
     vectors = [each.mode.vector[:, 0] for each in candidates]

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support import WORLD, awkward_mesh, dirichlet, distance, integral, norm, setup, source, unit_mesh
+from support import (
+    WORLD,
+    awkward_mesh,
+    dirichlet,
+    distance,
+    integral,
+    norm,
+    operator,
+    setup,
+    source,
+    unit_mesh,
+)
 
 import fevms
 
@@ -136,3 +147,18 @@ def test_no_source_needs_no_steps_and_bad_limits_are_refused():
     ):
         with pytest.raises(fevms.InputError, match=message):
             fevms.solve(a, L, P, method="local", **limits)
+
+
+@pytest.mark.filterwarnings("ignore::fevms.AccuracyWarning")
+@pytest.mark.parametrize("square", [19.7, 19.8, 19.9, 20.5])
+def test_estimates_hold_near_a_resonance(square):
+    """The first eigenvalue is 2π² = 19.74."""
+    scales = fevms.Scales(fevms.coarse_space(unit_mesh("quadrilateral", 8), "quasi", 1), refine=3, degree=1)
+    a, L = operator(scales.fine, 1.0, 0.0, -square), source(scales.fine)
+    P = fevms.Projector(scales, "quasi")
+    exact = fevms.solve(a, L, P)
+    for tolerance in (3e-2, 1e-4):
+        found = fevms.solve(a, L, P, method="local", layers=1, tolerance=tolerance)
+        assert error(found, exact) < found.estimate <= tolerance
+    found = fevms.solve(a, L, P, method="local", layers=2)
+    assert found.estimate > min(error(found, exact), 1) / 3

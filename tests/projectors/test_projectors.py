@@ -173,3 +173,21 @@ def test_bad_projectors_are_refused():
             attempt()
     with pytest.raises(fevms.SolverError, match="no inner product"):
         fevms.Projector(scales, operator(scales.fine, 0.0, 0.0, 0.0), bcs=[])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["h10", "mixed"])
+def test_the_jumps_of_a_field_count_in_its_gradient(name):
+    scales = fevms.Scales(fevms.coarse_space(awkward_mesh("triangle"), name, 1), refine=4, degree=1)
+    P, fields = fevms.Projector(scales, name), []
+    for degree in (0, 2):
+        fields.append(fem.Function(fem.functionspace(scales.fine.mesh, ("DG", degree))))
+        fields[-1].interpolate(lambda x: x[0] * (1 - x[0]) + x[1] ** 2)
+    smooth = P(fields[1])
+    assert distance(smooth, P(lambda x: x[0] * (1 - x[0]) + x[1] ** 2)) < 1e-10
+    if name == "mixed":
+        with pytest.raises(fevms.InputError, match="no flux"):
+            P(fields[0])
+        return
+    with pytest.warns(fevms.InputWarning, match="jumps between cells"):
+        assert distance(P(1.0 * fields[0]), smooth) < 0.03
