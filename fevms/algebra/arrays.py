@@ -14,7 +14,7 @@ type Mask = npt.NDArray[np.bool_]
 _CACHE_ENTRIES = 2**17
 
 
-def classify(*tables: npt.NDArray) -> tuple[Indices, Indices]:
+def classify(*tables: npt.NDArray) -> tuple[npt.NDArray[np.int64], npt.NDArray[np.int64]]:
     """Number the distinct rows of tables laid side by side, in order of appearance.
 
     Returns:

@@ -164,7 +164,7 @@ class Domain:
             return np.flatnonzero(self._spread(kind, entities[members], 1)).astype(np.int32)
         return np.unique(entities[members])
 
-    def _spread(self, kind: str, entities: Integers | slice, values: ArrayLike) -> Reals:
+    def _spread(self, kind: str, entities: Integers | Indices | slice, values: ArrayLike) -> Reals:
         """Return, for each local cell or facet, the sum of the values that all ranks give it."""
         total = la.vector(self.mesh.topology.index_map(self._dim(kind)))
         total.array[entities] = values

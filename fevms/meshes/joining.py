@@ -5,7 +5,7 @@ A side is a list of facets, each given as cell × (facets per cell) + the facet'
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -70,8 +70,10 @@ def axes_and_pairs(periodic: Periodic, dim: int) -> tuple[list[int], list[Pair]]
     """Sort what the argument `periodic` lists into axes and pairs of boundary parts."""
     if isinstance(periodic, bool):
         return list(range(dim)) if periodic else [], []
-    axes, pairs = [], []
-    for item in periodic if isinstance(periodic, list | tuple) else [periodic]:
+    axes: list[int] = []
+    pairs: list[Pair] = []
+    items: Sequence[Any] = periodic if isinstance(periodic, list | tuple) else [periodic]
+    for item in items:
         if isinstance(item, str) and item in tuple(AXES[:dim]):
             axes.append(AXES.index(item))
         elif isinstance(item, list | tuple) and len(item) == 2:

@@ -61,7 +61,7 @@ class Transfer:
         if isinstance(matrix, CellMatrix):
             return self.tested_cellwise(matrix)
         return AssembledMatrix(
-            self.matrix.transposeMatMult(matrix.matrix), (self.coarse.layout, matrix.layouts[1])
+            self.matrix.transposeMatMult(matrix.assembled()), (self.coarse.layout, matrix.layouts[1])
         )
 
     def tested_cellwise(self, matrix: CellMatrix) -> CellMatrix:
@@ -73,7 +73,7 @@ class Transfer:
         """Return a matrix with coarse rows, times R."""
         if isinstance(matrix, CellMatrix):
             return self.on_coarse_cells(matrix)
-        return AssembledMatrix(matrix.matrix.matMult(self.matrix), (matrix.layouts[0], self.coarse.layout))
+        return AssembledMatrix(matrix.assembled().matMult(self.matrix), (matrix.layouts[0], self.coarse.layout))
 
     def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
         """Return a matrix with coarse rows times R, as one block per coarse cell."""
