@@ -7,7 +7,7 @@ import numpy as np
 
 from fevms.case import limits
 from fevms.case.entries import Entry
-from fevms.case.model import MeshFile, Shape
+from fevms.case.model import MeshFile, Periodic, Shape
 
 _DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 # The first of each is the default.
@@ -18,13 +18,14 @@ type _Axes = tuple[tuple[float, ...], ...]
 
 def read_mesh(section: Entry) -> Shape | MeshFile:
     table = section.table()
+    periodic = _periodic(table["periodic"]) if "periodic" in table else False
     if "file" in table:
         for name, entry in table.items():
-            if name not in ("file", "facets"):
+            if name not in ("file", "facets", "periodic"):
                 raise entry.error("this describes a built-in shape, but file is given. Remove one of them.")
         path = table["file"].file("plate.msh")
         facets = table["facets"].file("facets.xdmf") if "facets" in table else None
-        return MeshFile(path, facets)
+        return MeshFile(path, facets, periodic)
     if "facets" in table:
         raise table["facets"].error("these tags belong to a mesh file. Give file too, or remove this.")
     if "shape" not in table:
@@ -37,11 +38,28 @@ def read_mesh(section: Entry) -> Shape | MeshFile:
         for name in ("cells", "bounds"):
             if name in table:
                 raise table[name].error("vertices already fixes the cells and bounds. Remove one of them.")
-        return Shape(cell_type, _given_axes(table["vertices"], dim))
+        return Shape(cell_type, _given_axes(table["vertices"], dim), periodic)
     if "cells" not in table:
         raise section.child("cells", None).error(f"missing. Give the number per axis: cells = {[4] * dim}.")
     bounds = table.get("bounds", section.child("bounds", [[0, 1]] * dim))
-    return Shape(cell_type, _even_axes(table["cells"], bounds, dim))
+    return Shape(cell_type, _even_axes(table["cells"], bounds, dim), periodic)
+
+
+def _periodic(entry: Entry) -> Periodic:
+    """Return the axes and the pairs of parts as they are typed. The mesh checks their names."""
+    if str(entry.value).strip().casefold() in ("true", "false"):
+        return entry.flag()
+    wanted = 'axes such as ["x", "y"], pairs of boundary parts such as [["left", "right"]], or true'
+    joined: list[str | tuple[str, ...]] = []
+    for item in entry.items():
+        pair = isinstance(item.value, list)
+        if len(item.items()) != 1 + pair or not all(
+            isinstance(each.value, str | int) for each in item.items()
+        ):
+            raise item.mismatch(wanted)
+        names = tuple(each.part_names()[0] for each in item.items())
+        joined.append(names if pair else names[0])
+    return tuple(joined)
 
 
 def _per_axis(entry: Entry, dim: int, wanted: str) -> list[Entry]:

@@ -23,12 +23,17 @@ def tidy_time(time: float) -> float:
     return float(f"{time:.15g}")
 
 
+# True, or the axes and the pairs of boundary parts that a periodic mesh joins.
+type Periodic = bool | tuple[str | tuple[str, ...], ...]
+
+
 @dataclass(frozen=True)
 class Shape:
     """An interval, rectangle or box, given by its vertex coordinates along each axis."""
 
     cell_type: str
     axes: tuple[tuple[float, ...], ...]
+    periodic: Periodic = False
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class MeshFile:
 
     path: Path
     facets: Path | None = None
+    periodic: Periodic = False
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from fevms.projectors.registry import PROJECTORS
 
 # The tables that every case may have, with their keys. The equations declare theirs.
 _KEYS = {
-    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file", "facets"),
+    "mesh": ("shape", "bounds", "cells", "vertices", "cell_type", "file", "facets", "periodic"),
     "constants": (),
     "data": ("file", "decimal", "cell_data", "table", "interpolation", "axes", "component", "dataset"),
     "field": (),

@@ -73,9 +73,13 @@ def axes_and_pairs(periodic: Periodic, dim: int) -> tuple[list[int], list[Pair]]
     axes: list[int] = []
     pairs: list[Pair] = []
     items: Sequence[Any] = periodic if isinstance(periodic, list | tuple) else [periodic]
+    if len(items) == 2 and all(
+        isinstance(item, str | int) and str(item).lower() not in tuple(AXES) for item in items
+    ):
+        items = [items]  # one pair, without the outer brackets
     for item in items:
-        if isinstance(item, str) and item in tuple(AXES[:dim]):
-            axes.append(AXES.index(item))
+        if isinstance(item, str) and item.lower() in tuple(AXES[:dim]):
+            axes.append(AXES.index(item.lower()))
         elif isinstance(item, list | tuple) and len(item) == 2:
             pairs.append((item[0], item[1]))
         else:

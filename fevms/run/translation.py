@@ -32,11 +32,14 @@ from fevms.scales.scales import Scales
 
 def read_domain(case: Case, comm: MPI.Comm) -> Domain:
     """Return the coarse mesh that a case states."""
-    if isinstance(case.mesh, Shape):
-        with blaming("mesh"):
-            return meshes.box_domain(case.mesh.cell_type, case.mesh.axes, comm)
-    with blaming("mesh.file"):
-        domain = meshes.read_mesh(case.mesh.path, comm, facets=case.mesh.facets)
+    given = case.mesh
+    try:
+        if isinstance(given, Shape):
+            return meshes.box_domain(given.cell_type, given.axes, comm, periodic=given.periodic)
+        domain = meshes.read_mesh(given.path, comm, facets=given.facets, periodic=given.periodic)
+    except InputError as error:
+        error.key = f"mesh.{error.key}" if error.key else "mesh" if isinstance(given, Shape) else "mesh.file"
+        raise
     for notice in domain.notices:
         warn(InputWarning, notice)
     return domain

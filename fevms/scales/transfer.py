@@ -73,7 +73,9 @@ class Transfer:
         """Return a matrix with coarse rows, times R."""
         if isinstance(matrix, CellMatrix):
             return self.on_coarse_cells(matrix)
-        return AssembledMatrix(matrix.assembled().matMult(self.matrix), (matrix.layouts[0], self.coarse.layout))
+        return AssembledMatrix(
+            matrix.assembled().matMult(self.matrix), (matrix.layouts[0], self.coarse.layout)
+        )
 
     def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
         """Return a matrix with coarse rows times R, as one block per coarse cell."""
