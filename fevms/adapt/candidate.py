@@ -41,6 +41,7 @@ class Candidate:
         floor: An error that no comparison would show, because quadrature misplaces or misses a jump.
         cause: What a user should know of that.
         cut: For each owned fine cell, the relative size of such a jump in it.
+        in_time: The estimated relative error that its time steps have left, if it has any.
     """
 
     solution: Solution
@@ -50,6 +51,7 @@ class Candidate:
     floor: float = 0.0
     cause: str = ""
     cut: Array | None = None
+    in_time: float | None = None
 
     @property
     def scales(self) -> Scales:

@@ -11,7 +11,7 @@ from typing import Protocol
 from dolfinx import fem
 
 from fevms.adapt.candidate import Candidate, Measure
-from fevms.adapt.estimate import error_in_time, whole_estimate
+from fevms.adapt.estimate import whole_estimate
 from fevms.adapt.search import NotMet, Search
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import Space
@@ -40,8 +40,8 @@ class Solvable(Protocol):
     def route(self, size: Size) -> Route:
         """Predict how it will be solved."""
 
-    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Candidate:
-        """`guess` is in the fine space, and `steps` takes the place of its own."""
+    def solve(self, scales: Scales, guess: fem.Function | None) -> Candidate:
+        """Solve it on some scales, from a guess in their fine space."""
 
 
 @dataclass(frozen=True)
@@ -108,11 +108,7 @@ def _finish(problem: Solvable, goal: Goal, search: Search, space: Space, first: 
             raise
         found = error.found
         warn(AccuracyWarning, f"the tolerance {error}")
-    in_time = None
-    if problem.steps is not None:
-        rerun = partial(problem.solve, found.previous.scales, None)
-        in_time = error_in_time(found.previous, rerun, problem.steps, goal.measure)
-    estimate = whole_estimate(found, goal.tolerance, in_time)
+    estimate, in_time = whole_estimate(found, goal.tolerance), found.candidate.in_time
     return Reached(found.candidate, search.solve_from, found.previous, estimate, in_time, search.history)
 
 

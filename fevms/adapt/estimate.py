@@ -1,6 +1,6 @@
 """Errors that the search does not control: of the time step, of a truncated closure, and of other fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fevms.adapt.candidate import Candidate, Change, Measure
+from fevms.adapt.candidate import Candidate
 from fevms.adapt.jumps import Jumps
 from fevms.adapt.search import Found
 from fevms.algebra.arrays import Array, Mask
-from fevms.errors import AccuracyWarning, SolverError, warn
+from fevms.errors import AccuracyWarning, warn
 from fevms.scales.points import evaluate
 
 _ERROR_PER_CUT = 0.1  # quadrature misplaces a jump by about this part of its cell
@@ -33,19 +33,6 @@ def with_jumps(candidate: Candidate, jumps: Jumps, others: Sequence[Mask] = ()) 
     return replace(candidate, floor=float(floor), cause=cause, cut=np.max([jumps.cells, *others], axis=0))
 
 
-def error_in_time(
-    candidate: Candidate, rerun: Callable[[int], Candidate], steps: int, measure: Measure
-) -> float:
-    """The relative error that the time step leaves at the end, from a run with half or twice the steps."""
-    other = steps // 2 if steps >= 8 else 2 * steps
-    try:
-        compared = rerun(other)
-    except SolverError:  # steps that are too long for Newton's method
-        compared = rerun(other := 2 * steps)
-    # The schemes have order 2 or more, but rough data lower it.
-    return Change(compared, candidate, measure).size / abs((steps / other) ** 1.5 - 1)
-
-
 def change_at(points: Array, old: fem.Function, new: fem.Function) -> float:
     """Return the largest change of a field at some points, over its peak."""
     own = np.abs(new.x.array).max(initial=np.finfo(float).tiny)
@@ -53,9 +40,9 @@ def change_at(points: Array, old: fem.Function, new: fem.Function) -> float:
     return float(np.abs(evaluate(new, points) - evaluate(old, points)).max() / peak)
 
 
-def whole_estimate(found: Found, tolerance: float, in_time: float | None = None) -> float:
+def whole_estimate(found: Found, tolerance: float) -> float:
     """Add up the errors of the final solution, and warn if they pass the tolerance."""
-    truncation = found.candidate.solution.estimate or 0.0
+    truncation, in_time = found.candidate.solution.estimate or 0.0, found.candidate.in_time
     if truncation > max(tolerance - found.estimate, tolerance / 2):
         warn(
             AccuracyWarning,
@@ -66,6 +53,6 @@ def whole_estimate(found: Found, tolerance: float, in_time: float | None = None)
         warn(
             AccuracyWarning,
             f"the time step leaves a relative error of about {in_time:.1e} at the end, and the tolerance "
-            f"{tolerance:g} only chooses the fine space. Take more steps.",
+            f"{tolerance:g} only chooses the fine space. Take more steps, or lower their tolerance.",
         )
     return found.estimate + truncation + (in_time or 0.0)

@@ -62,7 +62,7 @@ class Written:
         """Return the residual and the Function that stands for the solution in it, if they are known."""
         first, second, projector = self.forms
         if isinstance(first, Evolution):
-            return None if first.residual is None else (first.residual, second)
+            return first.residual or first.form, second
         if isinstance(second, fem.Function):
             return first, second
         u = backend.new_function(projector.scales.fine)
@@ -79,6 +79,7 @@ class Written:
         if self.declared is not None:
             return self.declared.solve(**settings)
         if isinstance(first, Evolution):
+            first.track_error()
             deque(first, maxlen=0)
             return first.solution
         method = solve_nonlinear if isinstance(second, fem.Function) else solve
@@ -103,15 +104,16 @@ class UserProblem:
     def route(self, size: Size) -> Route:
         return Route()
 
-    def solve(self, scales: Scales, guess: fem.Function | None, steps: int | None = None) -> Candidate:
-        written = self._write(scales, steps or self.steps)
-        _, second, projector = written.forms
+    def solve(self, scales: Scales, guess: fem.Function | None) -> Candidate:
+        written = self._write(scales, self.steps)
+        first, second, projector = written.forms
         if guess is not None and self.steps is None and isinstance(second, fem.Function):
             second.x.array[:] = guess.x.array
         with _recording(written.warnings):
             solution = written.solve(self.settings)
-        candidate, jumps = Candidate(solution, projector, written, written.equations()), written.jumps()
-        return candidate if jumps is None else with_jumps(candidate, jumps)
+        in_time = first.error if isinstance(first, Evolution) else None
+        candidate = Candidate(solution, projector, written, written.equations(), in_time=in_time)
+        return candidate if (jumps := written.jumps()) is None else with_jumps(candidate, jumps)
 
     def _write(self, scales: Scales, steps: int | None) -> Written:
         caught: list[warnings.WarningMessage] = []

@@ -94,6 +94,7 @@ class Run:
 
     Args:
         guess: Newton's first guess, in `scales.fine`.
+        time_tolerance: The tolerance of the steps, if the case states neither that nor their number.
 
     Attributes:
         forms: The equation on the fine space. Its `fields` say what there is to report.
@@ -104,7 +105,12 @@ class Run:
     """
 
     def __init__(
-        self, translation: Translation, scales: Scales, stages: Stages, guess: fem.Function | None = None
+        self,
+        translation: Translation,
+        scales: Scales,
+        stages: Stages,
+        guess: fem.Function | None = None,
+        time_tolerance: float | None = None,
     ) -> None:
         self.translation, self.scales, self.stages = translation, scales, stages
         self.case, self.domain, self.comm = translation.case, translation.domain, scales.nesting.comm
@@ -112,6 +118,7 @@ class Run:
         self.evolution: fevms.Evolution | None = None
         self.galerkin: fem.Function | None = None
         self.resumed_at: int | None = None
+        self.time_tolerance = time_tolerance
         self.observers: Sequence[Observer] = ()
         self._term: tuple[int, fevms.ClosureTerm | None] | None = None
         case = self.case
@@ -149,10 +156,10 @@ class Run:
         else:
             self.forms.check_exact(self.case.time.end)
             self.forms.u.x.array[:] = self._initial
-            self.evolution, self._term = (
-                self.forms.evolve(**self.schedule, **self.case.solver.arguments),
-                None,
-            )
+            self.evolution = self.forms.evolve(**self.schedule, **self.case.solver.arguments)
+            self._term = None
+            if self.case.fine.tolerance is not None:  # its estimate includes that of the steps
+                self.evolution.track_error()
         for observer in self.observers:
             observer.start(self)
 
@@ -164,7 +171,7 @@ class Run:
         chosen = (
             {"steps": time.steps}
             if time.steps
-            else {"time_tolerance": time.tolerance, "times": self._output_times}
+            else {"time_tolerance": time.tolerance or self.time_tolerance, "times": self._output_times}
         )
         return {"end": time.end, "order": time.order, "scheme": time.scheme, **chosen}
 

@@ -30,6 +30,8 @@ from fevms.scales.scales import Scales
 
 # The limit on the work of a search takes a run with a tolerance in time for one of so many steps.
 _USUAL_STEPS = 300
+# Steps whose tolerance a case leaves open get this share of its fine one, down to Newton's tolerance.
+_TIME_SHARE, _LEAST_TIME_TOLERANCE = 0.5, 1e-10
 
 
 def choose_spaces(
@@ -64,7 +66,7 @@ def choose_spaces(
     if reached.previous is not None and case.fine.tolerance:
         _warn_of_kernels(reached.previous.source, run, case.fine.tolerance)
     if case.time is not None:  # nothing has observed the steps of the search
-        run = Run(run.translation, run.scales, stages)
+        run = Run(run.translation, run.scales, stages, time_tolerance=run.time_tolerance)
     return run, [_Search(reached, adapted, folder)]
 
 
@@ -95,7 +97,7 @@ class _Search(Observer):
         return summary
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Solvable:
     """A case, as a search takes it. The `source` of each candidate is its Run."""
 
@@ -103,6 +105,7 @@ class _Solvable:
     stages: Stages
     coarse: fem.FunctionSpace
     steps: int | None
+    time_tolerance: float | None = None
 
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
         case, equation = self.translation.case, self.translation.equation
@@ -120,11 +123,27 @@ class _Solvable:
         return route_of(self.translation.case, size)
 
     def solve(self, scales: Scales, guess: fem.Function | None) -> Candidate:
-        run = Run(self.translation, scales, self.stages, guess)
+        run = Run(self.translation, scales, self.stages, guess, self.time_tolerance)
         run.execute()
+        if (tighter := _tighter_steps(run)) is not None:
+            self.time_tolerance = tighter
+            return self.solve(scales, guess)
         equations = None if run.residual is None else (run.residual, run.forms.u)
-        candidate = Candidate(run.solution, run.forms.P, run, equations)
+        in_time = None if run.evolution is None else run.evolution.error
+        candidate = Candidate(run.solution, run.forms.P, run, equations, in_time=in_time)
         return with_jumps(candidate, run.forms.jumps, self.translation.cut_by_grids(scales))
+
+
+def _tighter_steps(run: Run) -> float | None:
+    """Return a lower tolerance for the steps, if the case leaves it open and they spoil its fine one."""
+    time, steps, allowed = run.case.time, run.evolution, _TIME_SHARE * (run.case.fine.tolerance or 1)
+    if time is None or steps is None or time.tolerance or not steps.time_tolerance:
+        return None
+    if steps.error <= allowed or steps.time_tolerance <= _LEAST_TIME_TOLERANCE:
+        return None
+    # The error of all steps falls with the power order/(order + 1) of each one's. Aim at half of the share.
+    factor = (allowed / 2 / steps.error) ** (1 + 1 / time.order)
+    return max(float(f"{steps.time_tolerance * factor:.1g}"), _LEAST_TIME_TOLERANCE)
 
 
 def _begin(translation: Translation, stages: Stages) -> tuple[Candidate, Callable[[], Reached]]:
