@@ -20,6 +20,7 @@ from fevms.solvers.residuals import Residual
 from fevms.solvers.sizes import FieldSizes, quotient
 
 SLOW = 0.3  # Corrections that shrink by less call for a new Jacobian, unless they are round-off.
+_CEASED = 0.9  # Half of all ratios of round-off are above this.
 _ROUND_OFF = 1e-14  # of a row's terms: some fifty roundings, for the sums over quadrature points
 _TELLING = 1e-12  # A residual above this share of its row's terms shows its rate to two digits.
 _COARSEST_ROUND_OFF = 1e-6  # of a field; see `Convergence.is_tiny`
@@ -46,7 +47,7 @@ class Progress:
         weights: The factor of each field in that norm.
         error: The estimated relative error of each field after the next correction.
         converged: Whether every field meets the tolerance, or is at its round-off.
-        stagnant: Whether only rows of the residual that did not fall stand in the way of that.
+        stagnant: Whether rows of the residual or a small correction did not fall, which calls for a new F′.
     """
 
     contraction: float
@@ -79,43 +80,60 @@ class Convergence:
         """Begin a solve. Nothing that an earlier one measured counts toward its convergence."""
         self._tolerance, self._noise = tolerance, np.zeros(len(self._leading))
         self._last_rates: Array | None = None
+        self._at_round_off = np.zeros_like(self._leading)
 
-    def of_full_step(self, before: Iterate, after: Iterate) -> Progress:
-        """Judge the step from one iterate to the next, whose corrections come from the same Jacobian."""
+    def of_full_step(self, before: Iterate, after: Iterate, is_exact: bool) -> Progress:
+        """Judge the step from one iterate to the next, whose corrections come from the same Jacobian.
+
+        Args:
+            is_exact: Whether that is the Jacobian at the first of the two.
+        """
         sizes = self.sizes.largest([before.x, after.x, before.correction, after.correction])
         size, taken, left = sizes[1:]
         with np.errstate(all="ignore"):
             rates = np.where(left == 0, 0, left / taken)
-            # Round-off changes with the state, so it is measured anew whenever it may decide.
-            suspect = (left > _ROUND_OFF * size) & ((rates > SLOW) | (left <= self._noise))
-            self._noise = np.zeros_like(size)
-            if suspect[self._judged].any():
-                # The state after a step that diverges has huge terms, which say nothing about the solution.
-                smaller = np.minimum(np.abs(before.x), np.abs(after.x))
-                self._noise = self.sizes.largest([self.round_off(smaller)])[0]
-            noise = np.maximum(self._noise, _ROUND_OFF * size)
             # The first ratio of a solve says little about the next, so it earns no discount.
             rate = np.maximum(rates, 0.5 if self._last_rates is None else self._last_rates)
             to_come = np.where(rate < 1, left * rate / (1 - rate), np.inf)
-        self._last_rates, allowed = rates, np.maximum(self._tolerance * size, noise)
-        is_noise = left <= noise
-        error = np.where(is_noise, left, to_come)
-        converged = small = bool((error <= allowed)[self._judged].all() and np.isfinite(sizes).all())
-        if small:
+        self._last_rates, wanted = rates, self._tolerance * size
+        noise = self._bound_on_round_off(before, after, size, left, rates)
+        is_small, is_zero = left <= noise, size <= noise
+
+        # The bound can be far too high, so a correction below it must also have ceased to shrink. In a
+        # single solve, a new Jacobian is worth its cost to confirm that.
+        ceased = is_small & (rates >= _CEASED)
+        unconfirmed = ceased & ~is_zero & (left > wanted) & (not is_exact and not self._residual.series)
+        self._at_round_off = is_small & (self._at_round_off | (ceased & ~unconfirmed) | (left <= wanted))
+        error = np.where(self._at_round_off, left, to_come)
+        allowed = np.where(self._at_round_off, np.maximum(wanted, noise), wanted)
+
+        converged = met = bool((error <= allowed)[self._judged].all() and np.isfinite(sizes).all())
+        if met:
             share = quotient(left, allowed)[self._leading].max(initial=0)
             converged = self._rows_have_fallen(before, after, share / (1 + share))
             self._peak = np.maximum(self._peak, size)
-        active = self._leading & (np.maximum(taken, left) > noise)
+        active = self._leading & ~is_small
         weights = quotient(1.0 * active, sizes[:2].max(axis=0))
-        is_nonzero = self._judged & (size > 100 * self._noise)
         return Progress(
             self.contraction(before, after, weights),
-            np.where(active & (taken > 0), rates, np.nan),
+            np.where(self._leading & (taken > noise), rates, np.nan),
             weights,
-            quotient(np.where(is_nonzero, np.minimum(error, left), 0), size),
+            quotient(np.where(self._judged & ~is_zero, np.minimum(error, left), 0), size),
             converged,
-            small and not converged,
+            stagnant=(met and not converged) or bool((unconfirmed & self._judged).any()),
         )
+
+    def _bound_on_round_off(
+        self, before: Iterate, after: Iterate, size: Array, left: Array, rates: Array
+    ) -> Array:
+        """Return a bound for each field. It changes with the state, and is measured whenever it may decide."""
+        suspect = (left > _ROUND_OFF * size) & ((rates > SLOW) | (left <= self._noise))
+        self._noise = np.zeros_like(size)
+        if suspect[self._judged].any():
+            # The state after a step that diverges has huge terms, which say nothing about the solution.
+            smaller = np.minimum(np.abs(before.x), np.abs(after.x))
+            self._noise = self.sizes.largest([self.round_off(smaller)])[0]
+        return np.maximum(self._noise, _ROUND_OFF * size)
 
     def contraction(self, before: Iterate, after: Iterate, weights: Array) -> float:
         """Return the ratio of two corrections, which is below 1 if the step between them made progress."""
@@ -135,7 +153,7 @@ class Convergence:
         return bool((correction <= bound)[self._leading].all())
 
     def round_off(self, x: Array) -> Array:
-        """Return a correction such as the rounding of each row's own terms causes at this state."""
+        """Return about the largest correction that the rounding of each row's own terms can cause."""
         signs = self._random.choice([-1.0, 1.0], x.shape)
         return self._residual.inverse.solve(_ROUND_OFF * signs * self.terms(x))
 

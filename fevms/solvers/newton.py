@@ -150,7 +150,7 @@ class Newton:
         return tuple((norms / (norms[0] or 1)).tolist())
 
     def round_off(self, x: Array) -> Array:
-        """Return a column of the size by which round-off alone can change a solution such as x."""
+        """Return a column that bounds, often generously, what round-off can change in a solution like x."""
         return self._convergence.round_off(x) if self._jacobian.exists else np.zeros_like(x)
 
     def _solve_linear(self, x: Array) -> Array:
@@ -242,7 +242,7 @@ class _Iteration:
         self._largest = self._sizes.largest([x])[0]
         while self.count < most:
             after = self._tried(now, 1.0)
-            progress = None if after is None else self._convergence.of_full_step(now, after)
+            progress = None if after is None else self._convergence.of_full_step(now, after, self._is_exact)
             self._monitor(progress)
             if after and progress and (progress.converged or self._is_at_hidden_round_off(now, progress)):
                 return self._finished(after), float(progress.error.max())

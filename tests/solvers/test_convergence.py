@@ -76,11 +76,14 @@ def two_materials(left, right, wall, source, island=False):
     return F, u, fevms.Projector(scales, bcs=[bc]), outer, source
 
 
-def in_the_right_half(contrast, source, x=0.75):
+def without_kirchhoff(linear):
     """θ + θ³/3 solves the linear problem."""
-    zero = (1 / contrast + 3) / (4 / contrast + 4)  # where the flux vanishes
-    linear = source * ((1 - x**2) / 2 - zero * (1 - x))
     return brentq(lambda theta: theta + theta**3 / 3 - linear, -9, 9, xtol=1e-15)
+
+
+def in_the_right_half(contrast, source, x=0.75):
+    zero = (1 / contrast + 3) / (4 / contrast + 4)  # where the flux vanishes
+    return without_kirchhoff(source * ((1 - x**2) / 2 - zero * (1 - x)))
 
 
 @pytest.mark.parametrize(("contrast", "wall"), [(1e10, 1), (1e7, 300), (1e-2, 1e3)])
@@ -90,10 +93,11 @@ def test_a_good_conductor_does_not_hide_the_error_in_a_poor_one(contrast, wall):
     assert at(fevms.solve_nonlinear(F, u, P), 0.75) == pytest.approx(wanted, rel=1e-9)
 
 
-def test_round_off_above_the_tolerance_is_warned_of():
-    F, u, P, *_ = two_materials(3e7, 1, 1, 20, island=True)
-    with pytest.warns(AccuracyWarning, match="round-off"):
-        fevms.solve_nonlinear(F, u, P)
+def test_a_conducting_island_is_solved_below_the_bound_on_its_round_off():
+    F, u, P, *_ = two_materials(1e7, 1, 300, 20, island=True)
+    lengths, moments = np.array([[1 / 4, 1 / 4, 1 / 2], [1 / 32, 3 / 32, 3 / 8]]) @ [1, 1e-7, 1]
+    wanted = 300 + without_kirchhoff(20 * (7 / 32 - moments / lengths / 4))
+    assert at(fevms.solve_nonlinear(F, u, P), 0.75) == pytest.approx(wanted, rel=1e-9)
 
 
 @pytest.mark.parametrize("softening", [10, 1e3, 1e6])
@@ -143,6 +147,14 @@ def test_terms_that_cancel_inside_the_integrand_leave_their_round_off(source):
     residual = Residual(F, u, fevms.Projector(scales, bcs=[]))
     assign(u, Newton(residual).solve(residual.state()))
     assert fevms.evaluate(u, [0.5]) == pytest.approx(np.log1p(1.5 * source), rel=1e-8, abs=1e-15)
+
+
+def test_round_off_above_the_tolerance_is_warned_of():
+    scales, u, v, x = line()
+    (load,) = constants(u, 3e-10)
+    F = (1e-4 * u.dx(0) * v.dx(0) + (ufl.exp(u) - 1 - load * (1 + x)) * v) * ufl.dx(degree=6)
+    with pytest.warns(AccuracyWarning, match="round-off"):
+        fevms.solve_nonlinear(F, u, fevms.Projector(scales, bcs=[]))
 
 
 def test_a_flux_is_solved_for_though_its_potential_is_right_at_once():
