@@ -18,7 +18,7 @@ from measuring import print_table, run_once, timed, under_mpi
 
 import fevms
 from fevms.equations import Dirichlet, Flow
-from fevms.green import flow_blocks
+from fevms.green import choice
 
 WORLD = MPI.COMM_WORLD
 
@@ -32,11 +32,11 @@ def cavity(cell, cells, reynolds):
 
 def one(arguments):
     """Print a row of the table, after a tiny flow has compiled the forms."""
-    flow_blocks.BLOCKS_FROM = np.inf
+    choice.BLOCKS_FROM = np.inf
     cavity(arguments.cell, 2, 1)
     cells = arguments.cells[0]
     if arguments.one == "blocks":  # also below the size from which they are the default
-        flow_blocks.BLOCKS_FROM = min(DEFAULT, 3 * (4 * cells + 1) ** 3)
+        choice.BLOCKS_FROM = min(DEFAULT, 3 * (4 * cells + 1) ** 3)
     seconds, solution = timed(lambda: cavity(arguments.cell, cells, arguments.reynolds), repeats=1)
     megabytes = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     report, centre = solution.report, fevms.evaluate(solution.total, [[0.5, 0.5, 0.5]])[0, 0]
@@ -65,7 +65,7 @@ def table(arguments):
 
 
 if __name__ == "__main__":
-    DEFAULT = flow_blocks.BLOCKS_FROM
+    DEFAULT = choice.BLOCKS_FROM
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--reynolds", type=float, default=100)
     parser.add_argument("--cell", choices=["hexahedron", "tetrahedron"], default="hexahedron")

@@ -56,19 +56,19 @@ def solve(
     for name, value in given.items():
         if value is not None and name not in _SETTINGS[method]:
             raise InputError(f'{name} has no meaning for method="{method}"')
-    functionals, petsc = functionals_of(projector), (petsc_options, petsc_options_prefix)
+    functionals, settings = functionals_of(projector), Settings.of(petsc_options, petsc_options_prefix)
     with recording() as report:
         if method == "local":
             from fevms.lod.localized import solve_locally  # other methods need not wait for its imports
 
-            return solve_locally(a, L, projector, layers, tolerance, max_iterations, *petsc)
+            return solve_locally(a, L, projector, layers, tolerance, max_iterations, settings)
         functionals.nesting.require_form(a, 2)
         load = functionals.nesting.load(L)
         residuals: tuple[float, ...] = ()
         if method == "direct":
-            total = Operator(a, projector, *petsc, few_solves=True).solution(load, once=True)
+            total = Operator(a, projector, settings, few_solves=True).solution(load, once=True)
         else:
-            iteration = FixedPoint(a, projector, tolerance, max_iterations, Settings.of(*petsc))
+            iteration = FixedPoint(a, projector, tolerance, max_iterations, settings)
             total, residuals = iteration.gmres(load) if method == "gmres" else iteration.relax(load, weight)
         resolved = functionals.project(total)
         return split_solution(functionals.nesting, total, resolved, residuals=residuals, report=report)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import basix
 
+from fevms.memory import factorization_bytes
+
 
 @dataclass(frozen=True)
 class Size:
@@ -54,5 +56,4 @@ class Route:
             return common + (40 if size.degree < 3 else 75) * entries
         if self.layers is not None:
             return common + 80 * entries + 100 * (2 * self.layers + 2) ** size.dimension * unknowns**0.9
-        fill = {1: 5 * unknowns, 2: 5 * unknowns * math.log2(unknowns + 2), 3: 25 * unknowns ** (4 / 3)}
-        return common + self.factorizations * (16 * entries + 12 * fill[size.dimension])
+        return common + self.factorizations * factorization_bytes(size.dimension, unknowns, entries)

@@ -6,17 +6,18 @@ space, and then one step of ILU(0). Only L and that smaller matrix are factorize
 know the viscosity, the time step or the boundary conditions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from fevms import report
-from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Layout
 from fevms.algebra.matrix_free import gmres
 from fevms.algebra.options import Settings, explained
+from fevms.algebra.sizes import quotient
 from fevms.algebra.solvers import PetscSolver
 from fevms.errors import SolverError
 from fevms.parallel import anywhere
@@ -33,6 +34,7 @@ class Blocks:
         leading: F, or a sparser matrix like it.
         upper, lower: G and C.
         interpolation: From the smaller space to F's.
+        groups: Sets of unknowns with unrelated units, as `gmres` takes them.
     """
 
     first: Indices
@@ -41,6 +43,7 @@ class Blocks:
     upper: PETSc.Mat
     lower: PETSc.Mat
     interpolation: PETSc.Mat
+    groups: Sequence[Mask] = ()
 
 
 class BlockSolver:
@@ -74,23 +77,20 @@ class BlockSolver:
         self._sizes = np.zeros((layout.owned, 1))
         self._sizes[blocks.first] = np.sqrt(self._diagonal)
         self._sizes[blocks.second, 0] = np.sqrt(np.abs(laplacian.getDiagonal().array_r))
-        self._weights = np.divide(1, self._sizes, out=np.zeros_like(self._sizes), where=self._sizes > 0)
 
     def solve(self, b: Array, tolerance: float) -> Array:
-        """The solution for one column, whose scaled residual has fallen by `tolerance`."""
+        """Return the solution for one column, whose scaled residual has fallen by `tolerance`."""
+        weights = quotient(1.0, self._sizes)
 
         def preconditioned(y: Array) -> Array:
-            return self._weights * self._apply(self._precondition(self._sizes * y))
+            return weights * self._apply(self._precondition(self._sizes * y))
 
-        load, most = self._weights * b, round(-_STEPS_PER_DIGIT * np.log10(tolerance))
-        run = gmres(self._layout, preconditioned, load, tolerance, most, _RESTART)
+        most = round(-_STEPS_PER_DIGIT * np.log10(tolerance))
+        run = gmres(self._layout, preconditioned, weights * b, tolerance, most, _RESTART, self._blocks.groups)
         report.count("Krylov steps", steps := max(len(run.residuals) - 1, 0))
-        x = self._precondition(self._sizes * run.solution)
-        left = load - self._weights * self._apply(x)
-        missed, size = np.sqrt(self._layout.comm.allreduce(np.sum([left**2, load**2], axis=(1, 2))))
-        if not (run.converged and missed <= 10 * tolerance * size):
-            raise SolverError(f"{steps} steps of GMRES left a relative residual of {missed / size:.1e}")
-        return x
+        if not ((missed := run.missed()) <= 10 * tolerance * run.load and run.converged):
+            raise SolverError(f"{steps} steps of GMRES left a relative residual of {missed / run.load:.1e}")
+        return self._precondition(self._sizes * run.solution)
 
     def _precondition(self, r: Array) -> Array:
         blocks, x = self._blocks, np.zeros_like(r)

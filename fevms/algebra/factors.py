@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, members
 from fevms.algebra.fronts import Fronts
 from fevms.algebra.plain import PlainFactors
+from fevms.memory import address_space_left
 
 _LEAST_SPARE, _MOST_SPARE = 2**22, 2**28  # entries, for unknowns that wait
 _LARGEST_AT_ONCE = 6  # remainders that wait for their merge, in units of the largest
+_FRUGAL_SPARES = (0.04, 0.2)  # of the usual room, tried in turn where reserving it may fail
+
+
+class _OutOfRoomError(np.linalg.LinAlgError):
+    """More unknowns had to wait than there was room for."""
 
 
 class Factors:
@@ -27,6 +36,7 @@ class Factors:
             Less than half of the factors then need to be kept.
         sizes: About the pivot of each unknown. Without them they are read off the blocks, which misleads
             if round-off stands in for the zeros on a diagonal.
+        spare: The share of the usual room to reserve for unknowns that wait.
 
     Raises:
         numpy.linalg.LinAlgError: If an inner block is singular, or too many unknowns wait.
@@ -40,8 +50,10 @@ class Factors:
         may_delay: bool = False,
         loads: Array | None = None,
         sizes: Array | None = None,
+        spare: float = 1.0,
     ) -> None:
         kinds, blocks = np.ascontiguousarray(kinds, np.int64), np.ascontiguousarray(blocks, np.float64)
+        frugal, spare = spare < 1, spare if may_delay else 0.0
         self._fronts, twins = fronts, fronts.twins(kinds)
         n, m = fronts.records["inner"], fronts.records["outer"]
         own, left, right = twins == np.arange(len(twins)), n * (n + m), n * (m + 1)
@@ -52,9 +64,9 @@ class Factors:
             "right": right[own].sum(),
             "remainders": (m[np.unique(twins[self._roots])] ** 2).sum(),
         }
-        storage = {name: np.empty(_room(count, may_delay)) for name, count in entries.items()}
-        storage["scratch"] = np.empty(_LARGEST_AT_ONCE * m.max() ** 2)
-        storage["reordered"] = np.empty(_room(fronts.tree.unknowns_used, True) * may_delay, np.int32)
+        storage = {name: np.empty(_room(count, spare)) for name, count in entries.items()}
+        storage["scratch"] = np.empty(0 if frugal else _LARGEST_AT_ONCE * m.max() ** 2)
+        storage["reordered"] = np.empty(_room(fronts.tree.unknowns_used, 1) if may_delay else 0, np.int32)
         rooms = {f"{name}_room": len(array) for name, array in storage.items()}
         self._storage, self._steps = storage, kernels.records("Step", len(twins))
         self._factors = kernels.struct(
@@ -64,10 +76,9 @@ class Factors:
         matrix = twins, kinds, blocks, np.where(sizes > 0, sizes, 1) ** -0.5
         carried = (None, 0) if loads is None else (loads, loads.shape[1])
         if status := kernels.call("factorize", self._factors, fronts.tree, *matrix, may_delay, *carried):
-            singular = status == kernels.SINGULAR
-            raise np.linalg.LinAlgError(
-                "a front is singular" if singular else "too many unknowns lack a pivot"
-            )
+            if status == kernels.SINGULAR:
+                raise np.linalg.LinAlgError("a front is singular")
+            raise _OutOfRoomError("too many unknowns lack a pivot")
         self._root_twins = twins[self._roots]
         del storage["scratch"]
         if loads is not None:
@@ -121,19 +132,28 @@ def factorize(
     loads: Array | None = None,
     sizes: Array | None = None,
 ) -> Factors | PlainFactors:
-    """The compiled `Factors`, or the plain ones if there are no kernels."""
+    """Return the compiled `Factors`, or the plain ones if there are no kernels."""
     if kernels.compiled() is None or len(kinds) == 0:
         return PlainFactors(fronts, kinds, blocks, may_delay, loads)
-    return Factors(fronts, kinds, blocks, may_delay, loads, sizes)
+    attempt = partial(Factors, fronts, kinds, blocks, may_delay, loads, sizes)
+    if address_space_left() == np.inf:  # Room that is not written to then costs nothing.
+        return attempt()
+    given = None if loads is None else loads.copy()
+    for spare in _FRUGAL_SPARES:
+        with suppress(_OutOfRoomError):
+            return attempt(spare)
+        if loads is not None:
+            loads[:] = given
+    return attempt()
 
 
-def _room(planned: int, may_delay: bool) -> int:
-    """Only what is written takes memory, but Linux refuses an array that is larger than all of it."""
-    return int(planned + may_delay * (planned // 2 + min(2 * planned + _LEAST_SPARE, _MOST_SPARE)))
+def _room(planned: int, spare: float) -> int:
+    """Return the entries to reserve. Linux refuses an array that is larger than all its memory."""
+    return int(planned + spare * (planned // 2 + min(2 * planned + _LEAST_SPARE, _MOST_SPARE)))
 
 
 def _sizes(fronts: Fronts, kinds: Indices, blocks: Array) -> Array:
-    """Each unknown's size: its diagonal, or what eliminating others would put there."""
+    """Return each unknown's size: its diagonal, or what eliminating others would put there."""
     table, slots = fronts.table, len(fronts.eliminable)
     sizes = np.zeros(slots)
     kernels.call("add_couplings", len(table), kinds, blocks, table.shape[1], table, None, sizes)

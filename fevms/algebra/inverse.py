@@ -10,6 +10,7 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from fevms import report
 from fevms.algebra import kernels
@@ -17,8 +18,9 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.condensed import CondensedSolver, Plan
 from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
 from fevms.algebra.options import Settings
+from fevms.algebra.sizes import FieldSizes, quotient
 from fevms.algebra.solvers import Analysis, PetscSolver
-from fevms.algebra.verify import Trial
+from fevms.algebra.verify import KnownSolution
 from fevms.errors import InputError, SingularError, SolverError
 from fevms.parallel import anywhere
 
@@ -45,12 +47,14 @@ class System:
         fixed: Those that are left out.
         auxiliary: Multipliers and fluxes, which have units of their own; None if there are none.
         fields: Those of each field, by name. Each is checked by itself, and PETSc's fieldsplit knows them.
+        unchecked: Those that a factorization need not get right, since nobody reads them.
     """
 
     matrix: Matrix
     fixed: Mask
     auxiliary: Mask | None = None
     fields: Mapping[str, Mask] | None = None
+    unchecked: Mask | None = None
 
     def invert(self, settings: Settings, singular: str, plan: Plan | None = None) -> Inverse:
         """Set up a solver; a factorization is returned only once it has solved a trial problem.
@@ -83,7 +87,7 @@ class System:
     def solve_once(self, b: Array, settings: Settings, singular: str, plan: Plan | None = None) -> Array:
         """`invert(...).solve(b)` for a caller with no further load. It takes about half of the memory."""
         if plan is not None and settings.direct and isinstance(self.matrix, CellMatrix) and self._suits(plan):
-            trial = Trial(self.matrix, self.free_fields())
+            trial = KnownSolution(self.matrix, self.free_fields())
             report.count("factorizations")
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, SolverError):
                 found = CondensedSolver(
@@ -98,14 +102,15 @@ class System:
         return self.invert(settings, singular, plan).solve(b)
 
     def free_fields(self) -> Mask:
-        """A column for each field that has free unknowns, which marks them; auxiliary ones count apart."""
+        """Return a column for each field, which marks its unknowns to check. Auxiliary ones count apart."""
         labels = np.zeros(len(self.fixed), np.int16)
         for number, mask in enumerate((self.fields or {}).values(), 1):
             labels[mask] = 2 * number
         labels += False if self.auxiliary is None else self.auxiliary
-        counts = np.bincount(labels[~self.fixed], minlength=2 * len(self.fields or ()) + 2)
+        checked = ~self.fixed if self.unchecked is None else ~(self.fixed | self.unchecked)
+        counts = np.bincount(labels[checked], minlength=2 * len(self.fields or ()) + 2)
         self.matrix.layouts[0].comm.Allreduce(MPI.IN_PLACE, counts)
-        return (labels[:, None] == (np.flatnonzero(counts) if counts.any() else 0)) & ~self.fixed[:, None]
+        return (labels[:, None] == (np.flatnonzero(counts) if counts.any() else 0)) & checked[:, None]
 
     def _suits(self, plan: Plan) -> bool:
         if plan.hierarchy is not None and anywhere(self.matrix.layouts[0].comm, kernels.compiled() is None):
@@ -117,7 +122,7 @@ class System:
         matrix = self.matrix
         if plan is not None and isinstance(matrix, CellMatrix) and self._suits(plan):
             yield _ELIMINATION, lambda: CondensedSolver(matrix, self.fixed, plan, settings)
-        yield settings.method, lambda: _Sparse(self, settings, plan.whole if plan else None)
+        yield settings.method, lambda: _Sparse(self, settings, plan.whole if plan else None, rescaled=True)
         yield (
             f"{settings.method} with strict pivoting",
             lambda: _Sparse(self, settings.preferring(_STRICT_PIVOTING)),
@@ -127,20 +132,47 @@ class System:
 class _Sparse:
     """The general route: PETSc on the assembled matrix."""
 
-    def __init__(self, system: System, settings: Settings, analysis: Analysis | None = None) -> None:
+    def __init__(
+        self, system: System, settings: Settings, analysis: Analysis | None = None, rescaled: bool = False
+    ) -> None:
         free = ~system.fixed
         self._free = np.flatnonzero(free)
         with report.timed("factorize"):
             matrix = submatrix(system.matrix.assembled(analysis is not None), free, free)
             fields = {name: mask[free] for name, mask in (system.fields or {}).items()}
+            self._units = _to_like_units(matrix, fields) if rescaled and fields else np.ones((1, 1))
             self._solver = PetscSolver(matrix, settings, fields=fields, analysis=analysis)
         if analysis is not None and not self._solver.reused:
             report.count("plans")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         x = np.zeros(b.shape)
-        x[self._free] = self._solver.solve(b[self._free], transpose)
+        x[self._free] = self._units * self._solver.solve(self._units * b[self._free], transpose)
         return x
+
+
+def _to_like_units(matrix: PETSc.Mat, fields: Mapping[str, Mask]) -> Array:
+    """Scale each field's rows and columns so that its pivots are about 1, and return the factors.
+
+    A solver's own scaling only makes the largest entry of each row 1. That can leave the viscous block of a
+    flow at round-off beside the pressure's, depending on the units.
+    """
+    sizes = FieldSizes(matrix.comm.tompi4py(), fields.values())
+    right, left = matrix.createVecs()
+
+    def apply(x: Array) -> Array:
+        right.array_w[:] = x[:, 0]
+        matrix.mult(right, left)
+        return left.array_r[:, None].copy()
+
+    blocks = sizes.of_blocks(apply)
+    pivots = blocks.diagonal()
+    for _ in fields:  # A field without a diagonal gets its pivots from the elimination of the others.
+        pivots = np.where(pivots > 0, pivots, (blocks * blocks.T) @ quotient(1.0, pivots))
+    units = sizes.spread(2.0 ** np.round(-np.log2(np.where(pivots > 0, pivots, 1)) / 2))
+    right.array_w[:] = units[:, 0]
+    matrix.diagonalScale(right, right)
+    return units
 
 
 class _Checked:
@@ -154,7 +186,7 @@ class _Checked:
         self._refining: Matrix | None = None
         fields = system.free_fields()
         with report.timed("check"):
-            trial = Trial(system.matrix, fields)
+            trial = KnownSolution(system.matrix, fields)
             error = self._error(trial, False)
             if error > SINGULAR_ERROR:
                 raise SingularError(f"it missed a trial solution by {error:.0e}")
@@ -165,7 +197,7 @@ class _Checked:
                 self._refining = system.matrix
                 if not self._error(trial, False) < error / 3:
                     self._refining = None
-            self._untried: Trial | None = Trial(system.matrix, fields, transpose=True)
+            self._untried: KnownSolution | None = KnownSolution(system.matrix, fields, transpose=True)
         report.route(name if self._refining is None else f"{name}, with iterative refinement")
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
@@ -185,7 +217,7 @@ class _Checked:
             return x
         return x + self._inverse.solve(b - self._refining.apply(x, transpose), transpose)
 
-    def _error(self, trial: Trial, transpose: bool) -> float:
+    def _error(self, trial: KnownSolution, transpose: bool) -> float:
         try:
             return trial.error(self._solve(trial.loads, transpose))
         except SolverError:

@@ -1,15 +1,16 @@
 """Linear maps as PETSc matrices, and GMRES on them."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.layout import Layout
 from fevms.algebra.options import Settings, explained, in_database
+from fevms.algebra.sizes import FieldSizes
 
 
 class _Action:
@@ -80,22 +81,43 @@ class Krylov:
 
 @dataclass(frozen=True)
 class GmresRun:
-    """What GMRES reached: the iterate, the residual norms from step 0 on, and the Ritz values."""
+    """What GMRES reached. All norms have the weights of any groups.
+
+    Attributes:
+        residuals: The norms of the residual from step 0 on, as GMRES estimates them.
+        missed: Returns the norm of the true residual, which round-off can leave far above that estimate.
+        load, length: The norms of the right-hand side and of the solution.
+    """
 
     solution: Array
     residuals: Array
     ritz_values: np.ndarray
     converged: bool
+    missed: Callable[[], float]
+    load: float
+    length: float
 
 
 def gmres(
-    layout: Layout, apply: Callable[[Array], Array], b: Array, tolerance: float, steps: int, restart: int
+    layout: Layout,
+    apply: Callable[[Array], Array],
+    b: Array,
+    tolerance: float,
+    steps: int,
+    restart: int,
+    groups: Sequence[Mask] = (),
 ) -> GmresRun:
-    """Run PETSc's GMRES, without a preconditioner, on a linear map. The caller judges the outcome."""
+    """Run PETSc's GMRES on a linear map that includes its preconditioner. The caller judges the outcome.
+
+    Args:
+        groups: Divide the unknowns into sets with unrelated units, which then count alike in the norm.
+    """
+    scales = _scales(layout, apply, b, groups) if len(groups) > 1 else None
 
     def action(x: Array, _: bool) -> Array:
-        return apply(x)
+        return apply(x) if scales is None else apply(scales * x) / scales
 
+    b = b if scales is None else b / scales
     operator = matrix_free(layout, action)
     solution, load = operator.createVecs()
     load.array_w[:] = b[:, 0]
@@ -112,8 +134,24 @@ def gmres(
     with explained(settings):
         ksp.solve(load, solution)
     converged = ksp.getConvergedReason() > 0 or load.norm() == 0
-    run = GmresRun(
-        solution.array_r[:, None].copy(), ksp.getConvergenceHistory(), ksp.computeEigenvalues(), converged
+    x, history, ritz_values = (
+        solution.array_r[:, None].copy(),
+        ksp.getConvergenceHistory(),
+        ksp.computeEigenvalues(),
     )
     ksp.destroy()
-    return run
+
+    def missed() -> float:
+        return float(np.sqrt(layout.comm.allreduce(np.sum((b - action(x, False)) ** 2))))
+
+    unscaled = x if scales is None else scales * x
+    return GmresRun(unscaled, history, ritz_values, converged, missed, load.norm(), solution.norm())
+
+
+def _scales(layout: Layout, apply: Callable[[Array], Array], b: Array, groups: Sequence[Mask]) -> Array:
+    """Return the size of each group's load. One without any gets it from the others, within a few steps."""
+    sizes, residuals = FieldSizes(layout.comm, groups), [b]
+    for _ in groups[1:]:
+        residuals.append(residuals[-1] - apply(residuals[-1]))
+    norms = sizes.norms(residuals).max(axis=0)
+    return sizes.spread(np.where(norms > 0, norms, 1))

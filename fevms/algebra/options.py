@@ -14,6 +14,7 @@ from fevms.errors import InputError, InputWarning, SolverError, warn
 type Options = Mapping[str, object]
 
 FACTORIZATIONS = ("lu", "cholesky")
+FALLBACK = "fevms_fallback"  # the option that lets a factorization take over if a Krylov method fails
 _KRYLOV_DEFAULTS = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-11,
@@ -31,23 +32,25 @@ class Settings:
     prefix: str = "fevms_"
     dimension: int = 2
     preferred: Options = field(default_factory=dict)
+    falls_back: bool = False
 
     @classmethod
     def of(cls, options: Options | None, prefix: str | None, dimension: int = 2) -> Settings:
         """Return the settings for a public call's `petsc_options` and `petsc_options_prefix`."""
         cleaned = {name.lstrip("-"): value for name, value in (options or {}).items()}
-        return cls(cleaned, prefix or cls.prefix, dimension)
+        falls_back = str(cleaned.pop(FALLBACK, False)).lower() in ("true", "1")
+        return cls(cleaned, prefix or cls.prefix, dimension, falls_back=falls_back)
 
     def in_dimension(self, dimension: int) -> Settings:
         """Return the same settings for a mesh of this dimension."""
         return replace(self, dimension=dimension)
 
     def preferring(self, options: Options) -> Settings:
-        """The same settings with further defaults, which the user's options still override."""
+        """Return the same settings with further defaults, which the user's options still override."""
         return replace(self, preferred={**self.preferred, **options})
 
     def standard(self) -> Settings:
-        """The settings that no option reaches."""
+        """Return the settings that no option reaches."""
         return Settings({}, "standard_fevms_", self.dimension)
 
     @property
@@ -56,7 +59,7 @@ class Settings:
         return {**PETSc.Options(self.prefix).getAll(), **self.options}
 
     def get(self, name: str, default: str) -> str:
-        """An option as given here, else in PETSc's database, else the default."""
+        """Return an option as given here, else in PETSc's database, else the default."""
         default = str(self.preferred.get(name, default))
         return str(self.options.get(name, PETSc.Options(self.prefix).getString(name, default)))
 

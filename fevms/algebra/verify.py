@@ -1,4 +1,4 @@
-"""A trial problem with a known solution, by which a factorization proves itself."""
+"""A problem with a known solution, by which a factorization proves itself."""
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.matrices import Matrix
 
 
-class Trial:
+class KnownSolution:
     """A random solution in each field in turn, zero in the others, and the loads that it takes.
 
     A factorization of a singular matrix seldom meets an exact zero, and its residuals are small. But it
@@ -24,11 +24,11 @@ class Trial:
         self.loads = matrix.apply(self._wanted(), transpose)
 
     def error(self, found: Array) -> float:
-        """The largest error of solutions for `loads`, which should be of size 1."""
+        """Return the largest error of solutions for `loads`, which should be of size 1."""
         return self.largest(found - self._wanted())
 
     def largest(self, x: Array) -> float:
-        """The largest value that a column has in its own field."""
+        """Return the largest value that a column has in its own field."""
         own = np.abs(x * self._fields).max(initial=0)
         return float(self._comm.allreduce(own if np.isfinite(own) else np.inf, MPI.MAX))
 

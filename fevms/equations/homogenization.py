@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_number, to_column
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.equations.flow import Flow
 from fevms.equations.forms import Forms
 from fevms.equations.transport import Transport
@@ -189,7 +189,7 @@ def _for_each_axis(
     forms: Forms, load: ufl.Form, direction: fem.Constant, options: Options | None
 ) -> tuple[Solution, ...]:
     """Solve with one factorization for each unit vector as the `direction` in a load."""
-    operator = Operator(forms.a, forms.P, options or forms.petsc_options, None, few_solves=True)
+    operator = Operator(forms.a, forms.P, Settings.of(options or forms.petsc_options, None), few_solves=True)
     solutions = []
     for axis in np.eye(len(direction.value)):
         direction.value = axis

@@ -18,13 +18,11 @@ from fevms.equations.resolution import Diagnosis, diagnose_transport
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.equations.wells import Wells
+from fevms.green.choice import with_multigrid
 from fevms.meshes import Domain
 from fevms.projectors.registry import PROJECTORS
 from fevms.scales.formula import Expr
 from fevms.scales.points import as_points
-
-# A symmetric, definite 3D problem with more unknowns than this goes to algebraic multigrid.
-MULTIGRID_FROM = 300_000
 
 _RATE = Coefficient("rate", variables="time")
 
@@ -149,12 +147,12 @@ class Transport(Equation):
         return diagnose_transport(terms, terms["diffusion"], terms.field.velocity, reaction)
 
     def preferred_options(self, forms: Forms) -> Options:
-        size = forms.scales.nesting.dofs.layout.size
-        if self.domain.mesh.topology.dim < 3 or size <= MULTIGRID_FROM or not forms.linear:
+        multigrid = with_multigrid({}, self.domain.mesh.topology.dim, forms.scales.nesting.dofs.layout.size)
+        if not (multigrid and forms.linear):
             return {}
         definite = forms.diagnosis.symmetric and not forms.diagnosis.indefinite
         fixed = not any(each is forms.time for each in forms.a.constants())
-        return {"ksp_type": "cg", "pc_type": "gamg"} if definite and fixed else {}
+        return multigrid if definite and fixed else {}
 
     def fields_for(self, projector: str) -> tuple[Field, ...]:
         return mixed.FIELDS if projector == "mixed" else self.fields

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array, chunks
 from fevms.algebra.assembly import to_function, to_functions
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green import dense
 from fevms.green.operator import Operator
@@ -48,7 +48,7 @@ class FineScaleGreen:
         petsc_options_prefix: str | None = None,
     ) -> None:
         with recording() as self._set_up:
-            self._operator = Operator(a, projector, petsc_options, petsc_options_prefix)
+            self._operator = Operator(a, projector, Settings.of(petsc_options, petsc_options_prefix))
             self._operator.constrained  # noqa: B018  A G′ that does not exist is refused here.
         self._nesting = self._operator.nesting
 

@@ -31,7 +31,7 @@ class ProjectedKrylov:
         self._solver = PetscSolver(submatrix(matrix.assembled(), free, free), settings, operator)
 
     def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
-        """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
+        """Return w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
         split = self._split
         if moments is not None:
             lift = split.lift(moments)
@@ -66,20 +66,20 @@ class _Splitting:
         return (of_fine + self.coarse_load(of_coarse - of_fine))[self.free]
 
     def lift(self, moments: Array) -> Array:
-        """E times moments."""
+        """Return E times moments."""
         return self._extend(self._gram_inverse.solve(moments))
 
     def coarse(self, w: Array) -> Array:
-        """EB times a function."""
+        """Return EB times a function."""
         return self.lift(self._constraints.apply(w))
 
     def coarse_load(self, load: Array) -> Array:
-        """(EB)ᵀ times a load."""
+        """Return (EB)ᵀ times a load."""
         weights = self._gram_inverse.solve(self._restrict(load), transpose=True)
         return self._constraints.apply(weights, transpose=True)
 
     def padded(self, x: Array) -> Array:
-        """Values at the free unknowns, with zeros at the fixed ones."""
+        """Return values at the free unknowns, with zeros at the fixed ones."""
         w = np.zeros((len(self.free), x.shape[1]))
         w[self.free] = x
         return w

@@ -8,14 +8,13 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.condensed import Plan
 from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.matrices import CellMatrix, Matrix
-from fevms.algebra.options import Options, Settings
-from fevms.green.flow_blocks import FlowInverse, suits_blocks
+from fevms.algebra.options import Settings
+from fevms.green import choice, flow_blocks
 from fevms.green.krylov import ProjectedKrylov
 from fevms.green.saddle import SaddlePoint
 from fevms.parallel import anywhere
 from fevms.projectors.null_space import DeflatedInverse, NullSpace
 from fevms.projectors.projector import Projector, functionals_of
-from fevms.projectors.unknowns import Unknowns
 
 # Below this many unknowns, one call of PETSc's solver beats the levels of the elimination.
 CONDENSE_FROM = 5000
@@ -24,10 +23,6 @@ _SINGULAR = (
     "the operator is singular, or so nearly that fewer than five digits survive: the problem has no "
     "unique solution. Add a Dirichlet or Robin condition or a reaction term, or give the projector the "
     "null_space, and check the coefficients."
-)
-_SINGULAR_ON_FINE_SCALES = (
-    "G′ does not exist on this fine space: the operator is singular on the fine scales, or the fine space "
-    "has too few unknowns per coarse cell for this projector. Refine it, or raise its degree."
 )
 
 
@@ -47,17 +42,16 @@ class Operator:
         self,
         form: ufl.Form,
         projector: Projector,
-        options: Options | None,
-        prefix: str | None,
+        settings: Settings | None = None,
         tolerance: float = 1e-12,
         few_solves: bool = False,
     ) -> None:
         self.form, self._tolerance, self._few_solves = form, tolerance, few_solves
         self.functionals = functionals_of(projector)
         self.nesting, self.boundary = self.functionals.nesting, self.functionals.boundary
-        self.settings = Settings.of(options, prefix, self.nesting.refinement.dimension)
+        self.settings = (settings or Settings()).in_dimension(self.nesting.refinement.dimension)
         self._plans: dict[str, Plan] = {}
-        self._failures: list[str] = []
+        self._retreat = choice.Retreat(self.nesting)
         self.update()
 
     def update(self) -> None:
@@ -66,12 +60,14 @@ class Operator:
             self.__dict__.pop(stale, None)
         self._lifted: tuple[Array, Array] | None = None
         self.functionals.follow_meshes()
+        if self._retreat.is_taken and not self.settings.direct:
+            self.settings = self.settings.standard()
         large = self.nesting.dofs.layout.size >= CONDENSE_FROM
         self.matrix: Matrix = self.nesting.matrix(self.form, cellwise=self.settings.direct and large)
         self.weak = self.functionals.spaces.weak_modes(self.form, self.matrix)
 
     def solution(self, load: Array, once: bool = False) -> Array:
-        """The fine solution, with the Dirichlet data. For `once` alone, the factors need not be kept."""
+        """Return the fine solution, with the Dirichlet data. For `once` alone, no factors are kept."""
         values = self.boundary.values()
         if self._lifted is None or anywhere(self.nesting.comm, (values != self._lifted[0]).any()):
             self._lifted = (
@@ -89,7 +85,7 @@ class Operator:
         return values + self.inverse.solve(residual)
 
     def fine_scales(self, load: Array, resolved: Array) -> Array:
-        """The coefficients of u′ = G′(f − Lū) in the nesting's holder."""
+        """Return the coefficients of u′ = G′(f − Lū) in the nesting's holder."""
         constraints, known = self.functionals.matrix, self.boundary.values()
         if not self.nesting.nested:
             # Lū has point sources and dipoles on the cell boundaries. Since G(Lū) = ū, the sum ū + u′ is
@@ -105,42 +101,57 @@ class Operator:
     @cached_property
     def inverse(self) -> Inverse:
         """G."""
-        matrix, settings, functionals, plan = self.matrix, self.settings, self.functionals, self._plan("G")
+        # The solvers must not refer to this object, or their memory would wait for the garbage collector.
+        matrix, settings, functionals, tolerance = (
+            self.matrix,
+            self.settings,
+            self.functionals,
+            self._tolerance,
+        )
+        plan, retreat = self._plan("G"), self._retreat
 
-        def by_blocks(system: System) -> Inverse:
-            assert isinstance(matrix, CellMatrix)
-            factorize = partial(system.invert, settings, _SINGULAR, plan)
-            return FlowInverse(system, matrix, functionals, self._tolerance, factorize, self._failures)
+        def iterate(system: System) -> Inverse:
+            if isinstance(matrix, CellMatrix):
+                return flow_blocks.FlowInverse(system, matrix, functionals, tolerance)
+            return system.invert(settings, _SINGULAR)
 
-        solver = by_blocks if self._by_blocks() else None
+        def with_fallback(system: System) -> Inverse:
+            name = flow_blocks.ROUTE if settings.direct else settings.method
+            factorize = partial(system.invert, settings.standard(), _SINGULAR, plan)
+            return choice.WithFallback(name, partial(iterate, system), factorize, retreat)
+
+        solver = with_fallback if self._by_blocks() or (settings.falls_back and not settings.direct) else None
         return functionals.fine.invert(matrix, settings, _SINGULAR, plan, solver, self.weak)
 
     @cached_property
-    def constrained(self) -> SaddlePoint | ProjectedKrylov:
+    def constrained(self) -> SaddlePoint | ProjectedKrylov | choice.WithFallback:
         """G′."""
-        if not self.settings.direct:
-            return ProjectedKrylov(self.matrix, self.functionals, self.settings)
-        return SaddlePoint(
-            self.matrix,
-            self.functionals,
-            lambda unknowns, matrix: self._invert("G′", unknowns, matrix, _SINGULAR_ON_FINE_SCALES),
-        )
+        settings, problem = self.settings, (self.matrix, self.functionals)
+        if settings.direct:
+            return SaddlePoint(*problem, settings, self._plan("G′"))
+        if not settings.falls_back:
+            return ProjectedKrylov(*problem, settings)
+        iterate = partial(ProjectedKrylov, *problem, settings)
+        factorize = partial(SaddlePoint, *problem, settings.standard(), self._plan("G′"))
+        return choice.WithFallback(settings.method, iterate, factorize, self._retreat)
 
     def _by_blocks(self) -> bool:
-        """Once the block preconditioner has failed, later values of the form are spared the attempt."""
-        return not self._failures and suits_blocks(
-            self.functionals, self.matrix, self.settings, self._few_solves
+        """Return whether to iterate on a flow. Many loads prefer factors, which serve one 20 times faster."""
+        size, dimension = self.nesting.dofs.layout.size, self.nesting.refinement.dimension
+        return (
+            not self._retreat.is_taken
+            and choice.takes_blocks(self.settings.given, dimension, size)
+            and (self._few_solves or not self._retreat.fits())
+            and flow_blocks.suits_blocks(self.functionals, self.matrix)
         )
 
-    def _invert(self, name: str, unknowns: Unknowns, matrix: Matrix, singular: str) -> Inverse:
-        return unknowns.invert(matrix, self.settings, singular, self._plan(name))
-
     def _plan(self, name: str) -> Plan:
-        if name not in self._plans:
-            self._plans[name] = Plan(self.nesting.hierarchy if isinstance(self.matrix, CellMatrix) else None)
+        by_cells = isinstance(self.matrix, CellMatrix)
+        if name not in self._plans or (self._plans[name].hierarchy is not None) != by_cells:
+            self._plans[name] = Plan(self.nesting.hierarchy if by_cells else None)
         return self._plans[name]
 
 
 def null_space_of(inverse: Inverse) -> NullSpace | None:
-    """The null space of the matrix behind an inverse, if it has one."""
+    """Return the null space of the matrix behind an inverse, if it has one."""
     return inverse.null_space if isinstance(inverse, DeflatedInverse) else None

@@ -1,6 +1,6 @@
 """G′ as one factorization of the saddle-point system [[A, Bᵀ], [B, D]]. D is zero for most projectors."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,23 +8,30 @@ import numpy as np
 from petsc4py import PETSc
 
 from fevms.algebra.arrays import Array, Indices, chunks, classify
-from fevms.algebra.inverse import Inverse
+from fevms.algebra.condensed import Plan
+from fevms.algebra.inverse import SINGULAR_ERROR, Inverse, System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
+from fevms.algebra.options import Settings
+from fevms.algebra.sizes import quotient
+from fevms.errors import SingularError
 from fevms.projectors.functionals import Functionals
-from fevms.projectors.unknowns import Unknowns
+
+_SINGULAR = (
+    "G′ does not exist on this fine space: the operator is singular on the fine scales, or the fine space "
+    "has too few unknowns per coarse cell for this projector. Refine it, or raise its degree."
+)
+_UNLIKE_UNITS = (
+    "G′ cannot be computed to five digits. The projector compares the flux with the potential's gradient, so "
+    "choose units in which the conductivity is nearer to 1. If it is, the operator is singular on the fine "
+    "scales."
+)
 
 
 class SaddlePoint:
-    """Solves Aw + Bᵀλ = load with Bw + Dλ = moments.
+    """Solves Aw + Bᵀλ = load with Bw + Dλ = moments."""
 
-    Args:
-        invert: Makes the solver of a matrix on some unknowns.
-    """
-
-    def __init__(
-        self, matrix: Matrix, functionals: Functionals, invert: Callable[[Unknowns, Matrix], Inverse]
-    ) -> None:
+    def __init__(self, matrix: Matrix, functionals: Functionals, settings: Settings, plan: Plan) -> None:
         constraints, coupling = functionals.matrix, functionals.coupling
         system: Matrix
         if isinstance(matrix, CellMatrix) and isinstance(constraints, CellMatrix):
@@ -40,19 +47,45 @@ class SaddlePoint:
             system, self._scale = _assembled_system(matrix, constraints, coupling)
         unknowns = functionals.fine.followed_by(functionals.multipliers, system.layouts[0])
         self._size, self._balanced = len(unknowns.fixed), functionals.balanced
-        self._inverse = invert(unknowns, system)
+        # Nobody sees λ, which loses twice the digits of w where a constraint mixes fields of unlike size.
+        # It is checked only for a discontinuous ū, whose constraints can be too many for the fine space.
+        unchecked = (
+            np.arange(self._size) >= len(functionals.fine.fixed) if functionals.nesting.nested else None
+        )
+        singular = _UNLIKE_UNITS if functionals.fields.with_role("flux") else _SINGULAR
+
+        def invert(whole: System) -> Inverse:
+            return replace(whole, unchecked=unchecked).invert(settings, singular, plan)
+
+        self._inverse = unknowns.invert(system, settings, singular, solver=invert)
+        if singular is _UNLIKE_UNITS and self._round_off(functionals) > SINGULAR_ERROR:
+            raise SingularError(singular)
 
     def solve(self, load: Array, moments: Array | None = None, transpose: bool = False) -> Array:
-        """w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
+        """Return w, zero on the Dirichlet boundary; without `moments` it is G′ times the load."""
         right = np.zeros((self._size, load.shape[1]))
         right[: len(load)] = load
         if moments is not None:
             right[len(load) :] = self._scale * self._balanced(moments)
         return self._inverse.solve(right, transpose)[: len(load)]
 
+    def _round_off(self, functionals: Functionals) -> float:
+        """Return how far PG′r = 0 fails in the worst field, for a source in the potential's equation.
+
+        The check of a factorization takes one field at a time, and misses what a large one does to a small.
+        """
+        fine = functionals.fine
+        source = np.random.default_rng(fine.layout.comm.rank).random((fine.layout.owned, 1))
+        w = self.solve(source * ~fine.auxiliary[:, None])
+        difference, size = fine.sizes.largest(
+            [functionals.nesting.transfer.prolong(functionals.project(w)), w]
+        )
+        has_fine_scales = fine.layout.size > functionals.coarse.layout.size
+        return float(quotient(difference, size).max()) if has_fine_scales else 0.0
+
 
 def cellwise_system(matrix: CellMatrix, constraints: CellMatrix, scale: float = 1) -> CellMatrix:
-    """The saddle-point matrix of each fine cell, with B multiplied by `scale`."""
+    """Return the saddle-point matrix of each fine cell, with B multiplied by `scale`."""
     layout, fine_slots, multiplier_slots = matrix.rows.layout.followed_by(constraints.rows.layout)
     table = np.hstack([fine_slots[matrix.rows.table], multiplier_slots[constraints.rows.table]])
     dofs = Dofs(layout, table.astype(np.int32))
@@ -69,7 +102,7 @@ def cellwise_system(matrix: CellMatrix, constraints: CellMatrix, scale: float = 
 def _with_coupling(
     system: CellMatrix, coupling: CellMatrix, rows: int, slots: Indices, parents: Indices, scale: float
 ) -> CellMatrix:
-    """The system with D, a matrix on the coarse cells, shared out among each one's children."""
+    """Return the system with D, a matrix on the coarse cells, shared out among each one's children."""
     fine = system.blocks.shape[1] - rows
     table = np.hstack([system.rows.table[:, :fine], slots[coupling.rows.table][parents]])
     dofs = Dofs(system.rows.layout, table.astype(np.int32))
@@ -100,5 +133,5 @@ def _largest(matrix: CellMatrix) -> float:
 
 
 def _power_of_two(numerator: float, denominator: float) -> float:
-    """The factor that brings B to the size of A, for pivoting. A power of two scales without round-off."""
+    """Return the factor that brings B to the size of A. A power of two scales without round-off."""
     return float(2 ** np.round(np.log2(numerator / denominator))) if numerator and denominator else 1.0

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.options import Options, Settings
+from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.green.solution import Solution, split_solution
 from fevms.lod.accuracy import Errors, Estimator, warn_if_poor
@@ -28,8 +28,7 @@ def solve_locally(
     layers: int | None,
     tolerance: float | None,
     max_iterations: int | None,
-    options: Options | None,
-    prefix: str | None,
+    settings: Settings,
 ) -> Solution:
     """Build a closure for one source, which shares the patches' factorizations with the test functions."""
     layers = LAYERS if layers is None else require_layers(layers)
@@ -38,7 +37,7 @@ def solve_locally(
         cells = condensed_cells(a, projector)
         load, lift = cells.balanced(cells.nesting.load(L)), lift_of(cells)
         green = LocalGreen(cells, layers)
-        settings = Settings.of(options, prefix, cells.nesting.refinement.dimension)
+        settings = settings.in_dimension(cells.nesting.refinement.dimension)
         equation, y, total = green.build(load, lift, settings, keep=tolerance is not None)
         estimator, first = Estimator(Iteration(green, equation, Norms(cells))), (y + lift.projection, total)
         return concluded(estimator, load, first, tolerance, max_iterations, account)

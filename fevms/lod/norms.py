@@ -15,8 +15,7 @@ class Norms:
     def __init__(self, cells: CondensedCells) -> None:
         self.mass, self._comm = cells.nesting.mass, cells.nesting.comm
         self._matrix, self._stiffness = cells.matrix, cells.fine_stiffness
-        masks = list(cells.functionals.fine.masks.values())
-        self._field, self._count = np.argmax(masks, axis=0), len(masks)
+        self._sizes = cells.functionals.fine.sizes
         stiffness = cells.fine_stiffness[:, None]
         self._units = np.sqrt(self._sums(stiffness) / self._sums(np.ones_like(stiffness)))
 
@@ -43,12 +42,12 @@ class Norms:
     def weights(self, reference: Array) -> Array:
         """Return factors that give each field of a function the Euclidean norm 1."""
         sizes = self._floored(np.sqrt(self._sums(reference**2)))
-        return 1 / np.where(sizes > 0, sizes, 1)[self._field, None]
+        return self._sizes.spread(1 / np.where(sizes > 0, sizes, 1))
 
     @property
     def balancing(self) -> Array:
         """Factors that make the fields' units alike, and are 1 for a single field."""
-        return (self._units / self._units.max())[self._field, None]
+        return self._sizes.spread(self._units / self._units.max())
 
     def _cell_energies(self, functions: Array) -> Array:
         matrix = self._matrix
@@ -64,4 +63,4 @@ class Norms:
         return np.maximum(sizes, _NEGLIGIBLE_FIELD * (sizes * self._units).max() / self._units)
 
     def _sums(self, values: Array) -> Array:
-        return self._comm.allreduce(np.bincount(self._field, values[:, 0], self._count))
+        return self._sizes.sums([values])[0]

@@ -9,7 +9,7 @@ from dolfinx import fem
 from fevms.algebra.arrays import Array, add_at, chunks
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.green.dense import COLUMN_BUDGET
 from fevms.green.operator import Operator, functionals_of
@@ -52,7 +52,7 @@ def stabilization_parameter(
     loads = multiply_kinds(nesting.mass, weights)
     _require_fine_scale_moments(functionals, loads, moment)
     if layers is None:
-        integrals = _exact(Operator(a, projector, petsc_options, petsc_options_prefix), loads)
+        integrals = _exact(Operator(a, projector, Settings.of(petsc_options, petsc_options_prefix)), loads)
     else:
         integrals = _on_patches(Patches(patch_cells(a, projector), layers), loads)
     volumes = nesting.per_coarse_cell(nesting.mass.blocks.sum(axis=(1, 2))[nesting.mass.kinds])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +16,7 @@ from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Settings
+from fevms.algebra.sizes import FieldSizes
 from fevms.projectors.fields import Field, Fields
 from fevms.projectors.null_space import DeflatedInverse, WeakModes, largest, pivot_rows
 from fevms.projectors.slip import Frames
@@ -49,6 +51,11 @@ class Unknowns:
         for field in fields:
             auxiliary |= masks[field.name] & field.role.auxiliary
         return cls(dofs.layout, fixed, frames, masks, auxiliary)
+
+    @cached_property
+    def sizes(self) -> FieldSizes:
+        """Measures columns on these unknowns, field by field."""
+        return FieldSizes(self.layout.comm, self.masks.values(), self.auxiliary)
 
     def fixed_part(self, x: Array) -> Array:
         """Return columns with zero in place of what is free."""

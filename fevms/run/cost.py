@@ -9,12 +9,10 @@ import basix
 
 from fevms.adapt.sizes import Route, Size
 from fevms.adapt.spaces import usual_degree
-from fevms.algebra.options import FACTORIZATIONS
 from fevms.case import limits
 from fevms.case.model import Case, Shape, Value
-from fevms.equations.transport import MULTIGRID_FROM
 from fevms.errors import InputError
-from fevms.green.flow_blocks import BLOCKS_FROM
+from fevms.green.choice import is_iterated
 from fevms.memory import require_memory
 from fevms.projectors.registry import PROJECTORS
 from fevms.run.diagnostics import blaming
@@ -61,26 +59,21 @@ def _roles(case: Case) -> Sequence[str]:
 
 def _is_iterated(case: Case, size: Size) -> bool:
     options, roles = case.solver.petsc_options, _roles(case)
-    if {"ksp_type", "pc_type"} & set(options):
-        return options.get("pc_type", "lu") not in FACTORIZATIONS
-    if size.dimension < 3 or (case.output.kernels and len(roles) > 1):  # G′ of a pair is factorized
-        return False
-    if case.time is not None and case.time.scheme == "split":
+    if (
+        size.dimension == 3
+        and case.time is not None
+        and case.time.scheme == "split"
+        and not case.output.kernels
+    ):
         return True
-    if "pressure" in roles:
-        return size.unknowns >= BLOCKS_FROM and not options
+    flow = "pressure" in roles and not case.output.kernels  # G′ of a pair is factorized.
     # Multigrid takes one field whose operator is sure to be symmetric and definite.
     values = case.members[0].values
     velocity, reaction = (_numbers(values.get(name)) for name in ("velocity", "reaction"))
     definite = all(each == 0 for each in velocity) and all((each or 0) >= 0 for each in reaction)
     linear = not any(value.variables & case.unknowns.keys() for value in case.values())
-    return (
-        len(roles) == 1
-        and definite
-        and linear
-        and case.solver.method == "direct"
-        and size.unknowns > MULTIGRID_FROM
-    )
+    definite = definite and linear and len(roles) == 1 and case.solver.method == "direct"
+    return is_iterated(options, size.dimension, size.unknowns, flow=flow, definite=definite)
 
 
 def _numbers(value: Value | None) -> list[float | None]:

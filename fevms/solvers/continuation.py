@@ -15,11 +15,11 @@ from dolfinx import fem
 
 from fevms import report
 from fevms.algebra.arrays import Array
+from fevms.algebra.sizes import quotient
 from fevms.errors import ConvergenceError, IncompatibleError, InputError, SingularError
 from fevms.parallel import anywhere
 from fevms.solvers.newton import Newton
 from fevms.solvers.residuals import assign, default_mass
-from fevms.solvers.sizes import quotient
 
 _ON_THE_WAY = 1e-3  # the tolerance of the states before the last
 _MOST_NEWTON_STEPS = 20  # for such a state; a shorter step along the path is cheaper than more of them

@@ -16,8 +16,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms.algebra.arrays import Array
+from fevms.algebra.sizes import FieldSizes, quotient
 from fevms.solvers.residuals import Residual
-from fevms.solvers.sizes import FieldSizes, quotient
 
 SLOW = 0.3  # Corrections that shrink by less call for a new Jacobian, unless they are round-off.
 _CEASED = 0.9  # Half of all ratios of round-off are above this.
@@ -126,7 +126,7 @@ class Convergence:
     def _bound_on_round_off(
         self, before: Iterate, after: Iterate, size: Array, left: Array, rates: Array
     ) -> Array:
-        """Return a bound for each field. It changes with the state, and is measured whenever it may decide."""
+        """Return a bound for each field. It changes with the state, so is measured when it may decide."""
         suspect = (left > _ROUND_OFF * size) & ((rates > SLOW) | (left <= self._noise))
         self._noise = np.zeros_like(size)
         if suspect[self._judged].any():

@@ -20,6 +20,7 @@ from fevms.algebra.matrices import Matrix
 from fevms.algebra.matrix_free import gmres
 from fevms.algebra.options import Settings, require_limits
 from fevms.errors import InputError, SolverError
+from fevms.green.flow_blocks import unrelated_fields
 from fevms.green.operator import Operator
 from fevms.projectors.null_space import WEAK_FOR_ITERATIONS, Levels, WeakModes
 from fevms.projectors.projector import Projector, functionals_of
@@ -47,9 +48,7 @@ class FixedPoint:
         self._functionals = functionals = functionals_of(projector)
         functionals.nesting.require_form(a, 2)
         self._form, self._layout = a, functionals.nesting.dofs.layout
-        self._diffusion = Operator(
-            without_advection(a, functionals.fields), projector, settings.options, settings.prefix
-        )
+        self._diffusion = Operator(without_advection(a, functionals.fields), projector, settings)
         self._take_values()
 
     def update(self) -> None:
@@ -58,23 +57,23 @@ class FixedPoint:
         self._take_values()
 
     def gmres(self, load: Array) -> tuple[Array, tuple[float, ...]]:
-        """The fine solution and the residual history, by GMRES."""
+        """Return the fine solution and the residual history, by GMRES."""
         known, residual = self._start(load)
         x, residuals = self._solve(residual)
         return self._finished(load, known, x), residuals
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        """A⁻¹ times one column, with zero at the fixed unknowns."""
+        """Return A⁻¹ times one column, with zero at the fixed unknowns."""
         x = self._solve(b if self.null_space is None else self.null_space.balanced(b))[0]
         return self._levels.adjusted(x, b)
 
     def fine_scale_response(self, loads: Array) -> Array:
-        """The whole operator's G′ times each column: the fixed point of w = G₀′(load − Nw)."""
+        """Return the whole operator's G′ times each column, the fixed point of w = G₀′(load − Nw)."""
         green = self._diffusion.constrained.solve
         return np.hstack([self._gmres(self._system(green), start[:, None])[0] for start in green(loads).T])
 
     def relax(self, load: Array, weight: float | None) -> tuple[Array, tuple[float, ...]]:
-        """The fine solution and the residual history, by the under-relaxed update."""
+        """Return the fine solution and the residual history, by the under-relaxed update."""
         if weight is not None and not 0 < weight < np.inf:
             raise InputError(f"weight must be a positive number, got {weight!r}")
         report.route("relaxation of the paper's update, with the G′ of diffusion")
@@ -115,7 +114,7 @@ class FixedPoint:
         self.null_space = self._levels.null_space
 
     def _start(self, load: Array) -> tuple[Array, Array]:
-        """The Dirichlet data, and the residual of the function that has them and is otherwise zero."""
+        """Return the Dirichlet data, and the residual of the function that has them and is else zero."""
         known = self._functionals.boundary.values()
         return known, load - self.matrix.apply(known)
 
@@ -167,7 +166,7 @@ class FixedPoint:
         return functionals.coarse.invert(coarse, self._diffusion.settings, singular, weak=weak)
 
     def _update(self, load: Array) -> Array:
-        """ū + u′ of the diffusion problem with this load."""
+        """Return ū + u′ of the diffusion problem with this load."""
         diffusion = self._diffusion
         if self._galerkin is None:
             resolved = diffusion.functionals.project(diffusion.inverse.solve(load))
@@ -190,7 +189,7 @@ class FixedPoint:
         return self._on_coarse_space(diffusion.matrix, diffusion.weak, "the problem has no unique solution")
 
     def _stability_limit(self) -> float:
-        """The largest weight w with |1 − wθ| ≤ 1 for the Ritz values θ of I + G₀N."""
+        """Return the largest weight w with |1 − wθ| ≤ 1 for the Ritz values θ of I + G₀N."""
         start = self._update(self._random(self._layout.owned))
         run = gmres(self._layout, self._system(self._update), start, 1e-12, _ARNOLDI_STEPS, _ARNOLDI_STEPS)
         ritz = np.append(run.ritz_values, 1)
@@ -201,10 +200,10 @@ class FixedPoint:
     def _gmres(self, system: Map, start: Array, inflated: bool = False) -> tuple[Array, tuple[float, ...]]:
         steps = self._max_iterations or 2000
         restart = int(np.clip(_BASIS_ENTRIES * self._layout.comm.size // self._layout.size, 30, 1000))
-        run = gmres(self._layout, system, start, self._tolerance, steps, restart)
-        size = self._norm(start) or 1
-        reference = min(size, self._norm(run.solution) or size) if inflated else size
-        missed = self._norm(start - system(run.solution)) / reference
+        groups = unrelated_fields(self._functionals)
+        run = gmres(self._layout, system, start, self._tolerance, steps, restart, groups)
+        size = run.load or 1
+        missed = run.missed() / (min(size, run.length or size) if inflated else size)
         if not (run.converged and missed <= max(100 * self._tolerance, 1e-9)):
             raise SolverError(
                 f"GMRES left a residual of {missed:.1e} after {len(run.residuals) - 1} steps, "
@@ -214,7 +213,7 @@ class FixedPoint:
         return run.solution, tuple((run.residuals / size).tolist())
 
     def _system(self, green: Map) -> Map:
-        """x ↦ x + green(Nx)."""
+        """Return the map x ↦ x + green(Nx)."""
         advect = self._odd
         return lambda x: x if advect is None else x + green(advect.apply(x))
 

@@ -17,11 +17,11 @@ from petsc4py import PETSc
 from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.options import require_limits
+from fevms.algebra.sizes import quotient
 from fevms.errors import ConvergenceError, InputError, InputWarning, SingularError, SolverError, warn
 from fevms.parallel import anywhere
 from fevms.solvers.convergence import SLOW, Convergence, Iterate, Progress
 from fevms.solvers.residuals import Residual
-from fevms.solvers.sizes import FieldSizes, quotient
 
 TOLERANCE, MAX_ITERATIONS = 1e-10, 100
 
@@ -71,7 +71,7 @@ class Newton:
         self, residual: Residual, tolerance: float | None = None, max_iterations: int | None = None
     ) -> None:
         require_limits(tolerance, max_iterations)
-        self.residual, self.sizes = residual, FieldSizes(residual.unknowns)
+        self.residual, self.sizes = residual, residual.unknowns.sizes
         self.tolerance, self.max_iterations = tolerance or TOLERANCE, max_iterations or MAX_ITERATIONS
         self.iterations, self.error = 0, 0.0
         self._convergence = Convergence(residual, self.sizes)
@@ -145,7 +145,7 @@ class Newton:
         history, self._history = np.array(self._history), []
         if not (history.any() and self._jacobian.exists):
             return (0.0,) * len(history)
-        terms = self._jacobian.block_sizes(self.sizes) @ self.sizes.largest([self._last])[0]
+        terms = self._jacobian.block_sizes() @ self.sizes.largest([self._last])[0]
         norms = np.linalg.norm(history * quotient(1.0, np.maximum(terms, history[0])), axis=1)
         return tuple((norms / (norms[0] or 1)).tolist())
 
@@ -193,13 +193,11 @@ class _KeptJacobian:
             self._data = [np.array(values) for values in data]
         return changed
 
-    def block_sizes(self, sizes: FieldSizes) -> Array:
+    def block_sizes(self) -> Array:
         """Return how large the rows of each field become for values of size 1 in each field."""
         if self._blocks is None:
-            unknowns = self.residual.unknowns
-            noise = np.random.default_rng(unknowns.layout.comm.rank).standard_normal((len(unknowns.fixed), 1))
-            products = self.residual.matrix.apply(noise * np.column_stack(list(unknowns.masks.values())))
-            self._blocks = sizes.norms(np.hsplit(unknowns.free_part(products), products.shape[1])).T
+            unknowns, matrix = self.residual.unknowns, self.residual.matrix
+            self._blocks = unknowns.sizes.of_blocks(lambda x: unknowns.free_part(matrix.apply(x)))
         return self._blocks
 
 

@@ -204,14 +204,7 @@ class Residual:
             settings = self.settings
             inexact = {} if self.is_linear else {"tolerance": _NEWTON_STEP_TOLERANCE}
             self._solver = (
-                Operator(
-                    self.jacobian,
-                    self._projector,
-                    settings.options,
-                    settings.prefix,
-                    few_solves=not self.series,
-                    **inexact,
-                )
+                Operator(self.jacobian, self._projector, settings, few_solves=not self.series, **inexact)
                 if self._method == "direct"
                 else FixedPoint(self.jacobian, self._projector, None, None, settings)
             )

@@ -14,7 +14,6 @@ from fevms.green.solution import split_solution
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.report import recording
-from fevms.solvers.sizes import FieldSizes
 from fevms.subgrid.closure_term import ClosureTerm
 from fevms.subgrid.transient import TransientProblem
 
@@ -99,7 +98,7 @@ class Instant:
 def inconsistency(problem: TransientProblem, state: Array, consistent: Array) -> float:
     """Return the largest relative difference between two states in a field that has a time derivative."""
     kept = ~problem.is_algebraic
-    sizes = FieldSizes(problem.equations.unknowns).largest([(state - consistent) * kept, state, consistent])
+    sizes = problem.equations.unknowns.sizes.largest([(state - consistent) * kept, state, consistent])
     return float((sizes[0] / np.maximum(sizes[1:].max(axis=0), np.finfo(float).tiny)).max())
 
 

@@ -47,7 +47,6 @@ from fevms.solvers.residuals import (
     jacobian_form,
     residual_form,
 )
-from fevms.solvers.sizes import FieldSizes
 
 _MOST_ITERATIONS, _SETTLED = 30, 1e-9  # of Newton's method for algebraic fields that enter nonlinearly
 _MOST_QUOTIENTS, _AGREED = 8, 1e-6  # for the rate of the data, with each difference a tenth of the last
@@ -260,7 +259,7 @@ class TransientProblem:
                 iterates = not self.algebraic and self.nesting.dofs.layout.size >= _ITERATE_FROM
                 options = _MASS_SOLVER if iterates else None
                 self._operator = Operator(
-                    self._system, self.projector, options, "fevms_rate_", few_solves=True
+                    self._system, self.projector, Settings.of(options, "fevms_rate_"), few_solves=True
                 )
         return self._coarse_inverse if self._operator is None else self._operator.inverse
 
@@ -302,7 +301,7 @@ class TransientProblem:
         return expand_derivatives(ufl.derivative(self._system, self.u, direction)).empty()
 
     def _has_settled(self, change: Array, state: Array) -> bool:
-        changes, sizes = FieldSizes(self.equations.unknowns).largest([change, state])
+        changes, sizes = self.equations.unknowns.sizes.largest([change, state])
         return bool((changes <= _SETTLED * sizes).all())
 
     def _steady_residual(self, state: Array) -> Array:

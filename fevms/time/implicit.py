@@ -4,10 +4,10 @@ import numpy as np
 
 from fevms import report
 from fevms.algebra.arrays import Array
+from fevms.algebra.sizes import FieldSizes
 from fevms.errors import ConvergenceError, InputError
 from fevms.solvers.continuation import solve_from
 from fevms.solvers.newton import Newton
-from fevms.solvers.sizes import FieldSizes
 from fevms.subgrid.transient import TransientProblem
 from fevms.time.schemes import History, Stage, combined
 from fevms.time.stepper import FineStepper
@@ -27,7 +27,7 @@ class ImplicitStepper(FineStepper):
         super().__init__(problem)
         self._equations, self._patient = problem.equations, patient
         self._newton = Newton(self._equations, problem.tolerance, problem.max_iterations)
-        self._predictor = Predictor(FieldSizes(self.unknowns))
+        self._predictor = Predictor(self.unknowns.sizes)
         self._kept_rate = 0.0  # that of the Jacobian which Newton's method keeps
 
     def solve(self, stage: Stage, history: History) -> Array:

@@ -259,7 +259,7 @@ def test_large_symmetric_3d_cases_go_to_multigrid(folder, monkeypatch):
     equation = { diffusion = 1, source = 1 }
     fine = { refine = 2, degree = 1 }"""
     direct = summary_of(folder, text)
-    monkeypatch.setattr("fevms.equations.transport.MULTIGRID_FROM", 100)
+    monkeypatch.setattr("fevms.green.choice.MULTIGRID_FROM", 100)
     iterated = summary_of(folder, text)
     assert (direct["fine"]["petsc_options"], iterated["fine"]["petsc_options"].get("pc_type")) == ({}, "gamg")
     assert iterated["integral"] == pytest.approx(direct["integral"], rel=1e-9)

@@ -1,5 +1,6 @@
 """The block preconditioner of large 3D flows, tried on small ones against the factorization."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -8,7 +9,8 @@ from support import awkward_mesh, distance, oseen, stirring, unit_mesh, velocity
 
 import fevms
 from fevms.algebra import blocks
-from fevms.green import flow_blocks, operator
+from fevms.algebra.options import Settings
+from fevms.green import choice, operator
 
 pytestmark = pytest.mark.parallel
 ROUTE, FACTORIZE = "GMRES with a block preconditioner", {"pc_type": "lu"}
@@ -16,7 +18,7 @@ ROUTE, FACTORIZE = "GMRES with a block preconditioner", {"pc_type": "lu"}
 
 @pytest.fixture(autouse=True)
 def every_flow_is_large(monkeypatch):
-    monkeypatch.setattr(flow_blocks, "BLOCKS_FROM", 0)
+    monkeypatch.setattr(choice, "BLOCKS_FROM", 0)
     monkeypatch.setattr(operator, "CONDENSE_FROM", 0)
 
 
@@ -72,10 +74,10 @@ def test_its_steps_depend_little_on_the_mesh_and_not_on_the_units():
 def test_it_solves_with_the_transpose():
     scales = scales_on(awkward_mesh("hexahedron"))
     projector, load = fevms.Projector(scales, "stokes"), scales.nesting.load(stirring(scales.fine))
-    found = operator.Operator(oseen(scales.fine), projector, None, None, few_solves=True).inverse.solve(
+    found = operator.Operator(oseen(scales.fine), projector, few_solves=True).inverse.solve(
         load, transpose=True
     )
-    adjoint = operator.Operator(oseen(scales.fine, adjoint=True), projector, FACTORIZE, None)
+    adjoint = operator.Operator(oseen(scales.fine, adjoint=True), projector, Settings(FACTORIZE))
     np.testing.assert_allclose(found, adjoint.inverse.solve(load), atol=1e-10)
 
 
@@ -113,5 +115,23 @@ def test_many_solves_take_the_factorization_while_it_fits(monkeypatch):
 
     factorized = stepped()
     assert not iterated(factorized) and not iterated(fevms.FineScaleGreen(a, projector).solve(L))
-    monkeypatch.setattr(flow_blocks, "usable_memory", lambda comm: 1e3)
+    monkeypatch.setattr("fevms.memory.usable_memory", lambda comm: 1e3)
     assert iterated(found := stepped()) and agree(found.total, factorized.total)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_carried_field_joins_the_velocity_in_any_units_and_any_order(unit):
+    domain = awkward_mesh("hexahedron")
+    parts = [
+        basix.ufl.element("P", "hexahedron", k, shape=shape) for k, shape in ((1, ()), (2, (3,)), (1, ()))
+    ]
+    scales = fevms.Scales(fem.functionspace(domain, basix.ufl.mixed_element(parts)), refine=1)
+    (T, u, p), (s, v, q) = ufl.TrialFunctions(scales.fine), ufl.TestFunctions(scales.fine)
+    x, size = ufl.SpatialCoordinate(scales.fine.mesh), fem.Constant(scales.fine.mesh, unit)
+    flow = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u) - 10 * T / size * v[2]
+    a = (flow + ufl.dot(ufl.grad(T), ufl.grad(s)) + (T.dx(0) + size * u[2]) * s) * ufl.dx(degree=4)
+    projector = fevms.Projector(scales, "quasi", fields=("value", "velocity", "pressure"))
+    problem = a, size * x[0] * s * ufl.dx(degree=2), projector
+    found, factorized = fevms.solve(*problem), fevms.solve(*problem, petsc_options=FACTORIZE)
+    assert iterated(found) and found.report.counts["Krylov steps"] < 100
+    assert agree(found.total, factorized.total)

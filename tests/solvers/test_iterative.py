@@ -10,7 +10,7 @@ from support import awkward_mesh, dirichlet, distance, in_parallel, poisson, set
 
 import fevms
 from fevms import closed_form
-from fevms.green.operator import Operator
+from fevms.green.saddle import SaddlePoint
 
 
 def layer(name="h10", diffusion=0.01):
@@ -46,14 +46,14 @@ def test_iterations_reach_the_direct_solution_without_factorizing_advection(monk
     )
     direct = fevms.solve(a, L, P)
 
-    invert = Operator._invert
+    set_up = SaddlePoint.__init__
 
-    def symmetric_only(self, name, unknowns, matrix, singular):
-        x = np.random.default_rng(0).standard_normal((len(unknowns.fixed), 1))
+    def symmetric_only(self, matrix, *others):
+        x = np.random.default_rng(0).standard_normal((matrix.layouts[0].owned, 1))
         np.testing.assert_allclose(matrix.apply(x), matrix.apply(x, transpose=True), atol=1e-11)
-        return invert(self, name, unknowns, matrix, singular)
+        set_up(self, matrix, *others)
 
-    monkeypatch.setattr(Operator, "_invert", symmetric_only)
+    monkeypatch.setattr(SaddlePoint, "__init__", symmetric_only)
     iterated = fevms.solve(a, L, P, method=method)
     assert distance(iterated.resolved, direct.resolved) < 1e-8
     assert distance(iterated.unresolved, direct.unresolved) < 1e-8

@@ -174,7 +174,7 @@ class SplitOperator:
             matrix, weak = self._functionals.galerkin(self._form, self._nesting.matrix(self._form))
             return self._unknowns.invert(matrix, Settings(dimension=3), _SINGULAR, weak=weak)
         if self._stored is None:
-            self._stored = Operator(self._form, self._projector, None, None)
+            self._stored = Operator(self._form, self._projector)
         else:
             self._stored.update()
         return self._stored.inverse

@@ -1,31 +1,34 @@
 """Sizes taken field by field, so that no test of convergence depends on units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Mask
 from fevms.parallel import anywhere
-from fevms.projectors.unknowns import Unknowns
 
 
 class FieldSizes:
-    """Measures columns on some unknowns. All results are the same on every rank.
+    """Measures columns of owned values. All results are the same on every rank.
+
+    Args:
+        masks: The owned unknowns of each field.
+        auxiliary: Those of fluxes and pressures.
 
     Attributes:
-        primary: Whether each field is neither a flux nor a pressure.
+        primary: Whether each field is not auxiliary.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._comm, masks = unknowns.layout.comm, list(unknowns.masks.values())
-        self._slots = [np.flatnonzero(mask) for mask in masks]
-        self._fields = np.full(unknowns.layout.owned, len(masks))
+    def __init__(self, comm: MPI.Comm, masks: Iterable[Mask], auxiliary: Mask | None = None) -> None:
+        self._comm, self._masks = comm, list(masks)
+        self._slots = [np.flatnonzero(mask) for mask in self._masks]
+        self._fields = np.full(len(self._masks[0]), len(self._masks))
         for field, slots in enumerate(self._slots):
             self._fields[slots] = field
         self.primary = np.array(
-            [not anywhere(self._comm, unknowns.auxiliary[at].any()) for at in self._slots]
+            [auxiliary is None or not anywhere(comm, auxiliary[at].any()) for at in self._slots]
         )
 
     def largest(self, columns: Sequence[Array], primary: bool = False) -> Array:
@@ -35,11 +38,20 @@ class FieldSizes:
         self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes[:, self.primary] if primary else sizes
 
+    def sums(self, columns: Sequence[Array]) -> Array:
+        """Return the sum of each column in each field."""
+        sums = np.array([[x[:, 0].take(at).sum() for at in self._slots] for x in columns], float)
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums
+
     def norms(self, columns: Sequence[Array]) -> Array:
         """Return the Euclidean norm of each column in each field."""
-        squares = np.array([[np.square(x[:, 0].take(at)).sum() for at in self._slots] for x in columns])
-        self._comm.Allreduce(MPI.IN_PLACE, squares)
-        return np.sqrt(squares)
+        return np.sqrt(self.sums([x * x for x in columns]))
+
+    def of_blocks(self, apply: Callable[[Array], Array]) -> Array:
+        """Return how large a linear map makes the rows of each field, for values of size 1 in each field."""
+        signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(self._fields))
+        return self.largest([apply((signs * mask)[:, None]) for mask in self._masks]).T
 
     def spread(self, values: Array) -> Array:
         """Return the column that has each field's value at all its unknowns."""
