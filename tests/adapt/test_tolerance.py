@@ -268,7 +268,11 @@ def test_a_field_is_not_taken_for_zero_because_zero_solves_its_equation():
         data.interpolate(lambda x: np.sin(900 * x[0]))
         ends = fem.locate_dofs_geometrical(scales.fine, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
         projector = fevms.Projector(scales, bcs=[fem.dirichletbc(data, ends)])
-        return operator(scales.fine, 1.0, 0.0, -(900.0**2)), source(scales.fine, fem.Constant(scales.fine.mesh, 0.0)), projector
+        return (
+            operator(scales.fine, 1.0, 0.0, -(900.0**2)),
+            source(scales.fine, fem.Constant(scales.fine.mesh, 0.0)),
+            projector,
+        )
 
     solution = solve_to_tolerance(waves, LAYER.coarse(), tolerance=1e-4)
     assert fevms.evaluate(solution.total, [0.3]) == pytest.approx(np.sin(270), abs=1e-4)
