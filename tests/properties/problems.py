@@ -117,14 +117,13 @@ def random_problem(seed, kind, released=False, **chosen):
             pick([0, 1e-5, 3]),
             1 if released else pick([1, 0.02, 7] + [0] * (kind == "species")),
         )
-        if set(sides.values()) == {"neumann"} and not (time and capacity):
-            decay = decay or 1e-5
         diffusion = pick([0.3, 2]) if flow else pick([0.3, 2, 1e4 if time or decay else 1])
         capacity = max(capacity, 1) if split else capacity
-        swelling = pick([0, 0.6]) if nonlinear and not split else 0
-        return Scalar(
-            tuple(shape), capacity, diffusion, swelling, pick([0, 2]), decay, pick([0.05, 2]), sides
-        )
+        swelling, drift = pick([0, 0.6]) if nonlinear and not split else 0, pick([0, 2])
+        if set(sides.values()) == {"neumann"} and not (time and capacity):
+            # A weak reaction alone sets the level, which is unique if the problem is linear.
+            decay, swelling, drift = 3 if flow else 1e-8 * diffusion, 0, 0
+        return Scalar(tuple(shape), capacity, diffusion, swelling, drift, decay, pick([0.05, 2]), sides)
 
     names = {"scalar": ["u"], "species": ["A", "B"], "flow": [], "heated flow": ["T"]}[kind]
     projectors = ("stokes", "energy") if flow else PROJECTORS + ("l2",) * (kind == "scalar")
