@@ -26,6 +26,7 @@ GALLERY = {
     "obstacle.jpg": ("obstacle/comparison", 1000),
     "hemker.jpg": ("hemker/wake", 1000),
     "elasticity.png": ("elasticity/deflection", 480),
+    "homogenization.jpg": ("homogenization/flow", 900),
     "localization.png": ("localization/decay", 800),
     "decay.jpg": ("localization/kernels", 1000),
     "medium.jpg": ("many_sources/medium", 760),
