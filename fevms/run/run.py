@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -94,7 +94,7 @@ class Run:
 
     Args:
         guess: Newton's first guess, in `scales.fine`.
-        time_tolerance: The tolerance of the steps, if the case states neither that nor their number.
+        schedule: Arguments of `Forms.evolve` that take the place of the case's.
 
     Attributes:
         forms: The equation on the fine space. Its `fields` say what there is to report.
@@ -110,7 +110,7 @@ class Run:
         scales: Scales,
         stages: Stages,
         guess: fem.Function | None = None,
-        time_tolerance: float | None = None,
+        schedule: Mapping[str, Any] | None = None,
     ) -> None:
         self.translation, self.scales, self.stages = translation, scales, stages
         self.case, self.domain, self.comm = translation.case, translation.domain, scales.nesting.comm
@@ -118,7 +118,7 @@ class Run:
         self.evolution: fevms.Evolution | None = None
         self.galerkin: fem.Function | None = None
         self.resumed_at: int | None = None
-        self.time_tolerance = time_tolerance
+        self._schedule = schedule or {}
         self.observers: Sequence[Observer] = ()
         self._term: tuple[int, fevms.ClosureTerm | None] | None = None
         case = self.case
@@ -171,9 +171,9 @@ class Run:
         chosen = (
             {"steps": time.steps}
             if time.steps
-            else {"time_tolerance": time.tolerance or self.time_tolerance, "times": self._output_times}
+            else {"time_tolerance": time.tolerance, "times": self._output_times}
         )
-        return {"end": time.end, "order": time.order, "scheme": time.scheme, **chosen}
+        return {"end": time.end, "order": time.order, "scheme": time.scheme, **chosen, **self._schedule}
 
     @property
     def step(self) -> int:

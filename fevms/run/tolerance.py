@@ -32,6 +32,8 @@ from fevms.scales.scales import Scales
 _USUAL_STEPS = 300
 # Steps whose tolerance a case leaves open get this share of its fine one, down to Newton's tolerance.
 _TIME_SHARE, _LEAST_TIME_TOLERANCE = 0.5, 1e-10
+# A run that repeats another's steps adds some only where its errors are this many times their tolerance.
+_LOOSER, _LOOSEST = 100, 0.1
 
 
 def choose_spaces(
@@ -51,11 +53,13 @@ def choose_spaces(
     def begin_on(domain: Domain) -> tuple[Candidate, Callable[[], Reached]]:
         with stages("mesh"):
             present = translation if domain is translation.domain else Translation(case, domain)
-        return _begin(present, stages)
+        return _begin(_Solvable(present, stages, present.coarse, None))
 
+    steps = None if case.time is None else case.time.steps or (_USUAL_STEPS if case.time.end else 0)
+    problem = _Solvable(translation, stages, translation.coarse, steps)
     try:
         if case.coarse.tolerance is None:
-            reached = _begin(translation, stages)[1]()
+            reached = _begin(problem)[1]()
         else:
             adapted = refine_coarse(translation.domain, begin_on, case.coarse.tolerance)
             reached = adapted.reached
@@ -66,7 +70,8 @@ def choose_spaces(
     if reached.previous is not None and case.fine.tolerance:
         _warn_of_kernels(reached.previous.source, run, case.fine.tolerance)
     if case.time is not None:  # nothing has observed the steps of the search
-        run = Run(run.translation, run.scales, stages, time_tolerance=run.time_tolerance)
+        schedule = {"time_tolerance": problem.time_tolerance} if problem.time_tolerance else {}
+        run = Run(run.translation, run.scales, stages, schedule=schedule)
     return run, [_Search(reached, adapted, folder)]
 
 
@@ -90,8 +95,9 @@ class _Search(Observer):
 
     def summary(self, run: Run) -> dict[str, Any]:
         summary: dict[str, Any] = {"fine": {"estimate": self.reached.estimate}}
-        if self.reached.in_time is not None:
-            summary["fine"]["time_estimate"] = self.reached.in_time
+        if run.evolution is not None and self.reached.estimate is not None:  # it took steps of its own
+            in_space, in_time = self.reached.estimate - (self.reached.in_time or 0.0), run.evolution.error
+            summary["fine"] = {"estimate": in_space + in_time, "time_estimate": in_time}
         if self.adapted is not None:
             summary["coarse"] = {"tolerance": run.case.coarse.tolerance, "history": self.adapted.history}
         return summary
@@ -99,13 +105,18 @@ class _Search(Observer):
 
 @dataclass
 class _Solvable:
-    """A case, as a search takes it. The `source` of each candidate is its Run."""
+    """A case, as a search takes it. The `source` of each candidate is its Run.
+
+    Attributes:
+        time_tolerance, times: If the steps adapt, their tolerance, and the times that the first run chose.
+    """
 
     translation: Translation
     stages: Stages
     coarse: fem.FunctionSpace
     steps: int | None
     time_tolerance: float | None = None
+    times: list[float] | None = None
 
     def outline(self, plain: Space) -> tuple[Walls | None, bool]:
         case, equation = self.translation.case, self.translation.equation
@@ -123,31 +134,46 @@ class _Solvable:
         return route_of(self.translation.case, size)
 
     def solve(self, scales: Scales, guess: fem.Function | None) -> Candidate:
-        run = Run(self.translation, scales, self.stages, guess, self.time_tolerance)
-        run.execute()
-        if (tighter := _tighter_steps(run)) is not None:
-            self.time_tolerance = tighter
-            return self.solve(scales, guess)
+        run = self._solved(scales, guess)
         equations = None if run.residual is None else (run.residual, run.forms.u)
         in_time = None if run.evolution is None else run.evolution.error
         candidate = Candidate(run.solution, run.forms.P, run, equations, in_time=in_time)
         return with_jumps(candidate, run.forms.jumps, self.translation.cut_by_grids(scales))
 
+    def _solved(self, scales: Scales, guess: fem.Function | None) -> Run:
+        """Solve on some scales. All runs take the same steps, so that they differ by their spaces alone."""
+        schedule: dict[str, Any] = {"time_tolerance": self.time_tolerance} if self.time_tolerance else {}
+        if self.times is not None and self.time_tolerance:
+            schedule = {"times": self.times, "time_tolerance": min(_LOOSER * self.time_tolerance, _LOOSEST)}
+        run, clock = Run(self.translation, scales, self.stages, guess, schedule), _Clock()
+        run.execute([clock])
+        time, evolution = run.case.time, run.evolution
+        if time is None or evolution is None or not (evolution.time_tolerance and run.step):
+            return run
+        tolerance = self.time_tolerance = self.time_tolerance or evolution.time_tolerance
+        self.times = self.times or clock.times[1:]
+        allowed = _TIME_SHARE * (run.case.fine.tolerance or 1)
+        if time.tolerance or evolution.error <= allowed or tolerance <= _LEAST_TIME_TOLERANCE:
+            return run
+        # The error of all steps falls with the power order/(order + 1) of each one's. Aim at half the share.
+        tolerance *= (allowed / 2 / evolution.error) ** (1 + 1 / time.order)
+        self.time_tolerance, self.times = max(float(f"{tolerance:.1g}"), _LEAST_TIME_TOLERANCE), None
+        return self._solved(scales, guess)
 
-def _tighter_steps(run: Run) -> float | None:
-    """Return a lower tolerance for the steps, if the case leaves it open and they spoil its fine one."""
-    time, steps, allowed = run.case.time, run.evolution, _TIME_SHARE * (run.case.fine.tolerance or 1)
-    if time is None or steps is None or time.tolerance or not steps.time_tolerance:
-        return None
-    if steps.error <= allowed or steps.time_tolerance <= _LEAST_TIME_TOLERANCE:
-        return None
-    # The error of all steps falls with the power order/(order + 1) of each one's. Aim at half of the share.
-    factor = (allowed / 2 / steps.error) ** (1 + 1 / time.order)
-    return max(float(f"{steps.time_tolerance * factor:.1g}"), _LEAST_TIME_TOLERANCE)
+
+class _Clock(Observer):
+    """Notes the time of each state."""
+
+    def start(self, run: Run) -> None:
+        self.times: list[float] = []
+
+    def observe(self, run: Run) -> None:
+        self.times.append(0.0 if run.evolution is None else run.evolution.time)
 
 
-def _begin(translation: Translation, stages: Stages) -> tuple[Candidate, Callable[[], Reached]]:
-    case, fine, time = translation.case, translation.case.fine, translation.case.time
+def _begin(problem: _Solvable) -> tuple[Candidate, Callable[[], Reached]]:
+    translation = problem.translation
+    case, fine = translation.case, translation.case.fine
     tolerance = fine.tolerance or case.coarse.tolerance or 1
     goal = Goal(
         tolerance,
@@ -157,9 +183,8 @@ def _begin(translation: Translation, stages: Stages) -> tuple[Candidate, Callabl
         lambda old, new: _kernel_change(old.source, new.source) > tolerance,
     )
     fixed = None if fine.degree is None else Space.uniform(translation.coarse, fine.degree, fine.refine or 0)
-    steps = None if time is None else time.steps or (_USUAL_STEPS if time.end else 0)
     with blaming("fine"):
-        return begin(_Solvable(translation, stages, translation.coarse, steps), goal, fixed)
+        return begin(problem, goal, fixed)
 
 
 def _kernel_change(old: Run, new: Run) -> float:
