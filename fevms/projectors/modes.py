@@ -36,13 +36,13 @@ class FreeMode:
     Attributes:
         fields: The fields in which it is not zero.
         partners: For a pressure or a potential, the unknowns of the velocity or the flux.
-        given: Whether it is the user's own.
+        is_rounded: Whether its coefficients carry round-off, as all but those of a constant do.
     """
 
     mode: Mode
     fields: Sequence[Field]
     partners: Mask | None = None
-    given: bool = False
+    is_rounded: bool = False
 
 
 class FreeModes:
@@ -65,7 +65,9 @@ class FreeModes:
                 own = [
                     each for each in fields if anywhere(self._comm, vector[self._fine.masks[each.name]].any())
                 ]
-                yield FreeMode(self._mode(f"null_space[{index}]", vector), own or list(fields), given=True)
+                yield FreeMode(
+                    self._mode(f"null_space[{index}]", vector), own or list(fields), is_rounded=True
+                )
         for field in fields:
             components = [p for p in parts(nesting.fine.ufl_element()) if p.values[0] in field.components]
             replaced = self._given and not field.role.auxiliary
@@ -93,7 +95,7 @@ class FreeModes:
             place = self._place(cells == part) if count > 1 else ""
             for name, vector in self._left_free(self._motions(field, labels == part + 1, coordinates)):
                 mode = replace(self._mode(name, vector), auxiliary=field.role.auxiliary, place=place)
-                yield FreeMode(mode, [field], partners)
+                yield FreeMode(mode, [field], partners, anywhere(self._comm, (vector % 1).any()))
 
     def _motions(
         self, field: Field, components: Mask, coordinates: dict[int, Array]

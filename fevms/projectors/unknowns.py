@@ -92,7 +92,9 @@ class Unknowns:
         deflated = DeflatedInverse(inverse, weak, self.free_part)
         null = () if deflated.null_space is None else deflated.null_space.modes
         if null:
-            report.route(f"a null space of {', '.join(m.name + m.place for m in null)}, set to zero mean")
+            names = ", ".join(dict.fromkeys(mode.name for mode in null))
+            parts = " in each separate part" if any(mode.place for mode in null) else ""
+            report.route(f"a null space of {names}, set to zero mean{parts}")
         if len(null) < len(weak.modes):
             report.route("levels from the weak terms alone")
         return deflated

@@ -132,7 +132,7 @@ class _Image:
                 spread = np.random.default_rng(comm.rank).standard_normal(self.weak.shape) * self._own
                 spread *= largest(comm, candidate.mode.vector)
                 self.weak_terms = self.weak_terms + np.abs(action(spread, self.unknowns))
-        bound = (COMPUTED if candidate.given else ROUND_OFF) * self.terms + self._noise
+        bound = (COMPUTED if candidate.is_rounded else ROUND_OFF) * self.terms + self._noise
         only_weak, cancelled = np.abs(self.values - self.weak) <= bound, np.abs(self.values) <= bound
         if candidate.partners is not None and self.is_sealed and other_side.is_sealed:
             # If the other side shows that the quadrature is exact, whatever is left here is a term.

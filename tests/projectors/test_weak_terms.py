@@ -242,3 +242,17 @@ def test_a_steady_periodic_flow_has_no_mean_velocity(name, axes):
     push.value[0] = 0.1
     with pytest.raises(IncompatibleError):
         fevms.solve_nonlinear(F, state, P)
+
+
+def test_weak_springs_hold_the_rigid_motions_of_a_body_far_from_the_origin():
+    domain = unit_mesh("triangle", 3)
+    walls = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1] * (1 - x[1]), 0))
+    domain.geometry.x[:, :2] = 1e3 + domain.geometry.x[:, :2] @ np.array([[0.8, 0.6], [-0.6, 0.8]])
+    scales = fevms.Scales(fem.functionspace(domain, ("P", 1, (2,))), refine=1, degree=2)
+    u, v, k = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine), 1e-18
+    a = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + k * ufl.dot(u, v)) * ufl.dx
+    motions = (lambda x: 0 * x[:2] + [[0.8], [0.6]], walls), (lambda x: [1e3 - x[1], x[0] - 1e3], None)
+    for motion, slip in motions:
+        L = k * ufl.dot(interpolant(scales.fine, motion), v) * ufl.dx
+        solution = fevms.solve(a, L, projector(scales, "energy", a, bcs=[], slip=slip))
+        assert distance(solution.resolved, interpolant(scales.coarse, motion)) < 1e-9
