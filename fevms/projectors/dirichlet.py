@@ -32,7 +32,7 @@ _NONZERO_BASIS = 1e-6  # A basis function that is smaller at a point is zero the
 _NO_TRACE = "a Dirichlet condition on an element without point values must cover whole facets of the boundary"
 
 
-class Dirichlet:
+class EssentialConditions:
     """The unknowns that Dirichlet conditions and slip walls fix.
 
     Args:

@@ -14,7 +14,7 @@ from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.errors import InputError
-from fevms.projectors.dirichlet import Dirichlet
+from fevms.projectors.dirichlet import EssentialConditions
 from fevms.projectors.fields import Fields
 from fevms.projectors.modes import FreeMode, FreeModes
 from fevms.projectors.null_space import COMPUTED, WEAK, Mode, WeakModes, largest
@@ -34,7 +34,7 @@ class Spaces:
 
     nesting: Nesting
     fields: Fields
-    boundary: Dirichlet
+    boundary: EssentialConditions
     null_vectors: Sequence[Array] = ()
 
     @cached_property

@@ -16,7 +16,7 @@ from fevms.algebra.assembly import to_function
 from fevms.algebra.layout import Dofs, Layout, offset
 from fevms.meshes.entities import cell_entities
 from fevms.parallel import anywhere
-from fevms.projectors.dirichlet import Dirichlet
+from fevms.projectors.dirichlet import EssentialConditions
 from fevms.projectors.fields import Field, Fields
 from fevms.projectors.null_space import COMPUTED, Mode, largest
 from fevms.projectors.unknowns import Unknowns, field_mask
@@ -53,7 +53,12 @@ class FreeModes:
     """
 
     def __init__(
-        self, nesting: Nesting, fields: Fields, boundary: Dirichlet, fine: Unknowns, given: Sequence[Array]
+        self,
+        nesting: Nesting,
+        fields: Fields,
+        boundary: EssentialConditions,
+        fine: Unknowns,
+        given: Sequence[Array],
     ) -> None:
         self._nesting, self._fields, self._boundary = nesting, fields, boundary
         self._fine, self._given, self._comm = fine, given, nesting.comm

@@ -17,7 +17,7 @@ from fevms.algebra.options import Options, Settings
 from fevms.errors import InputError
 from fevms.parallel import anywhere
 from fevms.projectors.composite import Share, functionals_for, roles_of, shares_of
-from fevms.projectors.dirichlet import Dirichlet
+from fevms.projectors.dirichlet import EssentialConditions
 from fevms.projectors.fields import Fields, field_shapes
 from fevms.projectors.functionals import Functionals, Spaces
 from fevms.projectors.inputs import Expr, Value, interpolated, on_fine_mesh
@@ -93,7 +93,7 @@ class Projector:
         form = sum(others, first)
         nesting.require_form(form, 2)
         null_vectors = [self._null_vector(value) for value in null_space]
-        spaces = Spaces(nesting, described, Dirichlet(nesting, described, bcs, slip), null_vectors)
+        spaces = Spaces(nesting, described, EssentialConditions(nesting, described, bcs, slip), null_vectors)
         settings = Settings.of(petsc_options, petsc_options_prefix, nesting.refinement.dimension)
         self.functionals: Functionals = functionals_for(spaces, shares, frozen(form), settings)
         self._free = nesting.comm.allreduce(int((~spaces.boundary.coarse).sum()))

@@ -21,7 +21,7 @@ from fevms.algebra.options import Settings
 from fevms.errors import InputError
 from fevms.green.operator import Operator, null_space_of
 from fevms.green.splitting.operator import SplitOperator, suits_splitting
-from fevms.projectors.dirichlet import Dirichlet
+from fevms.projectors.dirichlet import EssentialConditions
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.null_space import NullSpace
 from fevms.projectors.projector import Projector, functionals_of
@@ -320,7 +320,7 @@ def continuous_counterpart(functionals: Functionals) -> Functionals:
     element = nesting.coarse.ufl_element()
     continuous = fem.functionspace(nesting.coarse.mesh, lagrange(element, max(1, degree_of(element))))
     nesting = Nesting(nesting.refinement, continuous, nesting.fine)
-    boundary = Dirichlet(nesting, spaces.fields, spaces.boundary.conditions)
+    boundary = EssentialConditions(nesting, spaces.fields, spaces.boundary.conditions)
     return Functionals(
         replace(spaces, nesting=nesting, boundary=boundary), functionals.form, functionals.settings
     )
