@@ -254,7 +254,12 @@ class Equation(ABC):
         Args:
             scales, projector: As for `on`.
         """
-        return self.on(scales, projector, warn=False).problem
+        forms = self.on(scales, projector, warn=False)
+        if forms.driving_force is not None:
+            raise InputError(
+                "forms alone do not keep a mean velocity. Pass the equation itself, or use on(scales).solve()."
+            )
+        return forms.problem
 
     def on_domain(self, domain: Domain) -> Self:
         """Return the same equation on a refinement of its coarse mesh that has the same named parts."""

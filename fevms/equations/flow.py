@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import assemble_number
 from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition, Dirichlet, Neumann
@@ -16,13 +18,14 @@ from fevms.equations.resolution import Diagnosis, diagnose_flow
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.errors import FevmsWarning, InputError, InputWarning, ResolutionWarning
-from fevms.meshes import Domain
+from fevms.meshes import Domain, periods
 from fevms.parallel import anywhere
 from fevms.scales.copies import refresh
 from fevms.scales.formula import Expr, Formula
 from fevms.scales.geometry import facet_normals
 from fevms.scales.samples import Samples, sides_of
 from fevms.scales.subdivision import is_box
+from fevms.solvers.drive import Drive
 
 # Net fluxes, as parts of what passes through the boundary and of what moves along it.
 _REAL_IMBALANCE, _NOISE, _NOTABLE_LEAK = 1e-4, 1e-7, 5e-3
@@ -68,6 +71,9 @@ class Flow(Equation):
         domain: The coarse mesh, or a `Domain` if regions and facets are to be named.
         viscosity: The kinematic viscosity, which is positive. The density is 1.
         force: A vector, per unit of mass.
+        mean_velocity: In a periodic domain, the mean of u over the fluid, which is its flow rate over the
+            cross-section. A uniform force along the periodic directions, `Forms.driving_force`, is added to
+            keep it. It may depend on t.
         inertia: False leaves out u·∇u, which gives Stokes flow.
         stress: "symmetric" makes the viscous term ∇·(2 viscosity sym ∇u), and tractions and slip follow it.
             "gradient" is the equation above. So is the default, which warns where the two differ.
@@ -83,6 +89,7 @@ class Flow(Equation):
     coefficients = (
         Coefficient("viscosity", required=True, sign="positive", example=0.01),
         Coefficient("force", ("vector",), default=0.0),
+        Coefficient("mean_velocity", ("vector",), variables="time"),
         INITIAL,
         Switch("inertia", default=True),
         Choice("stress", ("gradient", "symmetric")),
@@ -100,6 +107,7 @@ class Flow(Equation):
         *,
         viscosity: Value,
         force: Value = 0.0,
+        mean_velocity: Value | None = None,
         inertia: bool = True,
         stress: str | None = None,
         convection: str = "advective",
@@ -111,6 +119,7 @@ class Flow(Equation):
             conditions=conditions,
             viscosity=viscosity,
             force=force,
+            mean_velocity=mean_velocity,
             inertia=inertia,
             stress=stress,
             convection=convection,
@@ -130,6 +139,9 @@ class Flow(Equation):
             explicit -= ufl.dot(terms["force"], v) * dx
         else:
             implicit -= ufl.dot(terms["force"], v) * dx
+        if "mean_velocity" in terms.values:
+            terms.drive = drive = _drive(terms)
+            implicit -= ufl.dot(ufl.dot(drive.force, fem.Constant(terms.mesh, drive.directions)), v) * dx
         if not self.boundary.homogeneous and any(terms.conditions(Dirichlet)):
             _yield_corners_to_slip(terms)
             if not anywhere(terms.comm, self._facets_without(Dirichlet, Slip).any()):
@@ -216,7 +228,7 @@ class Flow(Equation):
             gradient + gradient.T if self.chosen["stress"] == "symmetric" else gradient
         )
 
-    def _facets_without(self, *kinds: type) -> np.ndarray:
+    def _facets_without(self, *kinds: type) -> Mask:
         return self.boundary.exterior & ~self.boundary.of_kind(*kinds)
 
     def _inflow_reynolds(self, terms: Terms) -> float:
@@ -242,6 +254,35 @@ class Flow(Equation):
 def _backflow(u: Expr, terms: Terms) -> Expr:
     """Return the traction that takes out the kinetic energy which an inflow would bring in."""
     return ufl.min_value(ufl.dot(terms.of(terms.state), ufl.FacetNormal(terms.mesh)), 0) * u / 2
+
+
+def _drive(terms: Terms) -> Drive:
+    """Return the force along the periodic directions that keeps the mean velocity."""
+    given, domain, nesting = terms.values["mean_velocity"], terms.mesh, terms.scales.nesting
+    translations = periods(terms.scales.coarse.mesh)
+    if not len(translations):
+        remedy = "Make the mesh periodic along the flow, or give the velocity at an inlet."
+        raise InputError(f"only a periodic flow can be driven at a mean velocity. {remedy}", key=given.name)
+    if not (given.uniform and given.known):
+        raise InputError("a mean may depend on t, and not on the position", key=given.name)
+    directions, time = np.linalg.qr(translations.T)[0].T.copy(), ufl.variable(terms.time)
+    rate = Formula(given.name, ufl.diff(ufl.replace(given.expression, {terms.time: time}), time))
+    anywhere_at_all = Samples(domain, np.zeros(1, int), np.zeros((1, 1, domain.topology.dim)))
+
+    def along_periods(formula: Formula) -> Array:
+        vector = formula.at(anywhere_at_all)[:, 0, 0]
+        if not np.linalg.norm(vector - directions @ vector @ directions) <= _NOISE * np.linalg.norm(vector):
+            raise InputError(
+                "this must be finite, and lie along the periodic directions. Give 0 across the walls.",
+                key=given.name,
+            )
+        return directions @ vector
+
+    v, q = terms.split(ufl.TestFunction(nesting.fine))
+    volume, force = terms.comm.allreduce(nesting.load(q * terms.dx).sum()), np.zeros(len(directions))
+    loads = [nesting.load(ufl.dot(fem.Constant(domain, each / volume), v) * terms.dx) for each in directions]
+    targets = partial(along_periods, given), partial(along_periods, rate)
+    return Drive(fem.Constant(domain, force), directions, np.hstack(loads), volume, *targets, terms.comm)
 
 
 def _unstable_inflow(reynolds: float) -> str:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +19,7 @@ from fevms.adapt.jumps import Jumps
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Options
-from fevms.equations.conditions import Facets
+from fevms.equations.conditions import Dirichlet, Facets
 from fevms.equations.outputs import Outputs, is_cut_off, warn_of_truncation
 from fevms.equations.resolution import Diagnosis
 from fevms.equations.terms import Terms
@@ -174,6 +176,11 @@ class Forms:
         return (" and ".join(name for name, _ in sources), _total(f for _, f in sources)) if sources else None
 
     @property
+    def driving_force(self) -> Array | None:
+        """The uniform force that keeps a flow at its `mean_velocity`, after the last solve or step."""
+        return None if self.terms.drive is None else self.terms.drive.vector
+
+    @property
     def in_time(self) -> list[Expr]:
         """The expressions of all values that depend on the time."""
         formulas = (formula for each in self.blocks.values() for formula in each.formulas())
@@ -222,7 +229,7 @@ class Forms:
         settings.setdefault("petsc_options", self.petsc_options if method == "direct" else self._options)
         self._refresh(fixed=True, moving=True)
         with self.explained():
-            solution = self._solved(method=method, **settings)
+            solution = self._driven(lambda: self._solved(method=method, **settings), lambda _: self.u)
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.moving or len(self.blocks) > 1:
             self.review()
@@ -245,7 +252,17 @@ class Forms:
 
     def galerkin(self) -> fem.Function:
         """Return the plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
-        return fevms.galerkin(*self.problem, petsc_options=self._options)
+
+        def plain() -> fem.Function:
+            return fevms.galerkin(*self.problem, petsc_options=self._options)
+
+        if (drive := self.terms.drive) is None:
+            return plain()
+        force = drive.force.value.copy()
+        try:
+            return self._driven(plain, self.scales.to_fine)
+        finally:
+            drive.force.value = force
 
     def for_galerkin(self) -> Forms:
         """Return the forms from which `evolve(galerkin=True)` gets its ū most cheaply: these, or coarser."""
@@ -395,6 +412,26 @@ class Forms:
         return (
             ufl.inner(fem.Constant(self.terms.mesh, np.zeros(integrand.ufl_shape)), integrand) * self.terms.dx
         )
+
+    def _driven[T](self, solve: Callable[[], T], on_fine: Callable[[T], fem.Function]) -> T:
+        """Return what a steady solver gives, with the force that a mean velocity calls for."""
+        if (drive := self.terms.drive) is None:
+            return solve()
+        if not anywhere(self.terms.comm, self.terms.boundary.of_kind(Dirichlet).any()):
+            raise InputError(
+                "nothing holds this steady flow back, so no force sets its mean velocity. Give it a wall "
+                "without slip, or solve it in time.",
+                key=self.terms.values["mean_velocity"].name,
+            )
+        results: deque[T] = deque(maxlen=1)
+
+        def state() -> Array:
+            results.append(solve())
+            return to_column(on_fine(results[0]))
+
+        area = drive.volume ** (2 / self.terms.mesh.topology.dim)
+        replace(drive).meet(state, area / self.terms.typical(self.terms.equation.diffusivity))
+        return results[0]
 
     def _solved(self, **settings: Any) -> Solution:
         if self.linear:

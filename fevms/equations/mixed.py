@@ -11,7 +11,6 @@ from dolfinx import fem, mesh
 from fevms import backend
 from fevms.algebra.inverse import System
 from fevms.algebra.options import Settings
-from fevms.equations.checks import inside_cells
 from fevms.equations.conditions import Dirichlet, Neumann, Robin
 from fevms.equations.declarations import Field
 from fevms.equations.terms import Terms
@@ -27,7 +26,7 @@ FIELDS = Field("flux", "vector", "flux"), Field("u", role="potential")
 def diffusion(pair: tuple[Expr, Expr], tests: tuple[Expr, Expr], terms: Terms) -> tuple[Expr, Expr]:
     """Return the integrand of the diffusion term, and ∇u as the flux gives it."""
     (flux, u), (test, v), nu = pair, tests, terms["diffusion"]
-    terms.fields[0].scale = scale = fem.Constant(terms.mesh, _typical_diffusion(terms))
+    terms.fields[0].scale = scale = fem.Constant(terms.mesh, terms.typical("diffusion"))
     if "initial" in terms.values and not terms.values["initial"].uniform:
         space, slots = collapsed(terms.scales.fine.sub(0))
         terms.state.x.array[slots] = interpolated(space, nu * ufl.grad(terms["initial"]) / scale).x.array
@@ -87,14 +86,3 @@ def _exchanges(terms: Terms) -> dict[int, dict[str, Expr]]:
     """Return the Robin conditions, but for those with the plain coefficient 0, which insulate."""
     given = terms.equation.data
     return {index: data for index, data in terms.conditions(Robin) if not given[index]["coefficient"].is_zero}
-
-
-def _typical_diffusion(terms: Terms) -> float:
-    """Return the mean of the diffusion's eigenvalues."""
-    formula, sums = terms.values["diffusion"].made_known(terms.scales.fine), np.zeros(2)
-    for samples in inside_cells(terms.mesh, [formula]):
-        values = formula.at(samples)
-        mean = values if values.ndim == 2 else np.einsum("ii...", values) / len(values)
-        sums += np.array([np.nan_to_num(mean, posinf=0).sum(), mean.size])
-    total, count = terms.comm.allreduce(sums)
-    return float(total / count) if total > 0 else 1.0

@@ -25,6 +25,7 @@ from fevms.parallel import anywhere, failing_together
 from fevms.scales.formula import Expr, Formula
 from fevms.scales.samples import Samples
 from fevms.scales.scales import Scales
+from fevms.solvers.drive import Drive
 
 
 class Terms:
@@ -47,6 +48,7 @@ class Terms:
         data: For each condition, its values by name.
         signs: The sign that each value must have, by the name of its formula.
         source: The name and the linear form of a source that depends on the fields, if there is one.
+        drive: The force that keeps the mean of the main field at a given value, if there is one.
         diagnoses: Functions that return warnings about the fine space, at each review.
     """
 
@@ -70,6 +72,7 @@ class Terms:
         self.field: FineField = self.shared.fields[member]
         self.signs: dict[str, Sign] = {}
         self.source: tuple[str, ufl.Form] | None = None
+        self.drive: Drive | None = None
         self.diagnoses: list[Callable[[], Sequence[FevmsWarning]]] = []
         self._followers: list[tuple[Callable[[], None], bool]] = []
         self._formulas: list[Formula] = []
@@ -210,6 +213,16 @@ class Terms:
                 sums += np.array([found.sum(), found.size])
         total, count = self.comm.allreduce(sums)
         return float(total / max(count, 1))
+
+    def typical(self, name: str) -> float:
+        """Return the mean of a positive coefficient, or of its eigenvalues, or 1 if that is not positive."""
+        formula, sums = self.values[name].made_known(self.scales.fine), np.zeros(2)
+        for samples in inside_cells(self.mesh, [formula]):
+            values = formula.at(samples)
+            mean = values if values.ndim == 2 else np.einsum("ii...", values) / len(values)
+            sums += np.array([np.nan_to_num(mean, posinf=0).sum(), mean.size])
+        total, count = self.comm.allreduce(sums)
+        return float(total / count) if total > 0 else 1.0
 
     def contrast(self, scalar: Expr) -> float:
         """Return the ratio of the greatest to the least sampled value, or 0 if that is not positive."""

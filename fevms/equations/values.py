@@ -119,7 +119,7 @@ class Given:
                 key=self.name,
             )
         # A number is a Constant, zero or not, so that changing it compiles nothing.
-        return fem.Constant(scales.fine.mesh, entries.astype(float))
+        return fem.Constant(scales.fine.mesh, entries.astype(float, order="C"))
 
     def _called(self, function: Callable[..., Any], variables: dict[str, Any]) -> Value:
         parameters = inspect.signature(function).parameters.values()

@@ -1,0 +1,121 @@
+"""What a flow means: its stress, its open ends, its energy and its flow rate."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from support import WORLD, integral, norm
+
+import fevms
+from fevms.equations import Dirichlet, Flow, Neumann, Open, Slip
+from fevms.errors import InputWarning
+from fevms.meshes import Domain, box_domain
+
+pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.parallel]
+
+
+def written(flow, refine=0, degree=2):
+    return flow.on(fevms.Scales(flow.coarse_space(), refine=refine, degree=degree))
+
+
+def channel(periodic=()):
+    return box_domain("triangle", [[0, 0.5, 1.2, 2], [0, 0.3, 0.6, 1]], WORLD, periodic=periodic or False)
+
+
+def speed(forms, function, point=(1, 0.5)):
+    return fevms.evaluate(forms.fields["u"].function(function), point)[0, 0]
+
+
+def turning(x):
+    return ufl.as_vector([0.5 - x[1], x[0] - 1])
+
+
+def test_a_turning_fluid_has_no_stress_whatever_its_viscosity():
+    given = {"viscosity": lambda x: 1 + 9 * x[0] * x[1], "inertia": False}
+    conditions = [Dirichlet(turning, on=["left", "top"])]
+    forms = written(Flow(channel(), stress="symmetric", conditions=conditions, **given))
+    solution = forms.solve()
+    assert (
+        norm(forms.fields["u"].of(forms.u) - turning(ufl.SpatialCoordinate(forms.scales.fine.mesh))) < 1e-11
+    )
+    np.testing.assert_allclose(forms.forces(["top"])["top"], 0, atol=1e-10)
+    quantities = forms.quantities(solution)
+    assert quantities["dissipation"]["total"] == pytest.approx(0, abs=1e-12)
+    assert quantities["enstrophy"] == pytest.approx({"resolved": 4, "unresolved": 0, "total": 4})
+    with pytest.warns(InputWarning, match='viscosity varies.*stress = "symmetric"'):
+        written(Flow(channel(), **given))
+
+
+def test_the_force_on_a_moving_wall_comes_from_the_whole_stress():
+    for velocity, shear in ((turning, 0), (lambda x: ufl.as_vector([x[1], 2 * x[0]]), 9)):
+        forms = written(Flow(channel(), viscosity=3, inertia=False, conditions=[Dirichlet(velocity)]))
+        forms.solve()
+        forces = forms.forces(["top", "right"])
+        np.testing.assert_allclose(
+            [forces["top"], forces["right"]], [[-2 * shear, 0], [0, -shear]], atol=1e-9
+        )
+
+
+def test_a_wall_inside_a_flow_is_said_to_leak():
+    coarse = channel().mesh
+    gate = mesh.locate_entities(coarse, 1, lambda x: np.isclose(x[0], 0.5))
+    flow = Flow(
+        Domain(coarse, facets={"gate": gate}), viscosity=1, conditions=[Dirichlet(), Dirichlet(on="gate")]
+    )
+    with pytest.warns(InputWarning, match=r"conditions\[1\] is a wall inside the domain"):
+        flow.problem(fevms.Scales(flow.coarse_space()))
+
+
+def test_skew_inertia_makes_no_energy_and_open_ends_let_none_in():
+    def power(**given):
+        flow = Flow(
+            channel(), viscosity=1, initial=lambda x: [1 + x[0] * x[1], 0], convection="skew", **given
+        )
+        forms = written(flow)
+        return integral(ufl.action(forms.explicit, forms.u))
+
+    # The flow brings in ½∫u³ = 1/2 on the left, and takes out 5 on the right.
+    assert power(conditions=[]) == pytest.approx(5 - 1 / 2)
+    assert power(conditions=[Open()]) == pytest.approx(5)
+
+
+def test_an_open_end_holds_the_total_pressure_and_a_traction_is_blamed():
+    # Between slip walls, a reservoir at the pressure 2 speeds the fluid up to Torricelli's √(2·2).
+    walls = Slip(on=["top", "bottom"])
+    forms = written(Flow(channel(), viscosity=0.01, conditions=[walls, Open([2, 0], on="left")]))
+    run = forms.evolve(end=4, steps=80, order=3)
+    *_, last = run
+    assert speed(forms, last.total) == pytest.approx(2 * np.tanh(2), rel=1e-4)
+    pressure = 2 - 2 * np.tanh(2) ** 2
+    assert forms.forces(["left"], run.residual)["left"][0] == pytest.approx(-pressure, rel=1e-2)
+    forms = written(Flow(channel(), viscosity=0.01, conditions=[walls, Neumann([2, 0], on="left")]))
+    with pytest.warns(InputWarning, match="fluid enters where a traction is given"):
+        list(forms.evolve(end=1, steps=2))
+
+
+@pytest.mark.parametrize("inertia", [False, True])
+def test_a_steady_flow_rate_takes_the_force_of_poiseuille(inertia):
+    forms = written(
+        Flow(channel(["x"]), viscosity=0.01, force=[1e-5, 0], mean_velocity=[0.02, 0], inertia=inertia)
+    )
+    solution = forms.solve()
+    assert speed(forms, solution.total) == pytest.approx(0.03)
+    assert speed(forms, forms.galerkin()) == pytest.approx(0.03)
+    np.testing.assert_allclose(forms.driving_force, [12 * 0.01 * 0.02 - 1e-5, 0], atol=1e-12)
+    assert forms.quantities(solution)["dissipation"]["total"] == pytest.approx(2 * 0.12 * 0.02**2)
+
+
+@pytest.mark.parametrize(
+    ("periodic", "given", "message"),
+    [
+        ([], {"mean_velocity": [1, 0]}, "only a periodic flow"),
+        (["x"], {"mean_velocity": [1, 1]}, "along the periodic directions"),
+        (["x"], {"mean_velocity": lambda x: [x[1], 0]}, "not on the position"),
+        (["x", "y"], {"mean_velocity": [1, 0]}, "nothing holds this steady flow back"),
+        (["x"], {"conditions": [Dirichlet(on="left")]}, "periodic side"),
+        ([], {"stress": "full"}, 'stress: .* "gradient" or "symmetric"'),
+    ],
+)
+def test_bad_flows_are_refused(periodic, given, message):
+    with pytest.raises(fevms.InputError, match=message):
+        written(Flow(channel(periodic), viscosity=1, inertia=False, **given)).solve()
