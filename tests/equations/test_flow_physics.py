@@ -119,3 +119,43 @@ def test_a_steady_flow_rate_takes_the_force_of_poiseuille(inertia):
 def test_bad_flows_are_refused(periodic, given, message):
     with pytest.raises(fevms.InputError, match=message):
         written(Flow(channel(periodic), viscosity=1, inertia=False, **given)).solve()
+
+
+def rising_channel(**given):
+    """u = (1 + sin t)·6y(1 − y), which takes the uniform force 1.2 (1 + sin t) beside the one that is given."""
+
+    def profile(x):
+        return ufl.as_vector([6 * x[1] * (1 - x[1]), 0])
+
+    return Flow(
+        channel(["x"]),
+        viscosity=0.1,
+        force=lambda x, t: ufl.cos(t) * profile(x),
+        mean_velocity=lambda t: [1 + ufl.sin(t), 0],
+        **{"initial": profile} | given,
+    )
+
+
+@pytest.mark.parametrize("scheme", ["implicit", "split"])
+def test_a_flow_rate_is_kept_in_time_and_through_a_restart(scheme, folder):
+    forms = written(rising_channel(), degree=3)
+    settings = {"end": 0.4, "steps": 20, "scheme": scheme}
+    plain, run = forms.evolve(galerkin=True, **settings), forms.evolve(**settings)
+    np.testing.assert_allclose(forms.driving_force, [1.2, 0], atol=1e-8)
+    for solution, coarse in zip(run, plain, strict=True):
+        mean = 1 + np.sin(solution.time)
+        assert forms.integral(solution)["total"][0] == pytest.approx(2 * mean, rel=1e-8)
+        assert forms.integral(coarse)["total"][0] == pytest.approx(2 * mean, rel=1e-8)
+        assert forms.driving_force[0] == pytest.approx(1.2 * mean, rel=1e-3)
+        assert forms.forces(["all"], run.residual)["all"][0] == pytest.approx(2.4 * mean, rel=1e-3)
+    run.save(folder / "state")
+    again = written(rising_channel(), degree=3)
+    again.evolve(**settings).restore(folder / "state")
+    np.testing.assert_allclose(again.driving_force, forms.driving_force, atol=1e-12)
+
+
+def test_a_flow_rate_from_rest_starts_with_an_impulse():
+    forms = written(rising_channel(initial=None), degree=3)
+    run = forms.evolve(end=0.05, time_tolerance=1e-3)
+    *_, last = run
+    assert run.step < 40 and forms.integral(last)["total"][0] == pytest.approx(2 + 2 * np.sin(0.05))
