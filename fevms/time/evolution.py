@@ -25,6 +25,7 @@ from fevms.projectors.projector import Projector
 from fevms.report import Report, recording, route
 from fevms.solvers.newton import TOLERANCE
 from fevms.solvers.residuals import assign
+from fevms.solvers.drive import Drive
 from fevms.subgrid.closure_term import ClosureTerm
 from fevms.subgrid.instant import NEEDS_PRESSURE_RATE, inconsistency, resolves_algebraic_fields
 from fevms.subgrid.transient import StepTerm, TransientProblem
@@ -67,6 +68,7 @@ class Evolution:
         explicit: A form like F that is added to it, such as the inertia.
         term: A term of F that reads the time step, as a subgrid model's does. Its `form(rate, width)` is
             given ∂u/∂t and the step's width, and its `accept()` is called after each step that stands.
+        drive: A force in F that keeps a mean velocity, as the forms of a `Flow` pass it.
         mass: The bilinear form that the time derivative enters by. By default (u, v), without any flux
             or pressure.
         time: A Constant of F that is set to the time before each solve.
@@ -100,6 +102,7 @@ class Evolution:
         scheme: str | Callable[[TransientProblem], Stepper] = "implicit",
         explicit: ufl.Form | None = None,
         term: StepTerm | None = None,
+        drive: Drive | None = None,
         mass: ufl.Form | None = None,
         time: fem.Constant | None = None,
         update: Callable[[float], object] | None = None,
@@ -130,6 +133,7 @@ class Evolution:
                 max_iterations,
             ),
             *(petsc_options, petsc_options_prefix),
+            drive=drive,
         )
         self._u, self._comm, self.report = u, problem.nesting.comm, Report()
         self._warn_of_another_runs_state(start)
@@ -233,6 +237,8 @@ class Evolution:
         if not self._stepper.implicit and self._has_stepped and (own := self._stepper.step_residual()):
             self._problem.return_to(self._loop.events.before(self.time))
             self._show(self._total())
+            if (drive := self._problem.drive) is not None:  # An instant may have left its own force.
+                drive.force.value = drive.accepted[0]
             return own
         return self.form if self._pose() else None
 
@@ -315,6 +321,8 @@ class Evolution:
         columns, facts = self._loop.saved()
         if self._given is not None:
             columns[:, 1:2] = self._given
+        if self._problem.drive is not None:
+            facts["forces"] = [force.tolist() for force in self._problem.drive.accepted]
         checkpoint.write(path, self._problem.equations.space, columns, {**facts, "extra": extra})
 
     def restore(self, path: str | PathLike[str]) -> Any:
@@ -329,6 +337,9 @@ class Evolution:
             self._loop.resume(columns, facts)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        if (drive := self._problem.drive) is not None and facts.get("forces"):
+            drive.accepted = [np.array(force) for force in facts["forces"]]
+            drive.force.value = drive.accepted[0]
         if self.step:
             self._given, self._has_stepped, self._instant = None, False, None
             self._problem.return_to(self._loop.events.before(self.time))

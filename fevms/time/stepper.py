@@ -104,7 +104,7 @@ class FineStepper(Stepper):
         return self.problem.equations.state()
 
     def step(self, scheme: BDF, history: History, time: float, width: float) -> Step:
-        step = super().step(scheme, history, time, width)
+        step = scheme.step(history, time, width, lambda stage: self._driven(stage, history))
         if not (step.starting and self.problem.constraints and step.stage):
             return step
         moved = self.unknowns.fixed_part(step.state - history.states[0]) * ~self.problem.is_algebraic
@@ -117,6 +117,8 @@ class FineStepper(Stepper):
 
     def accept(self, history: History) -> None:
         self.problem.accept(history.states[0])
+        if self.problem.drive is not None:
+            self.problem.drive.accept()
 
     def consistent(self, state: Array, time: float, span: float) -> Array | None:
         try:
@@ -140,6 +142,15 @@ class FineStepper(Stepper):
         if equations.nesting.comm.size > 1 and self.implicit:
             solution.compute()
         return solution
+
+    def _driven(self, stage: Stage, history: History) -> Array:
+        """Return the state of a stage, with the force that keeps a given mean velocity if there is one."""
+        if (drive := self.problem.drive) is None:
+            return self.solve(stage, history)
+        if drive.accepted:
+            weights = history.extrapolation(stage.elapsed, len(drive.accepted))
+            drive.force.value = weights @ drive.accepted[: len(weights)]
+        return drive.meet(lambda: self.solve(stage, history), 1 / stage.rate, affine=not self.implicit)
 
 
 class DeferredSolution(Solution):
