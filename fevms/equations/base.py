@@ -257,7 +257,7 @@ class Equation(ABC):
         forms = self.on(scales, projector, warn=False)
         if forms.driving_force is not None:
             raise InputError(
-                "forms alone do not keep a mean velocity. Pass the equation itself, or use on(scales).solve()."
+                "forms alone do not keep a mean velocity. Pass the equation itself, or solve its Forms."
             )
         return forms.problem
 

@@ -59,7 +59,8 @@ class Dirichlet(Condition):
     """The condition u = value.
 
     Args:
-        value: It is given like a coefficient, but cannot depend on a field.
+        value: It is given like a coefficient, but without u. For a transported field it may depend on other
+            coupled fields, and is then imposed weakly, by Nitsche's method.
         on: "all", the name or number of a facet group, a list of those, or a NumPy array of coarse facets.
             They may lie inside the domain.
         where: A marker of x, as for `dolfinx.mesh.locate_entities`. It keeps the facets whose midpoint it
@@ -69,7 +70,7 @@ class Dirichlet(Condition):
 
     value: Value = 0.0
 
-    coefficients = (Coefficient("value", ("field",), default=0.0, variables="time"),)
+    coefficients = (Coefficient("value", ("field",), default=0.0, variables="other"),)
     essential = True
 
 

@@ -16,7 +16,7 @@ _RESERVED = "x", "t", "u", "scales"
 class Coupled(Equation):
     """Equations whose fields are solved for together, such as a flow and the heat that it carries.
 
-    A function that gives a coefficient, or the value of a natural condition, may name any field among its
+    A function that gives a coefficient, or the value of a condition, may name any field among its
     arguments, as in `lambda T: [0, 9.81 * T]`. There `u` is the field of the leading equation or, if there
     is none, each equation's own. A transported field moves with the flow unless it has a `velocity`.
 

@@ -41,8 +41,8 @@ class Coefficient:
         sign: What is checked throughout the domain. A positive matrix is a positive definite one.
         covering: Whether its regions must cover the mesh, as those of a required or positive one must.
             Otherwise it is zero outside them.
-        variables: What it may depend on besides the position: the time and "all" fields, the "time" alone,
-            or "none", which takes it at t = 0.
+        variables: What it may depend on besides the position: the time and "all" fields, the time and
+            the fields of the "other" equations, the "time" alone, or "none", which takes it at t = 0.
         example: A value that the message for a missing key suggests.
     """
 
@@ -53,7 +53,7 @@ class Coefficient:
     required: bool = False
     sign: Sign | None = None
     covering: bool = False
-    variables: Literal["all", "time", "none"] = "all"
+    variables: Literal["all", "other", "time", "none"] = "all"
     example: float = 1
 
 

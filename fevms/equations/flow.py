@@ -14,7 +14,7 @@ from fevms.algebra.assembly import assemble_number
 from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition, Dirichlet, Neumann
 from fevms.equations.declarations import INITIAL, Choice, Coefficient, Field, Switch
-from fevms.equations.resolution import Diagnosis, diagnose_flow
+from fevms.equations.resolution import STRONG_INFLOW, Diagnosis, diagnose_flow, inflow_number
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.errors import FevmsWarning, InputError, InputWarning, ResolutionWarning
@@ -22,16 +22,12 @@ from fevms.meshes import Domain, periods
 from fevms.parallel import anywhere
 from fevms.scales.copies import refresh
 from fevms.scales.formula import Expr, Formula
-from fevms.scales.geometry import facet_normals
-from fevms.scales.samples import Samples, sides_of
+from fevms.scales.samples import Samples
 from fevms.scales.subdivision import is_box
 from fevms.solvers.drive import Drive
 
 # Net fluxes, as parts of what passes through the boundary and of what moves along it.
 _REAL_IMBALANCE, _NOISE, _NOTABLE_LEAK = 1e-4, 1e-7, 5e-3
-# The Reynolds number of an inflow under a given traction. A disturbed channel flow held at 20 on every mesh
-# that was tried, and blew up from 50 on the coarsest and from 400 on one with 16 times as many cells.
-_UNSTABLE_INFLOW = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,12 +198,12 @@ class Flow(Equation):
                     "jump. Fluid leaks through it, by an amount that falls only like the width of the fine "
                     "cells. Cut the wall out of the mesh as a thin gap, or refine along it."
                 )
-        if (reynolds := self._inflow_reynolds(terms)) > _UNSTABLE_INFLOW:
+        if (reynolds := self._inflow_reynolds(terms)) > STRONG_INFLOW:
             yield InputWarning(_unstable_inflow(reynolds), topic="inflow", severity=reynolds)
 
     def cause_of_failure(self, terms: Terms) -> str | None:
         reynolds = self._inflow_reynolds(terms)
-        return _unstable_inflow(reynolds) if reynolds > _UNSTABLE_INFLOW else None
+        return _unstable_inflow(reynolds) if reynolds > STRONG_INFLOW else None
 
     def quadrature_degree(self, space: fem.FunctionSpace) -> int:
         """Return a degree that is exact for the inertia on straight cells, which then does not alias."""
@@ -232,23 +228,7 @@ class Flow(Equation):
         return self.boundary.exterior & ~self.boundary.of_kind(*kinds)
 
     def _inflow_reynolds(self, terms: Terms) -> float:
-        """Return the Reynolds number, by mean speed and width, of what enters where a traction is given."""
-        ends, domain = self._facets_without(Dirichlet, Slip, Open), terms.mesh
-        if not (self.chosen["inertia"] and anywhere(terms.comm, ends.any())):
-            return 0.0
-        facets, top = terms.shared.tags_within(ends).indices, domain.topology.dim
-        facets = facets[facets < domain.topology.index_map(top - 1).size_local]
-        corners, sums = Samples.of_facets(domain, facets), np.zeros(2)
-        viscosity = terms.values["viscosity"].made_known(terms.scales.fine)
-        if len(facets):
-            edges, inside = corners.x[..., 1:top] - corners.x[..., :1], corners.toward_middle(0.5)
-            areas = np.sqrt(np.linalg.det(np.einsum("dci,dcj->cij", edges, edges)))
-            areas /= 2 if corners.shape[1] == 3 else 1
-            normals = facet_normals(domain, *sides_of(domain, facets))[0]
-            inflow = -np.einsum("dcp,cd->cp", Formula("", terms.of(terms.state)).at(inside), normals)
-            sums = np.mean([np.maximum(inflow, 0) / viscosity.at(inside), inflow > 0], axis=2) @ areas
-        rate, area = terms.comm.allreduce(np.nan_to_num(sums))
-        return float(rate / area ** ((top - 2) / (top - 1))) if area else 0.0
+        return inflow_number(terms, self._facets_without(Dirichlet, Slip, Open))
 
 
 def _backflow(u: Expr, terms: Terms) -> Expr:

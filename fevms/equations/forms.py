@@ -229,7 +229,9 @@ class Forms:
         settings.setdefault("petsc_options", self.petsc_options if method == "direct" else self._options)
         self._refresh(fixed=True, moving=True)
         with self.explained():
-            solution = self._driven(lambda: self._solved(method=method, **settings), lambda _: self.u, settings.get("tolerance"))
+            solution = self._driven(
+                lambda: self._solved(method=method, **settings), lambda _: self.u, settings.get("tolerance")
+            )
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.moving or len(self.blocks) > 1:
             self.review()
@@ -413,7 +415,9 @@ class Forms:
             ufl.inner(fem.Constant(self.terms.mesh, np.zeros(integrand.ufl_shape)), integrand) * self.terms.dx
         )
 
-    def _driven[T](self, solve: Callable[[], T], on_fine: Callable[[T], fem.Function], tolerance: float | None = None) -> T:
+    def _driven[T](
+        self, solve: Callable[[], T], on_fine: Callable[[T], fem.Function], tolerance: float | None = None
+    ) -> T:
         """Return what a steady solver gives, with the force that a mean velocity calls for."""
         if (drive := self.terms.drive) is None:
             return solve()
@@ -430,7 +434,9 @@ class Forms:
             return to_column(on_fine(results[0]))
 
         area = drive.volume ** (2 / self.terms.mesh.topology.dim)
-        replace(drive, tolerance=tolerance).meet(state, area / self.terms.typical(self.terms.equation.diffusivity))
+        replace(drive, tolerance=tolerance).meet(
+            state, area / self.terms.typical(self.terms.equation.diffusivity)
+        )
         return results[0]
 
     def _solved(self, **settings: Any) -> Solution:

@@ -9,18 +9,23 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Mask
 from fevms.equations.checks import inside_cells, least_eigenvalues
 from fevms.equations.terms import Terms
 from fevms.errors import FevmsWarning, ResolutionWarning
 from fevms.meshes.extent import bounding_box
+from fevms.parallel import anywhere
 from fevms.scales.formula import Expr, Formula
-from fevms.scales.samples import Samples
+from fevms.scales.geometry import facet_normals
+from fevms.scales.samples import Samples, sides_of
 
 _LARGE_PHASE_ERROR = 5e-3  # radians, and so about the relative error of a wave
 # Roughness times degree. At this value, driven cavities of degree 2 and 4 are off by about 1 % in L²: by
 # less with a smooth lid, and by up to 3 % with one that jumps at the corners.
 _UNRESOLVED = 0.01
+# The Reynolds number of an inflow under a given traction. A disturbed channel flow held at 20 on every mesh
+# that was tried, and blew up from 50 on the coarsest and from 400 on one with 16 times as many cells.
+STRONG_INFLOW = 30
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,29 @@ def diagnose_flow(terms: Terms, viscosity: Formula) -> Diagnosis:
         f"refine = {refine} or more, raise the degree, or give a tolerance."
     )
     return Diagnosis(peclet, [ResolutionWarning(message, topic="rough flow", severity=peclet)])
+
+
+def inflow_number(terms: Terms, among: Mask) -> float:
+    """Return the Reynolds or Péclet number, by mean speed and width, of what enters through coarse facets."""
+    field, domain, top = terms.field, terms.mesh, terms.mesh.topology.dim
+    if field.velocity is None or not anywhere(terms.comm, among.any()):
+        return 0.0
+    facets, sums = terms.shared.tags_within(among).indices, np.zeros(2)
+    facets = facets[facets < domain.topology.index_map(top - 1).size_local]
+    c, nu = (Formula("", each).made_known(terms.scales.fine) for each in (field.velocity, field.diffusivity))
+    if len(facets):
+        corners = Samples.of_facets(domain, facets)
+        edges, inside = corners.x[..., 1:top] - corners.x[..., :1], corners.toward_middle(0.5)
+        areas = np.sqrt(np.linalg.det(np.einsum("dci,dcj->cij", edges, edges)))
+        areas /= 2 if corners.shape[1] == 3 else 1
+        inflow = -np.einsum("dcp,cd->cp", c.at(inside), facet_normals(domain, *sides_of(domain, facets))[0])
+        with np.errstate(all="ignore"):
+            sums = (
+                np.mean([np.maximum(inflow, 0) / least_eigenvalues(nu.at(inside)), inflow > 0], axis=2)
+                @ areas
+            )
+    rate, area = terms.comm.allreduce(np.nan_to_num(sums, posinf=0))
+    return float(rate / area ** ((top - 2) / (top - 1))) if area else 0.0
 
 
 def _remedy(terms: Terms, factor: float) -> str:

@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from fevms import backend
 from fevms.algebra.arrays import Indices
 from fevms.equations.checks import check_in_cells, checked, inside_cells, least_eigenvalues, near_vertices
-from fevms.equations.conditions import Boundary, Dirichlet
+from fevms.equations.conditions import Boundary, Condition, Dirichlet
 from fevms.equations.declarations import Sign
 from fevms.equations.fields import FineField, State
 from fevms.equations.values import Given
@@ -26,6 +26,14 @@ from fevms.scales.formula import Expr, Formula
 from fevms.scales.samples import Samples
 from fevms.scales.scales import Scales
 from fevms.solvers.drive import Drive
+
+# Nitsche's penalty, in units of (p + 1)² diffusion / h. It is so far above the bound of the inverse
+# inequality, about 3, that the term which would make the method symmetric can be left out.
+_PENALTY = 1000
+
+
+class _Tied(Condition):
+    """What a Dirichlet condition becomes if its value is not known before the solution is."""
 
 
 class Terms:
@@ -78,6 +86,7 @@ class Terms:
         self._formulas: list[Formula] = []
         self.values = {name: self.written(given) for name, given in equation.given.items()}
         self.data = [{name: self.written(given) for name, given in data.items()} for data in equation.data]
+        self._conditions = [self._imposed(index) for index in range(len(self.data))]
         # A wrong sign would go unnoticed, and these values cost a factorization at each step anyway.
         signed = [each for each in self._formulas if each.name in self.signs and each.uses(self.time)]
         if signed:
@@ -92,6 +101,10 @@ class Terms:
         if declared.variables == "all":
             fields = {name: field.of(self.state) for name, field in self.shared.fields.items()}
             fields.setdefault("u", self.of(self.state))
+        elif declared.variables == "other":
+            fields = {
+                name: f.of(self.state) for name, f in self.shared.fields.items() if f not in self.fields
+            }
         elif declared.variables == "none":
             time = fem.Constant(self.mesh, 0.0)
         given = given.within(self.field.name) if self.field.named else given
@@ -139,14 +152,14 @@ class Terms:
 
     def conditions(self, kind: type) -> Iterator[tuple[int, dict[str, Expr]]]:
         """Yield the index and the values of each condition of one class."""
-        for index, (condition, data) in enumerate(zip(self.boundary.conditions, self.data, strict=True)):
+        for index, (condition, data) in enumerate(zip(self._conditions, self.data, strict=True)):
             if isinstance(condition, kind):
                 yield index, {name: formula.expression for name, formula in data.items()}
 
     def natural_fluxes(self, u: Expr) -> dict[int, Expr]:
         """Return the flux that each natural condition gives for this main field, by its index."""
-        conditions = self.boundary.conditions
-        fluxes = {index: conditions[index].flux(u, data) for index, data in self.conditions(object)}
+        fluxes = {index: self._conditions[index].flux(u, data) for index, data in self.conditions(object)}
+        fluxes |= {index: self._nitsche_flux(u, data["value"]) for index, data in self.conditions(_Tied)}
         return {index: flux for index, flux in fluxes.items() if flux is not None}
 
     def prescribed(self) -> fem.DirichletBC:
@@ -243,6 +256,27 @@ class Terms:
             formula = self.data[index]["value"]
             self.follow(partial(field.interpolate, formula, values, field.locate(own)), formula)
         return fem.dirichletbc(values, np.flatnonzero(layout.with_ghosts(taken)).astype(np.int32))
+
+    def _imposed(self, index: int) -> Condition:
+        condition = self.boundary.conditions[index]
+        if not (isinstance(condition, Dirichlet) and (value := self.data[index]["value"]).uses(self.state)):
+            return condition
+        if len(self.fields) > 1 or self.equation.diffusivity is None:
+            raise InputError(
+                "only a transported field can be held to a value that depends on other fields. Give a flux "
+                "or a traction that does.",
+                key=value.name,
+            )
+        if anywhere(self.comm, ((self.boundary.holder == index) & ~self.boundary.exterior).any()):
+            raise InputError("inside the domain, this cannot depend on other fields", key=value.name)
+        return _Tied()
+
+    def _nitsche_flux(self, u: Expr, value: Expr) -> Expr:
+        """Return the flux that the solution shows, and a penalty that pulls it to a value."""
+        normal, field = ufl.FacetNormal(self.mesh), self.field
+        across = ufl.sqrt((ufl.JacobianInverse(self.mesh) * normal) ** 2)  # one over the cell's height
+        stiffness = ufl.dot(field.diffusivity * normal, normal) * across * (field.element.degree + 1) ** 2
+        return ufl.dot(self.equation.flux(u, self), normal) + _PENALTY * stiffness * (value - u)
 
     def _on_boundary(self, index: int) -> list[Samples]:
         vertices = Samples.of_facets(self.mesh, self.facets(index))

@@ -1,6 +1,6 @@
 """Advection, diffusion and reaction of one scalar."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition
 from fevms.equations.declarations import EXACT, INITIAL, Coefficient, Field
 from fevms.equations.forms import Forms
-from fevms.equations.resolution import Diagnosis, diagnose_transport
+from fevms.equations.resolution import STRONG_INFLOW, Diagnosis, diagnose_transport, inflow_number
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.equations.wells import Wells
 from fevms.green.choice import with_multigrid
+from fevms.errors import FevmsWarning, InputWarning
 from fevms.meshes import Domain
 from fevms.projectors.registry import PROJECTORS
 from fevms.scales.formula import Expr
@@ -145,6 +146,17 @@ class Transport(Equation):
             loss = ufl.replace(reaction * terms.of(terms.state) - terms["source"], {terms.state: whole})
             reaction = terms.of(ufl.diff(loss, whole))
         return diagnose_transport(terms, terms["diffusion"], terms.field.velocity, reaction)
+
+    def advice(self, terms: Terms) -> Iterator[FevmsWarning]:
+        is_carried = "velocity" not in terms.values and not isinstance(terms.field.velocity, fem.Constant)
+        bare, name = self.boundary.exterior & (self.boundary.holder < 0), terms.field.name
+        if is_carried and (peclet := inflow_number(terms, bare)) > STRONG_INFLOW:
+            yield InputWarning(
+                f"fluid enters where {name} has no condition, at a Péclet number of {peclet:.3g}. It then "
+                f"brings in whatever {name} is there already. Give {name} its value at the inlet.",
+                topic=f"inflow of {name}",
+                severity=peclet,
+            )
 
     def preferred_options(self, forms: Forms) -> Options:
         multigrid = with_multigrid({}, self.domain.mesh.topology.dim, forms.scales.nesting.dofs.layout.size)

@@ -23,9 +23,9 @@ from fevms.green.solution import Solution
 from fevms.parallel import anywhere
 from fevms.projectors.projector import Projector
 from fevms.report import Report, recording, route
+from fevms.solvers.drive import Drive
 from fevms.solvers.newton import TOLERANCE
 from fevms.solvers.residuals import assign
-from fevms.solvers.drive import Drive
 from fevms.subgrid.closure_term import ClosureTerm
 from fevms.subgrid.instant import NEEDS_PRESSURE_RATE, inconsistency, resolves_algebraic_fields
 from fevms.subgrid.transient import StepTerm, TransientProblem

@@ -8,6 +8,7 @@ from support import WORLD, awkward_mesh, norm
 
 import fevms
 from fevms.equations import Coefficient, Coupled, Dirichlet, Equation, Flow, Neumann, Robin, Transport
+from fevms.errors import InputWarning
 from fevms.meshes import box_domain
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -132,6 +133,20 @@ def test_linear_species_exchange_through_sources_and_walls(projectors):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("unit", [1.0, 1e-10])
+def test_a_wall_holds_one_field_to_a_function_of_another(unit):
+    # A = x + y and B = unit·A², which takes the source −4·unit.
+    domain = awkward_mesh("triangle")
+    species = Coupled(
+        A=Transport(domain, diffusion=1, conditions=[Dirichlet(lambda x: x[0] + x[1])]),
+        B=Transport(domain, diffusion=1, source=-4 * unit, conditions=[Dirichlet(lambda A: unit * A**2)]),
+    )
+    forms = written(species, refine=0, degree=2)
+    assert at(forms, "B", forms.solve().total, [0.3, 0.6]) == pytest.approx(0.81 * unit, rel=1e-9, abs=0)
+    assert forms.fluxes(["all"], field="B")["all"] == pytest.approx(4 * unit, rel=1e-9, abs=0)
+
+
+@pytest.mark.parallel
 def test_capacities_may_follow_a_field_or_be_zero():
     # (1 + A) dA/dt = 1 gives A = √(1 + 2t) − 1, and B = A² at every instant.
     domain, insulated = rod(), {"diffusion": 1, "conditions": []}
@@ -153,6 +168,15 @@ def test_a_field_moves_with_the_flow_unless_it_has_a_velocity():
     forms.u.x.array[:] = 1
     assert norm(forms.fields["T"].velocity) == pytest.approx(np.sqrt(2))
     assert not forms.fields["C"].velocity.value.any()
+
+
+@pytest.mark.parallel
+def test_an_inlet_without_a_value_of_the_carried_field_draws_a_warning():
+    domain = box_domain("triangle", [np.linspace(0, 1, 3)] * 2, WORLD)
+    flow = Flow(domain, viscosity=1, initial=[2, 0])
+    heat = Transport(domain, diffusion=0.01, conditions=[Dirichlet(1, on="top")])
+    with pytest.warns(InputWarning, match="enters where T has no condition, at a Péclet number of 200"):
+        written(Coupled(flow, T=heat), refine=0, degree=2)
 
 
 @pytest.mark.parallel

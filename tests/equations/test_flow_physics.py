@@ -46,6 +46,16 @@ def test_a_turning_fluid_has_no_stress_whatever_its_viscosity():
         written(Flow(channel(), **given))
 
 
+def test_a_curved_slip_wall_lets_a_fluid_turn_with_the_symmetric_stress():
+    ring = box_domain("triangle", [np.linspace(1, 2, 3), np.linspace(0, 1, 17)], WORLD)
+    x = ring.mesh.geometry.x
+    x[:, :2] = x[:, :1] * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])]) + [1, 0.5]
+    conditions = [Slip(on="right"), Dirichlet(turning, on=["left", "top", "bottom"])]
+    forms = written(Flow(ring, viscosity=1, inertia=False, stress="symmetric", conditions=conditions))
+    point = np.array([1, 0.5]) + 1.95 * np.array([np.cos(0.5), np.sin(0.5)])
+    assert speed(forms, forms.solve().total, point) == pytest.approx(0.5 - point[1], rel=5e-3)
+
+
 def test_the_force_on_a_moving_wall_comes_from_the_whole_stress():
     for velocity, shear in ((turning, 0), (lambda x: ufl.as_vector([x[1], 2 * x[0]]), 9)):
         forms = written(Flow(channel(), viscosity=3, inertia=False, conditions=[Dirichlet(velocity)]))
@@ -122,7 +132,7 @@ def test_bad_flows_are_refused(periodic, given, message):
 
 
 def rising_channel(**given):
-    """u = (1 + sin t)·6y(1 − y), which takes the uniform force 1.2 (1 + sin t) beside the one that is given."""
+    """u = (1 + sin t)·6y(1 − y), which takes the further uniform force 1.2 (1 + sin t)."""
 
     def profile(x):
         return ufl.as_vector([6 * x[1] * (1 - x[1]), 0])
