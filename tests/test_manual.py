@@ -20,6 +20,7 @@ import pytest
 from running import status_of
 
 import fevms
+from fevms.equations.base import equation_types
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -58,7 +59,7 @@ def run_case(code, folder):
     tables = tomllib.loads(code)
     if "mesh" not in tables:
         code += '[mesh]\nshape = "rectangle"\ncells = [2, 2]\n'
-    if not {"equation", "flow"} & set(tables):
+    if not {"field", *equation_types()} & set(tables):
         code += "[equation]\ndiffusion = 1\nsource = 1\n"
     named = re.match(r"# (\S+\.toml)", code)
     case = folder / (named[1] if named else "case.toml")

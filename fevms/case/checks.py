@@ -81,11 +81,16 @@ def _misplaced_variables(case: Case) -> _Faults:
                     fault = f"{_uses(expression, f'the solution {name}')}, which is a vector"
                     yield key, f"{fault}. Write its components as {name}_x, {name}_y and {name}_z."
     for member in case.members:
+        fields = [member.name] if member.named else [field.name for field in member.kind.fields]
+        own = {name for name, (field, _) in case.unknowns.items() if field in fields}
         for boundary in member.boundaries:
             if (where := boundary.where) is not None and where.variables:
                 fault = _uses(where, min(where.variables))
                 yield f"{boundary.key}.where", f"{fault}. Choose facets by x, y and z alone."
             for value in boundary.values.values():
+                if boundary.kind.essential and (names := value.variables & own):
+                    fault = f"this uses the solution {min(names)}, which cannot stand here"
+                    yield value.key, f"{fault}. Use it only in coefficients, and in conditions such as robin."
                 if boundary.kind.essential and (names := value.variables & by_cell):
                     fault = f"this uses the cell data {min(names)}, which has no one value where cells meet"
                     yield value.key, f"{fault}. Give a formula, or data on a grid."

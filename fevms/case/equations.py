@@ -148,7 +148,7 @@ def _condition_values(
     values = {}
     for name, given in table.items():
         tensor = _tensor(given, _shapes(declared[name], equation))
-        values[name] = Value(given.key, ((None, tensor),), declared[name].variables == "all")
+        values[name] = Value(given.key, ((None, tensor),), declared[name].variables in ("all", "other"))
     return values
 
 

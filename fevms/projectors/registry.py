@@ -25,7 +25,6 @@ class Recipe:
         construction: How its functionals come from the inner product.
         roles: The role of each field of its space, if the name settles that.
         takes: The argument of `Projector` that it needs, if any.
-        equations: The equations of case files that it serves.
     """
 
     inner_product: Callable[[Expr, Expr, Fields, Any], ufl.Form]
@@ -33,7 +32,6 @@ class Recipe:
     construction: Construction = "orthogonal"
     roles: tuple[str, ...] | None = None
     takes: Literal["operator", "weight"] | None = None
-    equations: tuple[str, ...] = ("transport",)
 
     @property
     def continuous(self) -> bool:
@@ -80,13 +78,11 @@ PROJECTORS = {
     "h10": Recipe(_gradients),
     "l2": Recipe(_values, "discontinuous", "averaged"),
     "l2-nodal": Recipe(_values),
-    "energy": Recipe(_energy, takes="operator", equations=("transport", "flow")),
+    "energy": Recipe(_energy, takes="operator"),
     "mixed": Recipe(_mixed_laplacian, "flux pair", roles=("flux", "potential")),
     "quasi": Recipe(_values, construction="averaged"),
     "weighted": Recipe(_weighted_values, construction="averaged by weight", takes="weight"),
-    "stokes": Recipe(
-        _gradients_and_pressure, "flow pair", "divergence kept", ("velocity", "pressure"), equations=("flow",)
-    ),
+    "stokes": Recipe(_gradients_and_pressure, "flow pair", "divergence kept", ("velocity", "pressure")),
 }
 
 

@@ -87,7 +87,7 @@ def _panels(run: Run, field: FineField, groups: dict[str, _Curves]) -> Iterator[
             for each in groups
             if each not in ("probes", "integral", "closure", boundary, *run.case.roles)
         ]:
-            yield group.replace("_", " ") + of_field, scales(group)
+            yield group.replace("_", " ") + of_field, scales(group) or groups[group]
         if "closure" in groups:
             yield f"energy drained by {unresolved} per time, m({resolved})", groups["closure"]
         if parts := groups.get(boundary):

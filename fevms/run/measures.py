@@ -60,6 +60,11 @@ class Measures:
             if field.name == field.member:
                 groups["integral"] = forms.integral(solution, field.name)
                 groups |= forms.quantities(solution, field.name) | self._on_boundary(field)
+                if field.role == "velocity" and (force := forms.driving_force) is not None:
+                    known = run.knows_pressure  # Both are what a constraint takes.
+                    groups["driving_force"] = dict(
+                        zip("xyz", force if known else np.nan * force, strict=False)
+                    )
                 if run.has_closure_term:
                     groups["closure"] = {"drain": drains.get(field.name, np.nan)}
             for group, values in groups.items():
