@@ -195,7 +195,11 @@ class Boundary:
         if not is_periodic(coarse):
             return
         seam = cell_entities(coarse, coarse.topology.dim - 1)[seam_sides(coarse)]
-        if anywhere(self._comm, facets[seam].any()) or not anywhere(self._comm, facets.any()):
+        if not anywhere(self._comm, facets.any()):
+            raise InputError(
+                "all sides of this mesh are periodic, so it has no boundary. Remove this.", key=name
+            )
+        if anywhere(self._comm, facets[seam].any()):
             raise InputError(
                 "this is a periodic side, which takes no condition. Remove the condition, or that side from "
                 "periodic.",
@@ -216,8 +220,10 @@ class Boundary:
                 marks = np.asarray(where(points.reshape(-1, 3).T), bool).reshape(nodes.shape[:2])
                 partly[facets] |= (marks != chosen[facets, None]).any(axis=1)
         if not anywhere(self._comm, chosen.any()):
+            note = " A periodic side takes no condition." if is_periodic(coarse) else ""
             raise InputError(
-                "no facet of the coarse mesh has its midpoint there. Widen the condition, or use more cells.",
+                "no facet of the coarse mesh has its midpoint there. Widen the condition, or use more cells."
+                + note,
                 key=f"{name}.where",
             )
         return chosen, partly

@@ -99,7 +99,7 @@ class Forms:
         """Whether a and L are free of u."""
         if len(self.blocks) > 1:
             return is_affine(self.F, self.u)
-        return self.u not in self._lagged.coefficients() and is_affine(self.F, self.u)
+        return self.u not in self._lagged.coefficients() and self._is_affine
 
     @cached_property
     def a(self) -> ufl.Form:
@@ -109,7 +109,7 @@ class Forms:
     @cached_property
     def L(self) -> ufl.Form:
         """The right side of a(u, v) = L(v). In a nonlinear equation its coefficients depend on `u`."""
-        if not is_affine(self._lagged, self._unknown):
+        if not self._is_affine:
             return ufl.action(self.a, self.u) - self.F
         load = ufl.replace(expand_derivatives(self._lagged), {self._unknown: ufl.zero(*self.u.ufl_shape)})
         return -load if load.arguments() else self._nothing(ufl.TestFunction(self.scales.fine))
@@ -405,6 +405,10 @@ class Forms:
             return ufl.replace(self.F, {self.u: self._unknown})
         return _total(form for pair in self._written for form in pair)
 
+    @cached_property
+    def _is_affine(self) -> bool:
+        return is_affine(self._lagged, self._unknown)
+
     def _operator(self, residual: ufl.Form) -> ufl.Form:
         slope = ufl.derivative(residual, self._unknown, ufl.TrialFunction(self.scales.fine))
         return ufl.replace(expand_derivatives(slope), {self._unknown: self.u})
@@ -461,9 +465,7 @@ class Forms:
     def _projector_follows(self, terms: Terms) -> bool:
         """Return whether a projector is made of coefficients that must be taken at the solution."""
         depends = any(formula.uses(self.u) for formula in terms.formulas())
-        return recipe_of(terms.projector).takes is not None and (
-            depends or not is_affine(self._lagged, self._unknown)
-        )
+        return recipe_of(terms.projector).takes is not None and (depends or not self._is_affine)
 
     def _through(self, parts: Parts, residual: ufl.Form | None, field: str | None, whole: bool) -> dict:
         if residual is not None and self.u not in residual.coefficients():

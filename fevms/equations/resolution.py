@@ -63,8 +63,8 @@ def diagnose_transport(terms: Terms, diffusion: Expr, velocity: Expr, reaction: 
             width = np.ptp(samples.nodes, axis=1).max(axis=0)[:, None] if rate.any() else 0
             ratio = rate / least_eigenvalues(nu)
             decay, waves = np.sqrt(np.abs(ratio)), np.sqrt(np.maximum(-ratio, 0))
-            skew = np.array(float(c.any() or (nu.ndim > 2 and (nu != nu.swapaxes(0, 1)).any())))
-            found = [_peclet(c, nu, samples), width * decay, waves, width * waves, -rate, skew]
+            is_skew = np.array(float(c.any() or (nu.ndim > 2 and (nu != nu.swapaxes(0, 1)).any())))
+            found = [_peclet(c, nu, samples), width * decay, waves, width * waves, -rate, is_skew]
             largest = np.maximum(largest, [each[np.isfinite(each)].max(initial=0) for each in found])
     terms.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     peclet, damkoehler, wavenumber, per_cell, growth, skew = largest.tolist()

@@ -18,8 +18,8 @@ from fevms.equations.resolution import STRONG_INFLOW, Diagnosis, diagnose_transp
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.equations.wells import Wells
-from fevms.green.choice import with_multigrid
 from fevms.errors import FevmsWarning, InputWarning
+from fevms.green.choice import with_multigrid
 from fevms.meshes import Domain
 from fevms.projectors.registry import PROJECTORS
 from fevms.scales.formula import Expr

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 from weakref import WeakKeyDictionary
@@ -38,6 +38,7 @@ from fevms.parallel import anywhere, failing_together
 from fevms.projectors.fields import Field
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.scales.copies import stand_in
+from fevms.solvers.drive import Drive
 from fevms.solvers.residuals import (
     GALERKIN_SINGULAR,
     GalerkinResidual,
@@ -93,6 +94,7 @@ class TransientProblem:
     max_iterations: int | None = None
     options: Options | None = None
     prefix: str | None = None
+    drive: Drive | None = None
 
     def __post_init__(self) -> None:
         if self.time is not None and not (isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()):
@@ -108,8 +110,12 @@ class TransientProblem:
         self.mass = stand_in(mass, self.u)
         require_finite(self.u.x.array, nesting.comm)
         self._given = given = self.u
+        self.drive = self.drive and replace(self.drive, tolerance=self.tolerance)  # a copy, which learns
         if self.galerkin:  # Its states must not pass for fine ones, so its forms get a u of their own.
             own = {self.u: self.u.copy()}
+            if (drive := self.drive) is not None:
+                own[drive.force] = force = fem.Constant(nesting.fine.mesh, 0 * drive.force.value)
+                self.drive = replace(drive, force=force, loads=nesting.transfer.restrict(drive.loads))
             self.F, self.steady, self.mass = (ufl.replace(f, own) for f in (self.F, self.steady, self.mass))
             self.explicit = None if self.explicit is None else ufl.replace(self.explicit, own)
             self.u = own[self.u]
@@ -215,6 +221,10 @@ class TransientProblem:
             load = self._steady_residual(held) * self._mask(self.constraints)
             load += self.mass_times(held - state)
             held -= self._inverse().solve(load) * ~self.is_algebraic
+            if self.drive is not None and (gap := self.drive.gap(held)).any():
+                held += (
+                    self._responses @ self.drive.strengths(self._responses, gap)[:, None] * ~self.is_algebraic
+                )
         return self.rate_at(held, time, span)[0] if self.algebraic else held
 
     def rate_at(self, state: Array, time: float, span: float) -> tuple[Array, Array]:
@@ -237,6 +247,11 @@ class TransientProblem:
                 if anywhere(self.nesting.comm, boundary_rate.any()):
                     load += self._system_matrix().apply(boundary_rate)
                 found = inverse.solve(load)
+                if (drive := self.drive) is not None:
+                    gap = drive.target_rate() - drive.means(boundary_rate - found)[:, 0]
+                    change = drive.strengths(self._responses, gap)
+                    drive.force.value = drive.force.value + change
+                    found -= self._responses @ change[:, None]
                 state = state - found * algebraic
                 if self._is_affine or self._has_settled(found * algebraic, state):
                     return state, boundary_rate - found * ~algebraic
@@ -270,6 +285,13 @@ class TransientProblem:
 
     def _system_matrix(self) -> Matrix:
         return self._coarse_system if self._operator is None else self._operator.matrix
+
+    @cached_property
+    def _responses(self) -> Array:
+        """The rate and the pressure that each unit force of the drive gives."""
+        assert self.drive is not None
+        loads = np.hsplit(self.drive.volume * self.drive.loads, len(self.drive.directions))
+        return np.hstack([self._inverse().solve(load) for load in loads])
 
     @cached_property
     def _jacobian(self) -> ufl.Form:

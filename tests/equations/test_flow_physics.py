@@ -165,7 +165,8 @@ def test_a_flow_rate_is_kept_in_time_and_through_a_restart(scheme, folder):
 
 
 def test_a_flow_rate_from_rest_starts_with_an_impulse():
-    forms = written(rising_channel(initial=None), degree=3)
+    flow = rising_channel(initial=None)
+    forms = flow.on(fevms.Scales(flow.coarse_space(), degree=3), warn=False)
     run = forms.evolve(end=0.05, time_tolerance=1e-3)
     *_, last = run
     assert run.step < 40 and forms.integral(last)["total"][0] == pytest.approx(2 + 2 * np.sin(0.05))
