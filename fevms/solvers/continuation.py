@@ -29,6 +29,7 @@ LEAST_ADVANCE = 1e-3  # of the way so far; a path that needs shorter steps has e
 _LEAST_START = 1e-7  # of the first step
 _MOST_ATTEMPTS = 200
 _FOLD_SLOPE = 5  # times the mean slope. At a distance d from a fold, that ratio is about 1/(2√d).
+_SMALL_MOVE = 0.1  # of a field's norm; after a first step below this, the Jacobian of the guess still serves
 _SETTLING = 1e-2  # the relative change in a step of pseudo-time from which Newton's method is tried
 _SHIFTS = 100.0 ** np.arange(-15, 16)  # constants to try, wide enough for any units
 
@@ -249,7 +250,8 @@ def _from_guess(newton: Newton, guess: Array) -> Array:
     try:
         if not anywhere(residual.nesting.comm, gap.any()):
             return newton.solve(x)  # With no data to bring in, even the first step can be damped.
-        if newton.sizes.relative(tangent, x) > 0.1:
+        moved, size = newton.sizes.norms([tangent, x])[:, newton.sizes.primary]
+        if (moved > _SMALL_MOVE * size).any():
             newton.operator_changed()
         return newton.solve(x + tangent)
     except (ConvergenceError, InputError) as error:
