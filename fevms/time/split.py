@@ -21,6 +21,7 @@ from fevms.algebra.arrays import Array
 from fevms.errors import ConvergenceError, InputError
 from fevms.green.splitting.coefficients import CellIntegrals, Expr, PointwiseTerms
 from fevms.green.splitting.operator import SplitOperator
+from fevms.parallel import anywhere
 from fevms.solvers.newton import Newton
 from fevms.solvers.residuals import GalerkinResidual, Residual, assign
 from fevms.subgrid.transient import TransientProblem
@@ -29,6 +30,7 @@ from fevms.time.stepper import FineStepper
 
 # Of the residual of the extrapolated state, whose error is 4.5 times the step's own truncation error.
 _SOLVE_TOLERANCE = 0.05
+_HUGE = 1e30  # No units make a value this large, and a few products of it overflow.
 _MOST_PASSES = 3  # of a starting stage, each of which gains one order in the width
 
 # For each order, a and b such that a wave with the frequency ω and the implicit damping σ is stable for
@@ -134,7 +136,8 @@ class SplitStepper(FineStepper):
             with np.errstate(over="ignore", invalid="ignore"):
                 state = self._newton.solve(guess)
         except InputError as error:
-            if error.key is not None or len(history.states) == 1:  # then the data are at fault
+            has_blown_up = anywhere(self.problem.nesting.comm, not (np.abs(guess) < _HUGE).all())
+            if error.key is not None or not (has_blown_up or len(history.states) > 1):  # the data are at fault
                 raise
             raise ConvergenceError(
                 f"the split steps have led to terms that are not finite. {advice}"
