@@ -22,6 +22,7 @@ _PLACELESS = (
     *(classes.MinCellEdgeLength, classes.MaxCellEdgeLength),
     *(classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength),
 )
+_SIMPLICES = ("interval", "triangle", "tetrahedron")
 _ROUND_OFF = 8 * np.finfo(float).eps
 _SHAPE_TOLERANCE = 1e-10  # against a cell's thickness
 
@@ -79,7 +80,7 @@ def congruent_cells(domain: mesh.Mesh) -> Indices:
 def has_affine_cells(domain: mesh.Mesh) -> bool:
     """Say whether all cells are affine images of the reference cell, up to round-off. Collective."""
     element = domain.ufl_domain().ufl_coordinate_element()
-    if element.embedded_superdegree == 1 and domain.ufl_cell().is_simplex:
+    if element.embedded_superdegree == 1 and domain.topology.cell_name() in _SIMPLICES:
         return True
     return not anywhere(domain.comm, _until_moved(domain, _is_distorted))
 

@@ -137,8 +137,8 @@ class SplitStepper(FineStepper):
                 state = self._newton.solve(guess)
         except InputError as error:
             has_blown_up = anywhere(self.problem.nesting.comm, not (np.abs(guess) < _HUGE).all())
-            if error.key is not None or not (has_blown_up or len(history.states) > 1):  # the data are at fault
-                raise
+            if error.key is not None or not (has_blown_up or len(history.states) > 1):
+                raise  # The data are at fault.
             raise ConvergenceError(
                 f"the split steps have led to terms that are not finite. {advice}"
             ) from error
