@@ -395,6 +395,10 @@ class Forms:
             u, v = each.split(self._unknown), each.split(ufl.TestFunction(self.scales.fine))
             residual = each.equation.residual(u, v, each)
             implicit, explicit = residual if isinstance(residual, tuple) else (residual, ufl.Form([]))
+            capacity = each.field.capacity
+            if capacity is None or ("capacity" in each.values and not each.contrast(capacity)):
+                # Without a time derivative somewhere, no step is short enough for extrapolated terms.
+                implicit, explicit = implicit + explicit, ufl.Form([])
             written.append((implicit + each.equation.boundary_residual(u, v, each), explicit))
         return written
 

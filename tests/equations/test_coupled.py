@@ -161,6 +161,21 @@ def test_capacities_may_follow_a_field_or_be_zero():
     np.testing.assert_allclose(fevms.evaluate(last.total, [0.3])[0], [2, 4], rtol=1e-4)
 
 
+@pytest.mark.parametrize("capacity", [0, lambda x: ufl.conditional(x[0] < 0.5, 1, 0)])
+def test_split_steps_extrapolate_nothing_of_a_field_that_lacks_a_time_derivative(capacity):
+    domain = rod()
+    steady = {
+        "velocity": 40,
+        "source": 40,
+        "conditions": [Dirichlet(lambda x: x[0])],
+        "initial": lambda x: x[0],
+    }
+    clock = Transport(domain, diffusion=1, source=1, conditions=[])
+    forms = written(Coupled(A=clock, B=Transport(domain, diffusion=1, capacity=capacity, **steady)))
+    *_, last = forms.evolve(end=1, steps=40, scheme="split")
+    np.testing.assert_allclose(fevms.evaluate(last.total, [0.8])[0], [1, 0.8])
+
+
 def test_a_field_moves_with_the_flow_unless_it_has_a_velocity():
     domain = box_domain("triangle", [np.linspace(0, 1, 3)] * 2, WORLD)
     fields = {"T": Transport(domain, diffusion=1), "C": Transport(domain, diffusion=1, velocity=0.0)}
