@@ -21,7 +21,7 @@ def vortex(projector="stokes", gradient=0.0):
         return swirl + gradient * ufl.grad(ufl.cos(x[0]))
 
     flow = Flow(box, viscosity=0.1, conditions=[Slip()], initial=initial)
-    return flow.on(fevms.Scales(flow.coarse_space(2), 1, 4), projector)
+    return flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=4), projector)
 
 
 def test_a_vortex_has_its_pressure_and_its_rate_and_is_left_alone():
@@ -52,7 +52,7 @@ def test_moving_data_and_a_capacity_enter_the_rate():
     wall = dirichlet(space, lambda x: x[0] < 9, lambda x: 0 * x[0])
 
     def update(time):
-        wall.g.interpolate(lambda x: np.sin(1e6 * time) * (1 + x[0] ** 2))
+        wall.g.x.array[:] = np.sin(1e6 * time) * (1 + space.tabulate_dof_coordinates()[:, 0] ** 2)
 
     update(2e-6)
     u.x.array[:], capacity, rate = wall.g.x.array, 2 + x[1], 1e6 * ufl.cos(1e6 * t) * (1 + x[0] ** 2)

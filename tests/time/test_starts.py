@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::fevms.FevmsWarning")
 
 
 def on_rod(equation, projector=None, refine=4):
-    return equation.on(fevms.Scales(equation.coarse_space(1, projector), refine, 3), projector, warn=False)
+    return equation.on(fevms.Scales(equation.coarse_space(1, projector), refine=refine, degree=3), projector, warn=False)
 
 
 def line():
@@ -28,7 +28,7 @@ def piston(speed=0.0, swing=0.0, gravity=0.0):
     c = fem.Constant(pipe.mesh, np.array([speed, swing]))
     inlet = Dirichlet(lambda t, scales: [scales.to_fine(c[0]) + scales.to_fine(c[1]) * (1 - ufl.cos(6 * t)), 0], on="left")
     flow = Flow(pipe, viscosity=0.1, force=[gravity, 0], conditions=[Slip(on=["top", "bottom"]), inlet])
-    return flow.on(fevms.Scales(flow.coarse_space(2), 1, 2), warn=False)
+    return flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=2), warn=False)
 
 
 def push(forms, run):
@@ -83,7 +83,7 @@ def test_a_projector_that_reads_the_pressure_has_a_smooth_drain_and_none_at_an_i
     box = box_domain("quadrilateral", [np.linspace(0, np.pi, 4)] * 2, WORLD)
     vortex = lambda x: [ufl.sin(x[0]) * ufl.cos(x[1]), -ufl.cos(x[0]) * ufl.sin(x[1])]  # noqa: E731
     flow = Flow(box, viscosity=0.01, conditions=[Slip()], initial=vortex)
-    forms = flow.on(fevms.Scales(flow.coarse_space(2), 1, 4), "energy")
+    forms = flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=4), "energy")
     with pytest.raises(fevms.InputError, match="∂p/∂t"):
         fevms.Instant(forms.F, forms.u, forms.P).closure_term()
     run = forms.evolve(end=0.04, steps=4)
