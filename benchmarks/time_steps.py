@@ -39,7 +39,9 @@ class Problem:
         self.part = space.sub(0) if self.is_flow else space
         self.rows = np.unique(self.part.dofmap.list)
         topology.create_connectivity(topology.dim - 1, topology.dim)
-        walls = fem.locate_dofs_topological(self.part, topology.dim - 1, mesh.exterior_facet_indices(topology))
+        walls = fem.locate_dofs_topological(
+            self.part, topology.dim - 1, mesh.exterior_facet_indices(topology)
+        )
         self.fixed = walls if self.held else walls[:0]
         self.bcs = [fem.dirichletbc(self.data, self.fixed)]
 
@@ -120,7 +122,11 @@ def flow():
     domain = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
     scales = fevms.Scales(fevms.coarse_space(domain, "stokes", 2), refine=1, degree=2)
     w, (v, q) = fem.Function(scales.fine), ufl.TestFunctions(scales.fine)
-    (u, p), (x, y), t = ufl.split(w), ufl.SpatialCoordinate(scales.fine.mesh), fem.Constant(scales.fine.mesh, 0.0)
+    (u, p), (x, y), t = (
+        ufl.split(w),
+        ufl.SpatialCoordinate(scales.fine.mesh),
+        fem.Constant(scales.fine.mesh, 0.0),
+    )
     wanted = ufl.as_vector([ufl.cos(2 * t) * y**2, ufl.sin(3 * t) * x**2])
     rate = ufl.as_vector([-2 * ufl.sin(2 * t) * y**2, 3 * ufl.cos(3 * t) * x**2])
     force = rate + ufl.grad(wanted) * wanted - 0.01 * ufl.div(ufl.grad(wanted))

@@ -12,7 +12,9 @@ class Rod:
     """∂u/∂t = κu″ + c₀ + c₁u + c₂u² + c₃u³, insulated unless its left end is `held`."""
 
     def __init__(self, reaction=(0, 0, 0, 0), initial=0.0, diffusion=1.0, held=False, comm=WORLD, refine=1):
-        self.scales = fevms.Scales(fevms.coarse_space(unit_mesh("interval", 3, comm), "h10", 1), refine=refine, degree=2)
+        self.scales = fevms.Scales(
+            fevms.coarse_space(unit_mesh("interval", 3, comm), "h10", 1), refine=refine, degree=2
+        )
         space = self.scales.fine
         self.u, self.v, self.t = fem.Function(space), ufl.TestFunction(space), fem.Constant(space.mesh, 0.0)
         self.c = c = fem.Constant(space.mesh, np.array([*reaction, diffusion], float))

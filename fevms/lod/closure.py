@@ -33,7 +33,8 @@ from fevms.lod.stepping import LocalizedStepper, solutions
 from fevms.parallel import failing_together
 from fevms.projectors.projector import Projector
 from fevms.time.events import Events
-from fevms.time.loop import Schedule, TimeLoop
+from fevms.time.loop import TimeLoop
+from fevms.time.progress import Schedule
 
 
 class Closure:

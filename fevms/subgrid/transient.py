@@ -50,7 +50,7 @@ from fevms.solvers.residuals import (
 )
 
 _MOST_ITERATIONS, _SETTLED = 30, 1e-9  # of Newton's method for algebraic fields that enter nonlinearly
-_MOST_QUOTIENTS, _AGREED = 8, 1e-6  # for the rate of the data, with each difference a tenth of the last
+_MOST_QUOTIENTS, _AGREED = 12, 1e-6  # for the rate of the data, with each difference a tenth of the last
 _MASS_SOLVER = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12}
 _SPLIT_TOLERANCE = 1e-10
 _ITERATE_FROM = 5000  # unknowns; below that a factorization of a mass matrix costs nothing
@@ -190,10 +190,11 @@ class TransientProblem:
         self.rate.value = 0.0
         assign(self.shift, -derivative)
 
-    def accept(self, state: Array) -> None:
+    def accept(self, state: Array, rate: float, past: Array) -> None:
         """Tell the `term` that a step stands."""
         if self.term is not None:
-            for function in {self.u, self._given}:
+            self.set_derivative(rate, self.equations.on_fine(past))
+            for function in dict.fromkeys((self.u, self._given)):
                 assign(function, self.equations.on_fine(state))
             self.term.accept()
 
@@ -359,6 +360,8 @@ class TransientProblem:
         present, earlier = data(time, drifts), None
         for power in range(_MOST_QUOTIENTS):
             shift = (time + span / np.pi**5 / 10**power) - time
+            if not shift:
+                break
             near, far = (data(time + count * shift, drifts) - present for count in (1, 2))
             quotient = (4 * near - far) / (2 * shift)
             if earlier is not None and largest(quotient - earlier) <= _AGREED * (typical + largest(quotient)):

@@ -116,6 +116,7 @@ class GlobalError:
         columns: The errors of the latest states.
         bound: The sum of the relative local errors, for each field.
         present, worst: The magnitude of the error in each field, now and at its largest.
+        worst_times: When it was largest.
     """
 
     columns: tuple[Array, ...]
@@ -168,15 +169,12 @@ class GlobalError:
         if excess > 1:
             columns, present = tuple(each / excess for each in columns), present / excess
         present = present if is_sharp else np.maximum(present, limit)
-        times = np.where(present > self.worst, history.time + width, self.worst_times)
-        return replace(
-            self,
-            columns=columns,
-            bound=bound,
-            present=present,
-            worst=np.maximum(present, self.worst),
-            worst_times=times,
-        )
+        return replace(self, columns=columns, bound=bound, present=present)
+
+    def noted(self, time: float) -> GlobalError:
+        """Return the error with its present value counted, as that of a state which the run hands out."""
+        times = np.where(self.present > self.worst, time, self.worst_times)
+        return replace(self, worst=np.maximum(self.present, self.worst), worst_times=times)
 
 
 def _guarded(stepper: Stepper) -> Callable[[Array], Array]:

@@ -17,6 +17,7 @@ from dolfinx import fem, mesh
 from ufl import classes as nodes
 from ufl.corealg.traversal import unique_post_traversal
 
+from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.errors import InputError
 from fevms.meshes.extent import bounding_box
@@ -117,7 +118,6 @@ class Events:
             _SAME_TIME * (end - start), _SAME_ULPS * float(np.spacing(max(abs(start), abs(end))))
         )
         self.peaks: list[float] = []
-        self._knots: list[Array] = []
         switches, expressions = _sorted_out(sources)
         if time is None and any(isinstance(each, ufl.core.expr.Expr) for each in sources):
             raise InputError("an expression among the events needs the Constant `time`", key="events")
@@ -127,6 +127,7 @@ class Events:
             else _Search(expressions, time, domain, start, end, self.margin)
         )
         switches += search.switches() if search else []
+        self._knots: list[Array] = list(search.passages()) if search else []
         self._times, self._jumps = _merged(switches, self.margin)
         for knots, peak in search.knots(self._times[self._jumps]) if search else ():
             self._knots.append(knots)
@@ -222,6 +223,7 @@ class _Search:
         low, high = bounding_box(domain)[: domain.geometry.dim].T
         self._places = low[:, None] + (high - low)[:, None] * _PLACES[: len(low)]
         # What each node depends on: "t", "x", or "more" for what cannot be evaluated here.
+        self._aliases: set[Expr] = set()
         self._inputs: dict[Expr, frozenset[str]] = {}
         for expression in expressions:
             for node in unique_post_traversal(expression):
@@ -235,12 +237,12 @@ class _Search:
                 continue
             if isinstance(node, nodes.Conditional):
                 condition, *branches = node.ufl_operands
-                times = [time for each in _comparisons(condition) for time in self._turns(each)]
+                times = [time for each in _comparisons(condition) for time in self._turns(each, {"t"})]
                 found += [Switch(time, self._differ(*branches, time)) for time in times]
             elif isinstance(node, nodes.Abs | nodes.MinValue | nodes.MaxValue) and not node.ufl_shape:
                 operands = node.ufl_operands
                 if all(self._inputs[each] <= {"t"} for each in operands):
-                    found += [Switch(time, False) for time in self._turns(ufl.lt(*(*operands, 0)[:2]))]
+                    found += [Switch(time, False) for time in self._turns(ufl.lt(*(*operands, 0)[:2]), {"t"})]
         return found
 
     def knots(self, jumps: Array) -> Iterator[tuple[Array, float]]:
@@ -260,8 +262,15 @@ class _Search:
                 knots[[0, -1]] = self._start, self._end
                 yield np.unique(knots), float(times[np.abs(shares).max(axis=1).argmax()])
 
+    def passages(self) -> Iterator[Array]:
+        """Yield, for each front that moves through the domain, the times at which it passes some places."""
+        for node in self._inputs:
+            if isinstance(node, _ORDERINGS) and (times := self._turns(node, {"t", "x"})):
+                yield np.unique(times)
+
     def _inputs_of(self, node: Expr) -> frozenset[str]:
-        if node is self._time:
+        if isinstance(node, fem.Constant) and backend.unwrapped(node) is backend.unwrapped(self._time):
+            self._aliases.add(node)  # A form that was carried to the fine mesh has a Constant of its own.
             return frozenset({"t"})
         if isinstance(node, ufl.SpatialCoordinate):
             return frozenset({"x"})
@@ -294,19 +303,17 @@ class _Search:
 
     def _bounds(self, formula: Formula, earliest: Array, latest: Array) -> tuple[Array, Array]:
         """Return bounds of shape (intervals, places)."""
-        ranges = {
-            self._time: (earliest[:, None], latest[:, None]),
-            self._position: (self._places, self._places),
-        }
+        ranges = dict.fromkeys(self._aliases, (earliest[:, None], latest[:, None]))
+        ranges[self._position] = self._places, self._places
         return formula.bounds(ranges, self._nowhere)
 
-    def _turns(self, comparison: Expr) -> list[float]:
-        """Return the times at which a comparison changes its outcome."""
+    def _turns(self, comparison: Expr, wanted: set[str]) -> list[float]:
+        """Return the times at which a comparison changes its outcome, if it has the wanted inputs."""
         operands = comparison.ufl_operands
         inputs = frozenset().union(*(self._inputs.get(each, frozenset()) for each in operands))
-        if inputs != {"t"} or any(each.ufl_free_indices for each in operands):
+        if inputs != wanted or any(each.ufl_free_indices for each in operands):
             return []
-        if operands[0] is self._time and isinstance(operands[1], nodes.ScalarValue | nodes.Zero):
+        if operands[0] in self._aliases and isinstance(operands[1], nodes.ScalarValue | nodes.Zero):
             return [float(operands[1])]
         if not (formula := Formula("", ufl.conditional(comparison, 1.0, 0.0))).known:
             return []
@@ -316,14 +323,14 @@ class _Search:
             grid = np.linspace(*edges.T, pieces + 1, axis=1)
             edges = np.column_stack([grid[:, :-1].ravel(), grid[:, 1:].ravel()])
             edges = edges[edges[:, 0] < edges[:, 1]]
-            edges = edges[np.not_equal(*self._bounds(formula, *edges.T))[:, 0]]
+            edges = edges[np.not_equal(*self._bounds(formula, *edges.T)).any(axis=1)]
             if len(edges) > _MOST_PIECES // 2:  # the bounds cannot decide, as for sin(t) < sin(t)
                 edges = self._turning(formula, edges)
         return [_shortest(*ends, self._margin) for ends in self._turning(formula, edges)]
 
     def _turning(self, formula: Formula, edges: Array) -> Array:
-        first, last = (self._bounds(formula, times, times)[0][:, 0] for times in edges.T)
-        return edges[first != last]
+        first, last = (self._bounds(formula, times, times)[0] for times in edges.T)
+        return edges[(first != last).any(axis=1)]
 
     def _differ(self, first: Expr, second: Expr, time: float) -> bool:
         """Tell whether two branches differ at a time by more than they change nearby, or may do so."""

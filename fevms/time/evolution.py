@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from os import PathLike
@@ -32,7 +32,8 @@ from fevms.subgrid.transient import StepTerm, TransientProblem
 from fevms.time import checkpoint
 from fevms.time.events import Events
 from fevms.time.implicit import ImplicitStepper
-from fevms.time.loop import DEFAULT_TOLERANCE, Schedule, TimeLoop
+from fevms.time.loop import DEFAULT_TOLERANCE, TimeLoop
+from fevms.time.progress import Schedule
 from fevms.time.split import SplitStepper
 from fevms.time.stepper import Stepper
 
@@ -113,6 +114,9 @@ class Evolution:
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
+        for key, given in {"times": times, "events": events}.items():
+            if isinstance(given, str | ufl.core.expr.Expr) or not isinstance(given, Collection):
+                raise InputError("this must be a list", key=key)
         schedule = Schedule(start, end, steps, time_tolerance, order, tuple(times))
         require_limits(tolerance, max_iterations)
         if tolerance is None and time_tolerance is not None:
@@ -141,7 +145,7 @@ class Evolution:
         self._observers: list[Callable[[Evolution], object]] = []
         self._term: ClosureTerm | None = None
         with recording(self.report), recording() as report:
-            self._stepper = _stepper(problem, scheme, patient=steps is not None)
+            self._stepper = _stepper(problem, scheme)
             found = Events([problem.form, *events], time, float(start), float(end), problem.nesting.fine.mesh)
             self._loop = TimeLoop(self._stepper, schedule, found)
             self._begin(report)
@@ -213,8 +217,8 @@ class Evolution:
     def error(self) -> float:
         """The estimated error that all steps have left in the present state, relative to a field's size.
 
-        Below 1e-3 it is the sum of their local errors, which can be far above it, unless `track_error` was
-        called.
+        On more than 5,000 unknowns, a value below 0.01 may be the sum of their local errors, which can be far
+        above it, unless `track_error` was called.
         """
         return self._loop.error
 
@@ -234,9 +238,8 @@ class Evolution:
 
         It holds until the next step. It is None where the rate is not finite, as at an impulsive start.
         """
-        if not self._stepper.implicit and self._has_stepped and (own := self._stepper.step_residual()):
-            self._problem.return_to(self._loop.events.before(self.time))
-            self._show(self._total())
+        if self._has_stepped and (own := self._stepper.step_residual()) is not None:
+            self._pose_last_stage()
             if (drive := self._problem.drive) is not None:  # An instant may have left its own force.
                 drive.force.value = drive.accepted[0]
             return own
@@ -248,14 +251,14 @@ class Evolution:
             raise InputError(
                 f"a run at t = {self.time:g} that ends at {self.end:g} cannot go to t = {time!r}"
             )
-        while not self.finished and self.time < time - (self._loop.schedule.width or 0) / 2:
+        slack = max((self._loop.schedule.width or 0) / 2, self._loop.events.margin)
+        while not self.finished and self.time < time - slack:
             self._advance(time)
         return self.solution
 
     def track_error(self) -> None:
         """Have `error` follow the linearized equation from now on, at one more solve in each step."""
-        progress = self._loop.progress
-        self._loop.progress = replace(progress, error=replace(progress.error, sharp=True))
+        self._loop.change(error=replace(self._loop.progress.error, sharp=True))
 
     def watch(
         self,
@@ -407,11 +410,9 @@ class Evolution:
 
     def _pose(self) -> bool:
         """Give `form` the present state, data and time derivative. Return False if that is not known."""
-        problem, stage = self._problem, self._loop.progress.stage
-        if stage is not None and self._stepper.implicit:
-            problem.return_to(self._loop.events.before(self.time))
-            problem.set_derivative(stage.rate, self._stepper.past_on_fine(self._state(), stage))
-            self._show(self._total())
+        problem = self._problem
+        if self._loop.progress.stage is not None and self._stepper.implicit:
+            self._pose_last_stage()
             return True
         if (instant := self._at_instant()) is None:
             self._show(self._total())
@@ -420,6 +421,13 @@ class Evolution:
         problem.fix_derivative(problem.equations.on_fine(instant[1]))
         self._show(problem.equations.on_fine(instant[0]))
         return True
+
+    def _pose_last_stage(self) -> None:
+        stage = self._loop.progress.stage
+        assert stage is not None
+        self._problem.return_to(self._data_time())
+        self._problem.set_derivative(stage.rate, self._stepper.past_on_fine(self._state(), stage))
+        self._show(self._total())
 
     def _at_instant(self) -> tuple[Array, Array] | None:
         """Return the present state with the pressure that it implies, and its rate; None if it has none."""
@@ -454,11 +462,11 @@ class Evolution:
             raise InputError('steps with a localized closure have no checkpoints. Use method = "direct".')
 
 
-def _stepper(problem: TransientProblem, scheme: object, patient: bool) -> Stepper:
+def _stepper(problem: TransientProblem, scheme: object) -> Stepper:
     if callable(scheme):
         return scheme(problem)
     if scheme == "implicit":
-        return ImplicitStepper(problem, patient)
+        return ImplicitStepper(problem)
     if scheme == "split":
         return SplitStepper(problem)
     raise InputError(f'the scheme must be "implicit" or "split", got {scheme!r}', key="scheme")

@@ -72,13 +72,7 @@ class ImplicitStepper(FineStepper):
             if not self._patient:
                 raise
             report.fallback("from the extrapolated state to the last one, where Newton's method stalled")
-        try:
-            return solve_from(self._newton, last)
-        except ConvergenceError as error:
-            raise ConvergenceError(
-                "Newton's method found no solution for this step. Take shorter steps, or give a tolerance in "
-                "place of their number, or refine the fine space; or the solution blows up about here."
-            ) from error
+        return solve_from(self._newton, last)
 
 
 class Predictor:

@@ -101,7 +101,7 @@ class Step:
 
     state: Array
     error: Array
-    stage: Stage | None = None
+    stage: Stage
     starting: bool = False
 
 

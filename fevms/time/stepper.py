@@ -33,12 +33,14 @@ class Stepper(ABC):
         evolving: The rows of each field that has a time derivative, by its name. Only these count as error.
         implicit: Whether a state solves F(u) + M ∂u/∂t = 0 with the ∂u/∂t of its last stage.
         fine: Whether the fine coefficients of a state cost next to nothing.
+        patient: Set by the loop for a step of a given width, to have every means of solving it tried.
     """
 
     unknowns: Unknowns
     evolving: dict[str, Mask]
     implicit = True
     fine = True
+    patient = False
 
     @abstractmethod
     def initial(self, rate: float) -> Array:
@@ -64,8 +66,8 @@ class Stepper(ABC):
         """Take a step of this width that ends at `time`."""
         return scheme.step(history, time, width, lambda stage: self.solve(stage, history))
 
-    def accept(self, history: History) -> None:
-        """Take note that the last step stands, and has led to this history."""
+    def accept(self, step: Step) -> None:
+        """Take note that the last step stands."""
         return
 
     def consistent(self, state: Array, time: float, span: float) -> Array | None:
@@ -105,7 +107,7 @@ class FineStepper(Stepper):
 
     def step(self, scheme: BDF, history: History, time: float, width: float) -> Step:
         step = scheme.step(history, time, width, lambda stage: self._driven(stage, history))
-        if not (step.starting and self.problem.constraints and step.stage):
+        if not (step.starting and self.problem.constraints):
             return step
         moved = self.unknowns.fixed_part(step.state - history.states[0]) * ~self.problem.is_algebraic
         if anywhere(self.problem.nesting.comm, moved.any()):
@@ -115,8 +117,8 @@ class FineStepper(Stepper):
                 return replace(step, state=state, stage=step.stage.with_past(state - rate / step.stage.rate))
         return step
 
-    def accept(self, history: History) -> None:
-        self.problem.accept(history.states[0])
+    def accept(self, step: Step) -> None:
+        self.problem.accept(step.state, step.stage.rate, step.stage.past)
         if self.problem.drive is not None:
             self.problem.drive.accept()
 

@@ -13,7 +13,7 @@ from fevms.meshes import box_domain
 pytestmark = pytest.mark.parallel
 
 
-def vortex(projector="stokes", gradient=0.0):
+def vortex(gradient=0.0):
     box = box_domain("quadrilateral", [np.pi * np.array([0, 0.3, 0.6, 1])] * 2, WORLD)
 
     def initial(x):
@@ -21,7 +21,7 @@ def vortex(projector="stokes", gradient=0.0):
         return swirl + gradient * ufl.grad(ufl.cos(x[0]))
 
     flow = Flow(box, viscosity=0.1, conditions=[Slip()], initial=initial)
-    return flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=4), projector)
+    return flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=4))
 
 
 def test_a_vortex_has_its_pressure_and_its_rate_and_is_left_alone():
@@ -35,11 +35,12 @@ def test_a_vortex_has_its_pressure_and_its_rate_and_is_left_alone():
     assert fevms.Instant(forms.F, forms.u, forms.P).inconsistency == pytest.approx(0.1, rel=0.15)
 
 
-@pytest.mark.parametrize("projector", ["stokes", "quasi"])
-def test_the_term_of_a_flows_step_is_that_of_its_state(projector):
-    forms = vortex(projector)
+def test_the_term_of_a_flows_step_is_that_of_its_state():
+    forms = vortex()
     run = forms.evolve(end=0.05, steps=10)
-    assert run.closure_term().drain == pytest.approx(fevms.Instant(forms.F, forms.u, forms.P).closure_term().drain)
+    assert run.closure_term().drain == pytest.approx(
+        fevms.Instant(forms.F, forms.u, forms.P).closure_term().drain
+    )
     list(run)
     of_step, of_state = run.closure_term(), fevms.Instant(forms.F, forms.u, forms.P).closure_term()
     assert distance(of_step.field, of_state.field) < 1e-7
@@ -61,4 +62,6 @@ def test_moving_data_and_a_capacity_enter_the_rate():
     instant = fevms.Instant(F, u, P, mass=mass, time=t, update=update)
     assert norm(instant.rate - rate) < 1e-6 * norm(rate) and t.value == 2e-6
     still = fevms.Evolution(F, u, P, start=2e-6, end=2e-6, mass=mass, time=t, update=update)
-    assert not list(still) and still.closure_term().drain == pytest.approx(instant.closure_term().drain, rel=1e-5)
+    assert not list(still) and still.closure_term().drain == pytest.approx(
+        instant.closure_term().drain, rel=1e-5
+    )

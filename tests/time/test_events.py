@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from rods import Rod, history
 
 import fevms
@@ -32,6 +33,15 @@ def test_switches_are_read_from_formulas():
         (5, False),
     ]
     assert switches(lambda t, u: ufl.conditional(ufl.Or(u > t, ufl.sin(t) < ufl.sin(t)), 1, 0)) == []
+
+
+def test_a_carried_form_and_a_moving_front_are_read_too():
+    scales = Rod().scales
+    t, v = fem.Constant(scales.coarse.mesh, 0.0), ufl.TestFunction(scales.coarse)
+    x = ufl.SpatialCoordinate(scales.coarse.mesh)[0]
+    form = scales.to_fine((ufl.conditional(t > 70, 1, 0) + ufl.conditional(t > 30 + x, 1, 0)) * v * ufl.dx)
+    events = Events([form], t, 0.0, 100.0, scales.fine.mesh)
+    assert events.next_switch(0) == 70 and 30 < events.horizon(20) < 31 and events.is_sudden(30, 40)
 
 
 @pytest.mark.parallel
@@ -69,7 +79,9 @@ def test_a_named_switch_keeps_the_order_on_both_sides(schedule):
 def test_boundary_data_that_jump_unannounced_are_passed():
     def run(**settings):
         rod = Rod(initial=1.0, held=True)
-        return history(rod.run(wall=lambda t: 1 + (t > 0.3), end=0.5, time_tolerance=1e-4, order=3, **settings))
+        return history(
+            rod.run(wall=lambda t: 1 + (t > 0.3), end=0.5, time_tolerance=1e-4, order=3, **settings)
+        )
 
     assert run()[1][-1] == pytest.approx(run(events=[0.3])[1][-1], rel=1e-3)
 

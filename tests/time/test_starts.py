@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error::fevms.FevmsWarning")
 
 
 def on_rod(equation, projector=None, refine=4):
-    return equation.on(fevms.Scales(equation.coarse_space(1, projector), refine=refine, degree=3), projector, warn=False)
+    return equation.on(
+        fevms.Scales(equation.coarse_space(1, projector), refine=refine, degree=3), projector, warn=False
+    )
 
 
 def line():
@@ -26,7 +28,9 @@ def piston(speed=0.0, swing=0.0, gravity=0.0):
     """A unit mass of fluid in a smooth pipe, pushed at speed + swing·(1 − cos 6t)."""
     pipe = box_domain("triangle", [np.array([0, 0.4, 1]), np.array([0, 0.7, 1])], WORLD)
     c = fem.Constant(pipe.mesh, np.array([speed, swing]))
-    inlet = Dirichlet(lambda t, scales: [scales.to_fine(c[0]) + scales.to_fine(c[1]) * (1 - ufl.cos(6 * t)), 0], on="left")
+    inlet = Dirichlet(
+        lambda t, scales: [scales.to_fine(c[0]) + scales.to_fine(c[1]) * (1 - ufl.cos(6 * t)), 0], on="left"
+    )
     flow = Flow(pipe, viscosity=0.1, force=[gravity, 0], conditions=[Slip(on=["top", "bottom"]), inlet])
     return flow.on(fevms.Scales(flow.coarse_space(2), refine=1, degree=2), warn=False)
 
@@ -37,7 +41,6 @@ def push(forms, run):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("projector", ["h10", "mixed"])
-@pytest.mark.filterwarnings("ignore:the time steps are too long")
 def test_the_flux_after_a_sudden_start_is_right_from_the_first_step(projector):
     heat = Transport(line(), diffusion=1, conditions=[Dirichlet(1, on="left")])
     for schedule, slack in (({"steps": 10}, 0.15), ({"time_tolerance": 1e-3, "order": 3}, 0.02)):
@@ -98,7 +101,9 @@ def test_each_field_of_a_chain_meets_the_tolerance_in_its_own_units_and_one_need
     chain = Coupled(
         A=Transport(rod, diffusion=1, reaction=1, initial=1, conditions=insulated),
         B=Transport(rod, diffusion=1, reaction=30, source=lambda A: 1e-12 * A, conditions=insulated),
-        C=Transport(rod, diffusion=1, reaction=1, source=lambda A, C: 2 * A - C**3, capacity=0, conditions=insulated),
+        C=Transport(
+            rod, diffusion=1, reaction=1, source=lambda A, C: 2 * A - C**3, capacity=0, conditions=insulated
+        ),
     )
     run = on_rod(chain, refine=0).evolve(end=1, time_tolerance=1e-5, order=3)
     assert value(run.solution) == pytest.approx([1, 0, 1])
@@ -109,12 +114,11 @@ def test_each_field_of_a_chain_meets_the_tolerance_in_its_own_units_and_one_need
 
 
 def test_a_first_step_that_would_overshoot_to_no_solution_is_taken_in_parts():
-    run = Rod((0, 0, -1e4, 0), 1.0).run(end=1, steps=20)
-    with pytest.warns(fevms.ResolutionWarning):
-        times, values = history(run)
-    assert (values > 0).all() and values[-1] * (1 + 1e4) == pytest.approx(1, rel=0.1)
+    times, values = history(Rod((0, 0, -1e4, 0), 1.0).run(end=1, steps=20))
+    np.testing.assert_allclose(values * (1 + 1e4 * times), 1, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_data_that_do_not_exist_at_the_start_are_stepped_from():
     exact = lambda x, t: 1 - ufl.erf((x[0] + 0.1) / (2 * ufl.sqrt(t))) * t / t  # noqa: E731
     forms = on_rod(Transport(line(), diffusion=1, exact=exact, conditions=[Dirichlet(exact)]))
