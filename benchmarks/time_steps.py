@@ -205,8 +205,9 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", choices=problems, default=list(problems))
     parser.add_argument("--tolerances", nargs="+", type=float, default=[1e-4, 1e-6])
     arguments = parser.parse_args()
-    titles = "problem|order|tolerance|error|estimate|steps|rejected|factorizations|PETSc's error|steps|factorizations"
-    print("|", " | ".join(titles.split("|")), "|\n|" + " --- |" * len(titles.split("|")))
+    titles = ["problem", "order", "tolerance", "error", "estimate", "steps", "rejected", "factorizations"]
+    titles += ["PETSc's error", "steps", "factorizations"]
+    print("|", " | ".join(titles), "|\n|" + " --- |" * len(titles))
     for name in arguments.problems:
         problem = problems[name]()
         for order in (2, 3):

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.errors import SolverError
+from fevms.errors import FevmsError
 from fevms.time.schemes import BDF, History, Step
 from fevms.time.stepper import Stepper
 
@@ -20,8 +20,11 @@ from fevms.time.stepper import Stepper
 NEGLIGIBLE = 1e-3
 _LEAST_VARIATION = 1e-2  # of a field's magnitude, which is the least size of one that is nearly constant
 _ABOVE_NOISE = 100  # An error counts once it is this many times what round-off can do.
-_SMALL_SUM = 1e-3  # Below this, the sum of the local errors is reported, since it costs no solves.
-_ABOVE_BOUND = 30  # the most by which an instability is trusted to have amplified the relative errors
+# Following an error costs about as much as a Newton step. So from this many unknowns, the sum of the local
+# errors stands in for it up to the first share of a field, and again once it is below the second.
+_SPARE_FROM = 5000
+_FOLLOW_ABOVE, _SPARE_BELOW = 1e-2, 2e-3
+_ABOVE_BOUND = 30  # times the local errors; more than that is the problem's own chaos, which no step mends
 _TINY = np.finfo(float).tiny
 
 
@@ -109,14 +112,12 @@ class Sizes:
 class GlobalError:
     """The error that the steps have left, from the linearized equation with their local errors as its source.
 
-    That takes one more solve in each step. So unless it is `sharp`, it begins only when the sum of the local
-    errors, which bounds the error of a stable problem, is no longer small.
-
     Attributes:
         columns: The errors of the latest states.
-        bound: The sum of the relative local errors, for each field.
+        bound: The sum of the relative local errors, for each field, which bounds that of a stable problem.
         present, worst: The magnitude of the error in each field, now and at its largest.
         worst_times: When it was largest.
+        sharp: Whether the equation is followed always, and not only while the `bound` is large.
     """
 
     columns: tuple[Array, ...]
@@ -143,32 +144,33 @@ class GlobalError:
     ) -> GlobalError:
         """Return the error after a step from a history, which the stepper has just taken."""
         local = stepper.unknowns.free_part(step.error[:, :1])
-        solved, is_sharp = _guarded(stepper), self.sharp
+        solved, columns = _guarded(stepper), self.columns
         if step.starting:
             # The starter's estimate is that of a first-order step. With S for `propagate`, its own error is
             # ⅔S(S − 1) times that, both for slow modes and for stiff ones.
             once = solved(local)
             local = 2 / 3 * (solved(once) - once)
-        bound = self.bound + sizes.relative(norm(local))
-        is_sharp = is_sharp or bound.max() > _SMALL_SUM
-        carry = solved if is_sharp else lambda error: error
+        bound = self.bound + (latest := sizes.relative(norm(local)))
+        may_spare = not self.sharp and stepper.unknowns.layout.size >= _SPARE_FROM
+        if may_spare and bound.max() <= _FOLLOW_ABOVE:
+            # The latest local error stands for the shape of their sum.
+            columns = (
+                (local * (bound.max() / latest.max()),) if latest.max() > np.finfo(float).eps else columns
+            )
+            return replace(self, columns=columns, bound=bound, present=bound * sizes.present)
+
         count = min(len(history.states), scheme.order)
-        errors = History(
-            history.time, (self.columns + self.columns[-1:] * count)[:count], history.widths[: count - 1]
-        )
+        errors = History(history.time, (columns + columns[-1:] * count)[:count], history.widths[: count - 1])
         source = 0.0 if step.starting else local
         _, error = scheme.solved(
-            errors, history.time + width, width, lambda stage: carry(stage.past + source)
+            errors, history.time + width, width, lambda stage: solved(stage.past + source)
         )
         error = error + local if step.starting else error
-
-        # A Jacobian that is kept from an earlier state can make an error grow where it does not.
-        present, limit = norm(error), bound * sizes.present
-        columns = (error, *errors.states)[: scheme.order]
-        excess = sizes.relative(present).max() / max(_ABOVE_BOUND * bound.max(), _TINY)
-        if excess > 1:
+        present, columns = norm(error), (error, *errors.states)[: scheme.order]
+        if (excess := sizes.relative(present).max() / max(_ABOVE_BOUND * bound.max(), _TINY)) > 1:
             columns, present = tuple(each / excess for each in columns), present / excess
-        present = present if is_sharp else np.maximum(present, limit)
+        if may_spare and sizes.relative(present).max() < _SPARE_BELOW:
+            bound = sizes.relative(present)
         return replace(self, columns=columns, bound=bound, present=present)
 
     def noted(self, time: float) -> GlobalError:
@@ -179,7 +181,7 @@ class GlobalError:
 
 def _guarded(stepper: Stepper) -> Callable[[Array], Array]:
     def solved(error: Array) -> Array:
-        with suppress(SolverError):  # an iteration may not reach its tolerance on a rough load
+        with suppress(FevmsError):  # An iteration may fail on a rough load, or F not exist beside the state.
             return stepper.propagate(error)
         return error
 

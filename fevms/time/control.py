@@ -17,6 +17,7 @@ from fevms.time.schemes import BDF, History, Step
 _LEAST_GROWTH, _MOST_GROWTH, _NEAR_TOLERANCE = 1.5, 3.0, 0.85
 _TARGET = 0.5  # the share of the tolerance that a new width aims at
 _LEAST_CUT, _MOST_CUT, _CUT_AFTER_FAILURE = 0.75, 0.01, 0.25
+_MOST_RATIO = 10  # A step so much shorter than the last, or the square of it longer, starts afresh.
 _SAME_WIDTH = 1e-9  # Widths that differ by round-off alone must give the same matrix.
 
 _SHORTEST_OF_PAST, _SHORTEST_OF_RUN = 1e-11, 1e-20  # of the time gone by, and of the whole run
@@ -79,7 +80,7 @@ class Controller:
             run.change(width=_LEAST_CUT * longest, held=0)
         wanted = min(run.progress.width, run.events.horizon(time) - time)
         last = next(iter(run.progress.history.widths), None)
-        if last is not None and wanted * _MOST_CUT > last:  # Two stops were very close.
+        if last is not None and not 1 / _MOST_RATIO < min(wanted, stop - time) / last < _MOST_RATIO**2:
             run.restart()
         elif last is not None:
             wanted = min(wanted, _MOST_GROWTH * last)
@@ -94,6 +95,8 @@ class Controller:
         run = self._run
         step = run.attempt(end, width)
         errors, extremes = run.norm(step.error), run.norm.extremes(step.state)
+        # The estimate takes the solution to be as smooth in this step as in the wider ones before it.
+        errors *= max(1.0, _LEAST_CUT * np.mean([width, *run.progress.history.widths]) / width)
         if not np.isfinite(errors).all():
             raise ConvergenceError("the solution is no longer finite")
         if run.progress.sizes.after(extremes).relative(errors).max() > self._tolerance:
@@ -142,8 +145,8 @@ class Controller:
             return run.change(width=min(width / _LEAP, FIRST_WIDTH * (run.schedule.end - run.schedule.start)))
         else:
             reason = (
-                f"{cause} cannot meet the tolerance. It may be singular here, or switch back and forth; or the "
-                "tolerance is below the noise of the solver."
+                f"{cause} cannot meet the tolerance. It may be singular here, or switch back and forth; or "
+                "the tolerance is below the noise of the solver."
             )
         raise ConvergenceError(f"the time step has shrunk to {shorter:.1e}: {reason}", time=run.time)
 
@@ -161,6 +164,7 @@ class Controller:
         """Take a very short backward Euler step, unchecked. It brings the state in line with the data."""
         run = self._run
         width = max(width, run.events.after(run.time) - run.time, 16 * math.ulp(run.time))
+        run.stepper.patient = True  # No shorter step would help.
         state = run.stepper.step(BDF(1), run.progress.history.restarted(), run.time + width, width).state
         sizes = run.progress.sizes.after(run.norm.extremes(state))
         run.change(history=History(run.time + width, (state,)), sizes=sizes, is_fresh=False, held=0)

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_column
+from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Options, require_limits
 from fevms.errors import InputError, SolverError, StateWarning, warn
 from fevms.green.green import FineScaleGreen
@@ -244,6 +244,17 @@ class Evolution:
                 drive.force.value = drive.accepted[0]
             return own
         return self.form if self._pose() else None
+
+    @property
+    def rate(self) -> fem.Function | None:
+        """∂u/∂t in the fine space, as `closure_term` has it; None where it is not finite."""
+        if not self._pose():
+            return None
+        problem = self._problem
+        values = float(problem.rate.value) * to_column(problem.u) - to_column(problem.shift)
+        if not self._stepper.implicit:
+            self._show(self._total())
+        return to_function(problem.nesting.fine, values, "rate")
 
     def advance_to(self, time: float) -> Solution:
         """Take steps up to a time, and return the solution there. Even steps stop at the nearest one."""

@@ -13,41 +13,48 @@ from fevms.time.schemes import History, Stage, combined
 from fevms.time.stepper import FineStepper
 
 _MOST_STATES = 10  # a polynomial through more states amplifies Newton's own error too much
+_DIFFERENCE = 1e-6  # of a field, by which it is moved for a difference quotient
 _RATE_BAND = 1.1  # within this factor of its own rate, a kept Jacobian still gains a digit in each iteration
 
 
 class ImplicitStepper(FineStepper):
-    """Steps a problem with all its terms implicit.
+    """Steps a problem with all its terms implicit."""
 
-    Args:
-        patient: Whether to turn to continuation where Newton's method fails, as steps of a set width must.
-    """
-
-    def __init__(self, problem: TransientProblem, patient: bool) -> None:
+    def __init__(self, problem: TransientProblem) -> None:
         super().__init__(problem)
-        self._equations, self._patient = problem.equations, patient
+        self._equations = problem.equations
         self._newton = Newton(self._equations, problem.tolerance, problem.max_iterations)
         self._predictor = Predictor(self.unknowns.sizes)
-        self._kept_rate = 0.0  # that of the Jacobian which Newton's method keeps
+        self._kept_rate = 0.0  # that at which Newton's method was last told to make a new Jacobian
 
     def solve(self, stage: Stage, history: History) -> Array:
         problem, last = self.problem, history.states[0]
         problem.set_derivative(stage.rate, self._equations.on_fine(stage.past), stage.width)
         with problem.at(stage.time):
             if self._equations.is_linear:
-                state, self._kept_rate = self._newton.solve(last), stage.rate
+                state = self._newton.solve(last)
             else:
                 state = self._iterated(self._predictor.guess(history, stage.elapsed), last, stage.rate)
             if not np.isfinite(problem.nesting.comm.allreduce(state.sum())):
                 raise ConvergenceError(
                     "the solution is no longer finite. It may blow up, or need shorter steps."
                 )
+        self._last = stage, state
         return state
 
     def propagate(self, error: Array) -> Array:
-        if (inverse := getattr(self._equations, "inverse", None)) is None:
+        (stage, state), equations = self._last, self._equations
+        error = error * ~self.problem.is_algebraic
+        if not (share := self.unknowns.sizes.relative(error, state)) or not hasattr(equations, "inverse"):
             return error
-        return inverse.solve(self._kept_rate * self.problem.mass_times(error))
+        if equations.is_linear:
+            return equations.inverse.solve(stage.rate * self.problem.mass_times(error))
+        # The kept Jacobian is that of an earlier state, where errors may have grown that now decay. So it
+        # only turns the present F′(u) times the error, which a difference quotient gives, into a change.
+        self.problem.fix_derivative(equations.on_fine(stage.rate * (state - stage.past)))
+        scale = _DIFFERENCE / share
+        change = equations.evaluate(state + scale * error) - equations.evaluate(state)
+        return (error - equations.inverse.solve(change / scale)) * ~self.problem.is_algebraic
 
     def round_off(self, state: Array) -> Array:
         return self._newton.round_off(state)
@@ -58,18 +65,11 @@ class ImplicitStepper(FineStepper):
     def _iterated(self, guess: Array, last: Array, rate: float) -> Array:
         if not 1 / _RATE_BAND < self._kept_rate / rate < _RATE_BAND:
             self._newton.operator_changed()
-        with report.recording() as work:
-            try:
-                return self._from_guesses(guess, last)
-            finally:
-                if work.counts.keys() & {"factorizations", "preconditioners"}:
-                    self._kept_rate = rate
-
-    def _from_guesses(self, guess: Array, last: Array) -> Array:
+            self._kept_rate = rate
         try:
             return self._newton.solve(guess)
         except (ConvergenceError, InputError):
-            if not self._patient:
+            if not self.patient:
                 raise
             report.fallback("from the extrapolated state to the last one, where Newton's method stalled")
         return solve_from(self._newton, last)

@@ -83,13 +83,13 @@ class TimeLoop(Integration):
             self.make_consistent()
         before = self.progress
         try:
-            step = self.attempt(end, width)
+            step = self.attempt(end, width, patient=True)
             if not (before.is_fresh and self._overshoots(step)):
                 return self.accept(step, end, width)
             report.fallback(f"to a first step in {_PARTS} parts, since the state is rough")
             for left in reversed(range(_PARTS)):
                 time = end - left * width / _PARTS
-                self.accept(self.attempt(time, width / _PARTS), time, width / _PARTS)
+                self.accept(self.attempt(time, width / _PARTS, patient=True), time, width / _PARTS)
                 self.restart()
         except ConvergenceError:
             if not self.stepper.implicit:  # Steps that have gone unstable leave nothing to go on from.

@@ -144,8 +144,9 @@ class Integration:
         ends = self.events.next_switch(self.time), self.events.horizon(self.time)
         return min(self.progress.width, *(end - self.time for end in ends))
 
-    def attempt(self, end: float, width: float) -> Step:
-        """Take a step, which does not count until it is accepted."""
+    def attempt(self, end: float, width: float, patient: bool = False) -> Step:
+        """Take a step, which does not count until it is accepted. A `patient` one tries every means."""
+        self.stepper.patient = patient
         return self.stepper.step(self.scheme, self.progress.history, self.events.before(end), width)
 
     def measure_noise(self, state: Array, steps: int = 1) -> None:

@@ -86,7 +86,7 @@ def test_a_failure_of_newtons_method_shortens_the_step():
 def test_a_blow_up_is_named_with_its_time_and_leaves_the_last_state():
     rod = Rod((0, 0, 1, 0), 2.0)
     run = rod.run(end=1, time_tolerance=1e-3, order=3)
-    with pytest.raises(fevms.ConvergenceError, match="shrunk.*the solution has grown.*blow up") as failure:
+    with pytest.raises(fevms.ConvergenceError, match=r"shrunk.*the solution has grown.*blow up") as failure:
         list(run)
     assert failure.value.time == pytest.approx(0.5, abs=5e-3) and distance(rod.u, run.solution.total) == 0
 
@@ -101,16 +101,20 @@ def test_the_closure_term_closes_the_energy_balance_on_uneven_steps():
     rate, u = sum(weights[i] * each.resolved for i, each in enumerate((older, old, new))), new.resolved
     balance = integral((rate * u + 0.05 * u.dx(0) ** 2 - u**2 * (1 - u)) * ufl.dx)
     assert run.closure_term().drain == pytest.approx(-balance, rel=1e-7)
+    assert fevms.evaluate(run.rate, [0.4])[0] == pytest.approx(weights.value @ [*map(value, (older, old, new))])
 
 
-def test_even_steps_estimate_their_error_over_the_whole_history():
-    run = population().run(end=40, steps=200)
+@pytest.mark.parametrize("large", [False, True])
+def test_even_steps_estimate_their_error_over_the_whole_history(large, monkeypatch):
+    monkeypatch.setattr("fevms.time.accuracy._SPARE_FROM", 0 if large else 1000)
+    run = population().run(end=24, steps=80)
     times, values = history(run)
     assert run.largest_error == pytest.approx(np.abs(values - logistic(times)).max(), rel=0.3)
-    assert run.error < 1e-9
-    for steps in (3, 30):  # the first kills the growth, and the second ends at the right value
+    assert run.error < (1e-2 if large else 1e-5)
+    # The first run ends at the right value, and the second damps a growth by e⁶⁰ away.
+    for rod, steps in ((population(), 30), (Rod((0, 1, 0, 0), 0.01), 2)):
         with pytest.warns(fevms.ResolutionWarning, match="steps are too long"):
-            list(population().run(end=60, steps=steps))
+            list(rod.run(end=60, steps=steps))
 
 
 @pytest.mark.parallel
