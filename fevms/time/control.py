@@ -45,6 +45,9 @@ class Controller:
             stop = switch
         if run.progress.is_fresh and not run.make_consistent():
             self._leap(_LEAP * min(run.progress.width, stop - run.time))
+        stable = run.stepper.longest(run.progress.state)
+        if run.progress.width > stable:
+            run.change(width=_LEAST_CUT * stable, held=0)
         while True:
             end, width = self._planned(stop)
             try:
@@ -61,12 +64,12 @@ class Controller:
         run.accept(step, end, width)
         self._steps_since_leap += 1
 
+        growth = min(factor, _MOST_GROWTH, _NEAR_TOLERANCE * stable / width)
         wanted, held = run.progress.width, run.progress.held + 1
         if errors.max() > _NEAR_TOLERANCE:
             wanted, held = min(wanted, width * min(factor, _LEAST_CUT)), 0
-        elif held >= run.scheme.order and not step.starting and factor >= _LEAST_GROWTH:
-            wider = width * min(factor, _MOST_GROWTH)
-            wanted, held = max(wanted, wider), held if wider <= wanted else 0
+        elif held >= run.scheme.order and not step.starting and growth >= _LEAST_GROWTH:
+            wanted, held = max(wanted, growth * width), held if growth * width <= wanted else 0
         run.change(width=max(wanted, self._shortest()), held=held)
         if width > _CALM * (end - run.schedule.start):
             run.change(calm=run.progress.sizes.peak)
@@ -76,8 +79,6 @@ class Controller:
     def _planned(self, stop: float) -> tuple[float, float]:
         """Return the end and the width of the next step, the first of some equal ones that lead to a stop."""
         run, time = self._run, self._run.time
-        if (longest := run.stepper.longest(run.progress.state)) < run.progress.width:
-            run.change(width=_LEAST_CUT * longest, held=0)
         wanted = min(run.progress.width, run.events.horizon(time) - time)
         last = next(iter(run.progress.history.widths), None)
         if last is not None and not 1 / _MOST_RATIO < min(wanted, stop - time) / last < _MOST_RATIO**2:

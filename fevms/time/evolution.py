@@ -290,7 +290,7 @@ class Evolution:
             fields = zip(self._problem.functionals.fields, names, strict=True)
             self._loop.names = [name for field, name in fields if field.name in self._stepper.evolving]
 
-    def closure_term(self) -> ClosureTerm:
+    def closure_term(self, *, at_instant: bool = True) -> ClosureTerm:
         """Return the exact closure term of the present state, with the time derivative of u′.
 
         After an implicit step it is that step's. At the start and after a split step it is that of the
@@ -298,8 +298,11 @@ class Evolution:
 
         The terms of all steps share their Functions, so that a model written with those compiles once. Once a
         later term is taken, an earlier one keeps only its `vector`, `field` and `drain`.
+
+        Args:
+            at_instant: False takes a split step's own ∂u/∂t, which spares a solve, and differs by O(Δt²).
         """
-        problem, is_known = self._problem, self._pose()
+        problem, is_known = self._problem, self._pose(at_instant)
         if self._term is None:
             self._term = ClosureTerm(problem.form, problem.u, problem.projector, past=[problem.shift])
             self._needs_pressure_rate = resolves_algebraic_fields(problem)
@@ -419,10 +422,10 @@ class Evolution:
             if self._u is not self._problem.u:
                 assign(self._u, total)
 
-    def _pose(self) -> bool:
+    def _pose(self, at_instant: bool = True) -> bool:
         """Give `form` the present state, data and time derivative. Return False if that is not known."""
         problem = self._problem
-        if self._loop.progress.stage is not None and self._stepper.implicit:
+        if self._loop.progress.stage is not None and (self._stepper.implicit or not at_instant):
             self._pose_last_stage()
             return True
         if (instant := self._at_instant()) is None:

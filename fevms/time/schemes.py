@@ -49,6 +49,17 @@ class History:
         others = [np.delete(distances, i) for i in range(len(distances))]
         return np.array([np.prod(rest / (rest - own)) for own, rest in zip(distances, others, strict=True)])
 
+    def explicit_weights(self, width: float, order: int) -> Array:
+        """Return the weights of the states in the one at which a step of this order takes explicit terms.
+
+        With the BDF of order 2, a straight line would amplify every undamped wave, and a parabola would
+        bear little explicit damping. Their mean does neither.
+        """
+        weights = self.extrapolation(width, 3)
+        if order == 2 and len(weights) == 3:
+            return (weights + np.append(self.extrapolation(width, 2), 0)) / 2
+        return weights
+
     def advanced(self, time: float, width: float, state: Array, count: int) -> History:
         """Return the history after one more step, with at most `count` states."""
         return History(time, (state, *self.states)[:count], (width, *self.widths)[: count - 1])

@@ -82,7 +82,7 @@ class SplitStepper(FineStepper):
         self._rate.value, weights = stage.rate, history.extrapolation(stage.elapsed, count)
         assign(self._shift, on_fine(stage.rate * stage.past))
         state = combined(weights, history.states)
-        ahead = combined(self._explicit_weights(history, stage.elapsed), history.states)
+        ahead = combined(history.explicit_weights(stage.elapsed, self._order), history.states)
         with problem.at(stage.time):
             # With too few states to extrapolate from, the stage's own result takes their place.
             for _ in range(min(1 + count - len(weights), _MOST_PASSES)):
@@ -112,17 +112,6 @@ class SplitStepper(FineStepper):
         rates, volumes = self._fastest_rates()
         fastest = self.problem.nesting.comm.allreduce((rates / volumes).max(initial=0), MPI.MAX)
         return float(1 / fastest) if fastest else np.inf
-
-    def _explicit_weights(self, history: History, elapsed: float) -> Array:
-        """Return the weights of the states in the one at which the explicit terms are taken.
-
-        With the BDF of order 2, a straight line would amplify every undamped wave, and a parabola would
-        bear little explicit damping. Their mean does neither.
-        """
-        weights = history.extrapolation(elapsed, 3)
-        if self._order == 2 and len(weights) == 3:
-            return (weights + np.append(history.extrapolation(elapsed, 2), 0)) / 2
-        return weights
 
     def _rate_ahead(self, stage: Stage, history: History, ahead: Array) -> Array:
         """Return the ∂u/∂t that a model's term is given: that of the polynomial through the last states."""

@@ -101,7 +101,9 @@ def test_the_closure_term_closes_the_energy_balance_on_uneven_steps():
     rate, u = sum(weights[i] * each.resolved for i, each in enumerate((older, old, new))), new.resolved
     balance = integral((rate * u + 0.05 * u.dx(0) ** 2 - u**2 * (1 - u)) * ufl.dx)
     assert run.closure_term().drain == pytest.approx(-balance, rel=1e-7)
-    assert fevms.evaluate(run.rate, [0.4])[0] == pytest.approx(weights.value @ [*map(value, (older, old, new))])
+    assert fevms.evaluate(run.rate, [0.4])[0] == pytest.approx(
+        weights.value @ [*map(value, (older, old, new))]
+    )
 
 
 @pytest.mark.parametrize("large", [False, True])
