@@ -36,11 +36,12 @@ def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if time is not None:
         fact = f"{time['end']:g}, after {time['steps']:,} steps"
         fact += f" to the tolerance {time['tolerance']:g}" if time["tolerance"] and time["steps"] else ""
-        yield (
-            "time",
-            fact
-            + (f"; their estimated relative error is {time['estimate']:.1e}" if time["estimate"] else ""),
-        )
+        yield "time", fact
+        if largest := time["largest_estimate"]:
+            yield (
+                "time error",
+                f"{_number(time['estimate'], '.1e')} estimated at the end, {largest:.1e} over the whole run",
+            )
     if "coarse" in summary:
         last, tolerance = summary["coarse"]["history"][-1], summary["coarse"]["tolerance"]
         yield "adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}"

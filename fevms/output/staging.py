@@ -24,7 +24,7 @@ from fevms.parallel import failing_together, on_root
 
 CHECKPOINT = ".checkpoint"
 _MANIFEST = ".fevms-results.json"
-_WORK = ".fevms-staging"
+STAGING = ".fevms-staging"
 # First out and last in, so that a folder which has it is whole.
 _SEAL = "summary.json"
 
@@ -65,7 +65,7 @@ class _Results:
         self.inputs = {os.path.realpath(path) for path in inputs}
         self.given, self.keys = directory, [hashlib.sha256(key.encode()).hexdigest() for key in keys]
         self.directory = Path(os.path.realpath(directory))
-        self.work = self.directory / _WORK
+        self.work = self.directory / STAGING
         self.new, self.old, self.journal = self.work / "new", self.work / "old", self.work / "journal.json"
         self.label = self.work / "key.json"
 

@@ -25,6 +25,7 @@ _EXTENDABLE = {"time": ("end", "steps", "checkpoint"), "output": ("times",)}
 # By default, checkpoints are so many seconds apart, and so many times as long as it takes to write one.
 _LEAST_PAUSE, _PAUSE_PER_SAVE = 2.0, 50
 _STATE, _LABEL = "state", "finished.json"
+_ANEW = "began anew"  # the topic of a warning that says nothing about a later run
 # The results that an extended run adds to.
 _CONTINUED = ("*.pvd", "*_steps", "samples", CHECKPOINT)
 
@@ -83,7 +84,11 @@ class Checkpoints(Observer):
         try:
             self._restore(run)
         except InputError as error:
-            warn(StateWarning, f"the run began anew, since its checkpoint could not be used: {error}")
+            warn(
+                StateWarning,
+                f"the run began anew, since its checkpoint could not be used: {error}",
+                topic=_ANEW,
+            )
             run.begin()
 
     def observe(self, run: Run) -> None:
@@ -117,7 +122,8 @@ class Checkpoints(Observer):
 
         on_root(run.comm, make_folder)
         extra = {each.name: each.save(run, self._file(run, each)) for each in run.observers if each.name}
-        extra["warnings"] = [[str(each), each.topic, each.severity] for each in run.warnings]
+        lasting = [each for each in run.warnings if each.topic != _ANEW]
+        extra["warnings"] = [[str(each), each.topic, each.severity] for each in lasting]
         run.evolution.save(self._own / _STATE, extra=extra | {"output times": _times_written(run)})
         on_root(run.comm, remove_older)
 

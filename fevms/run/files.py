@@ -91,7 +91,7 @@ def _by_field(run: Run, scales: dict[str, fem.Function | None]) -> dict[str, Fie
     for scale, whole in scales.items():
         for field in run.forms.fields.values() if whole is not None else ():
             arrays[array_name(field, scale)] = function = field.function(whole)
-            if field.role == "pressure" and not run.knows_pressure:
+            if field.auxiliary and not run.knows_pressure:
                 function.x.array[:] = np.nan
             if field.role == "flux":
                 function.x.array[:] *= float(field.scale)

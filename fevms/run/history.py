@@ -72,8 +72,15 @@ class History(Observer):
         rows = {
             tuple(key): np.array(values, float).reshape(shape) for *key, shape, values in saved["columns"]
         }
-        self._append(saved["times"] if "steps" in saved else [*map(tidy_time, saved["times"])], rows)
-        self._steps, self._stride = saved.get("steps", [None] * len(self.times)), saved.get("stride", 1)
+        if "steps" not in saved:  # format 1, which gave 0 for the pressure at the start
+            saved = saved | {
+                "times": [*map(tidy_time, saved["times"])],
+                "steps": [None] * len(saved["times"]),
+            }
+            for key in [key for key in rows if key[0] == "pressure"]:
+                rows[key][0] = np.nan
+        self._append(saved["times"], rows)
+        self._steps, self._stride = saved["steps"], saved.get("stride", 1)
 
     def _append(self, times: list[float], rows: Table) -> None:
         """Add rows. A measure that an earlier release did not take is unknown at the earlier times."""

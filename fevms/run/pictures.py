@@ -90,7 +90,8 @@ class Pictures(Observer):
             draw_history(run, self._history, folder)
         try:
             for field in declared_fields(run):
-                _FieldPictures(run, field, folder).draw()
+                if run.knows_pressure or not field.auxiliary:
+                    _FieldPictures(run, field, folder).draw()
         except RenderError as error:
             warn(FevmsWarning, f"no pictures of the fields were {'saved' if folder else 'shown'}. {error}")
 

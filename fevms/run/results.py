@@ -1,5 +1,6 @@
 """Takes a case from its file to its folder of results."""
 
+import itertools
 import json
 import shutil
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from fevms.errors import FevmsError, InputError, InputWarning, warn
 from fevms.meshes import Domain
 from fevms.output.files import unwritable
 from fevms.output.reading import stored_files
-from fevms.output.staging import CHECKPOINT, staged
+from fevms.output.staging import CHECKPOINT, STAGING, staged
 from fevms.parallel import on_root
 from fevms.run.checkpoints import Checkpoints, resumption_keys
 from fevms.run.cost import cells_of, require_affordable
@@ -100,12 +101,13 @@ def _inputs(case: Case, domain: Domain, out: Path, with_fields: bool) -> list[Pa
     files = [*domain.files, *(stored_files(case.start) if case.start else ())]
     files += [data.path for data in case.data if isinstance(data, GridData)]
     files += [data.rows for data in case.data if isinstance(data, TimeTable) and isinstance(data.rows, Path)]
-    written = ["fine.pvtu", *(["mesh.msh"] if case.coarse.tolerance else ())] if with_fields else []
-    for name in written:
-        if (out / name).resolve() in {file.resolve() for file in files}:
+    written = [out / name for name in ("fine.pvtu", "fine_steps") if with_fields]
+    written += [out / "mesh.msh"] if with_fields and case.coarse.tolerance else []
+    for file, place in itertools.product(files, [*written, out / STAGING]):
+        if file.resolve().is_relative_to(place.resolve()):
             raise InputError(
-                f"'{out / name}' is an input of this run, and a result would replace it. Copy it elsewhere, "
-                "or choose another folder with --out."
+                f"'{file}' is an input of this run, and a result would replace it. Copy it elsewhere, or "
+                "choose another folder with --out."
             )
     return files
 

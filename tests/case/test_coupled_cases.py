@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from running import summary_of
 
 from fevms.cli import examples
+from fevms.equations import Coefficient, Equation, Field, Switch, base
 
 # Couette flow u = (y, 0) carries T = xy + y, whose buoyancy p = xy²/2 + y²/2 balances. Q₃ holds all three.
 CARRIED = """mesh = { shape = "rectangle", vertices = [[0, 0.4, 1], [0, 0.7, 1]] }
@@ -55,6 +57,37 @@ def test_species_with_and_without_a_time_derivative(folder):
     np.testing.assert_allclose(past["A"]["integral"]["total"], exact, rtol=1e-4)
     np.testing.assert_allclose(np.ravel(past["B"]["probes"]["total"]), 3 * exact, rtol=1e-4)
     assert summary["fields"]["B"]["probes"]["points"] == [[0.3]]
+
+
+def test_a_declared_equation_of_two_fields_reaches_case_files(folder, monkeypatch):
+    monkeypatch.setattr(base, "_TYPES", dict(base.equation_types()))
+
+    class Exchange(Equation):
+        """−c″ + rate (c − m) = 0 and m = load, or twice that."""
+
+        table = "exchange"
+        fields = Field("c"), Field("m")
+        coefficients = (
+            Coefficient("rate", required=True, sign="positive"),
+            Coefficient("load"),
+            Switch("twice"),
+        )
+
+        def residual(self, u, v, terms):
+            (c, m), (w, n), load = u, v, (2 if self.chosen["twice"] else 1) * terms["load"]
+            return (
+                ufl.dot(ufl.grad(c), ufl.grad(w)) + terms["rate"] * (c - m) * w + (m - load) * n
+            ) * terms.dx
+
+    text = """mesh = { shape = "interval", cells = 3 }
+    exchange = { rate = 4, load = "1 + c/4", twice = true }
+    boundary = [{ on = "all", neumann = 0 }]
+    fine = { refine = 1, degree = 2 }
+    output.probes = [0.2]"""
+    summary = summary_of(folder, text, "--out", str(folder / "out"))
+    assert summary["probes"]["total"] + summary["fields"]["m"]["probes"]["total"] == pytest.approx([4, 4])
+    assert pyvista.read(folder / "out" / "fine.pvtu")["m_total"] == pytest.approx(4)
+    assert (folder / "out" / "m_solution.png").exists()
 
 
 @pytest.mark.slow

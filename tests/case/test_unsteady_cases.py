@@ -117,6 +117,17 @@ def test_steps_meet_a_tolerance_and_land_on_the_output_times(folder):
     assert time["tolerance"] == 1e-6 and relative < 3 * time["estimate"] < 1e-3
 
 
+def test_with_no_settings_both_errors_together_meet_the_fine_tolerance(folder):
+    text = """mesh = { shape = "interval", cells = 3 }
+    equation = { diffusion = 0.1, initial = "sin(pi*x)", exact = "sin(pi*x)*exp(-0.1*pi^2*t)" }
+    time.end = 1"""
+    summary = summary_of(folder, text)
+    error = summary["errors"]["total"] / summary["errors"]["norm"]
+    assert error == pytest.approx(summary["fine"]["estimate"], rel=0.3) and error < 1e-4
+    assert summary["warnings"] == []
+    assert summary["dofs"] == summary_of(folder, text + "\ntime.steps = 20")["dofs"]
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("table", ["[[0, 0], [0.4, 0], [0.401, 500], [0.402, 0], [1, 0]]", '"heat.csv"'])
 def test_a_spike_in_a_table_is_not_stepped_over(folder, table):
