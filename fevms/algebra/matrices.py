@@ -15,6 +15,12 @@ from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
 from fevms.algebra.layout import Dofs, Layout
 
+# Cells of one kind are multiplied together if their blocks have so many entries, they are so many in all, and
+# so many for each kind. Sorting them costs more than it saves below that.
+_LEAST_ENTRIES, _LEAST_CELLS, _LEAST_ALIKE = 100, 256, 16
+_STRETCH = 2048  # cells that are sorted together, whose unknowns then stay in the cache
+_MOST_PANELS = 10  # Each gathers its own columns.
+
 
 @dataclass(frozen=True)
 class CellMatrix:
@@ -41,29 +47,67 @@ class CellMatrix:
         source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
         local = source.layout.with_ghosts(np.asarray(x, np.float64))
         result = np.zeros((target.layout.local + 1, x.shape[1]))
-        if kernels.compiled() is not None:
-            kinds, blocks = (
-                np.ascontiguousarray(self.kinds, np.int64),
-                np.ascontiguousarray(self.blocks, float),
-            )
-            shape, tables = blocks.shape[1:], (source.compact, target.compact)
-            kernels.call(
-                "multiply_cells",
-                len(kinds),
-                kinds,
-                blocks,
-                *shape,
-                transpose,
-                *tables,
-                local,
-                result,
-                x.shape[1],
-            )
-        else:
+        if kernels.compiled() is None:
             for cells in batches(self.blocks, len(self.kinds), x.shape[1]):
                 products = multiply(self.blocks, self.kinds[cells], local[source.table[cells]], transpose)
                 add_at(result, target.table[cells], products)
+            return target.layout.accumulate(result)
+        kinds, blocks = np.ascontiguousarray(self.kinds, np.int64), np.ascontiguousarray(self.blocks, float)
+        tables = source.compact, target.compact
+        if x.shape[1] == 1 and self._order is not None:
+            shape = target.table.shape[1], source.table.shape[1], transpose
+            for panel in self._panels:
+                rows, columns = panel[::-1] if transpose else panel
+                places, arrays = (
+                    (rows, len(rows), columns, len(columns)),
+                    (local, len(local), result, len(result)),
+                )
+                kernels.call(
+                    "multiply_alike",
+                    len(kinds),
+                    self._order,
+                    kinds,
+                    blocks,
+                    *shape,
+                    *places,
+                    *tables,
+                    *arrays,
+                )
+        else:
+            matrices = len(kinds), kinds, blocks, *blocks.shape[1:], transpose
+            kernels.call("multiply_cells", *matrices, *tables, local, result, x.shape[1])
         return target.layout.accumulate(result)
+
+    @cached_property
+    def _order(self) -> Indices | None:
+        """The cells with those of one kind together; None if too few are alike for that to pay."""
+        count, entries = len(self.kinds), np.prod(self.blocks.shape[1:])
+        if entries < _LEAST_ENTRIES or count < max(_LEAST_CELLS, _LEAST_ALIKE * len(self.blocks)):
+            return None
+        stretches = np.arange(count) // max(_STRETCH, 4 * _LEAST_ALIKE * len(self.blocks))
+        return np.argsort(stretches * len(self.blocks) + self.kinds, kind="stable").astype(np.int32)
+
+    @cached_property
+    def _panels(self) -> list[tuple[Indices, Indices]]:
+        """Rows and columns of dense parts outside which all blocks are zero, as between components."""
+        panels: list[tuple[list[int], Mask]] = []
+        pattern = self.blocks.any(axis=0)
+        for row in np.argsort(-pattern.sum(axis=1), kind="stable"):
+            fitting = [
+                rows
+                for rows, columns in panels
+                if not (pattern[row] & ~columns).any() and 2 * pattern[row].sum() > columns.sum()
+            ]
+            if fitting:
+                fitting[-1].append(row)
+            elif pattern[row].any():
+                panels.append(([row], pattern[row]))
+        if len(panels) > _MOST_PANELS:
+            panels = [(list(range(len(pattern))), pattern.any(axis=0))]
+        return [
+            (np.sort(rows).astype(np.int32), np.flatnonzero(columns).astype(np.int32))
+            for rows, columns in panels
+        ]
 
     def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
         """Return the matrix in PETSc's sparse format. With its zeros, the pattern depends on no value."""

@@ -86,12 +86,14 @@ class ClosureTerm:
                 own.x.array[:] = original.x.array
         for function, projection in reversed(self._projections.items()):  # u comes last
             self._coefficients = self._functionals.project(total := to_column(function))
-            assign(projection, nesting.transfer.prolong(self._coefficients))
-        assign(self.unresolved, nesting.difference(total, self._coefficients))
+            assign(projection, prolonged := nesting.transfer.prolong(self._coefficients))
         if nesting.nested:
+            assign(self.unresolved, total - prolonged)
             self._values = nesting.transfer.restrict(
                 nesting.load(self._form) - nesting.load(self._coarse_form)
             )
+        else:
+            assign(self.unresolved, nesting.difference(total, self._coefficients))
 
     def withdraw(self, reason: str) -> None:
         """Declare m unknown until the next `update`. It is then NaN, and what rests on it is refused."""

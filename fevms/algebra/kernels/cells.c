@@ -58,6 +58,49 @@ int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, in
     return DONE;
 }
 
+/* The same for one column, and for some `rows` and `columns` of the blocks as they act. Up to eight cells of one
+ * kind that follow each other in `order` are taken at once. The last entries of x and y stand for the index -1. */
+int multiply_alike(int64_t count, const int32_t *order, const int64_t *kinds, const double *blocks,
+                   int64_t written, int64_t read, int transpose, const int32_t *rows, int64_t height,
+                   const int32_t *columns, int64_t width, const int32_t *sources, const int32_t *targets,
+                   const double *x, int64_t x_size, double *y, int64_t y_size) {
+#define WRAPPED(index, size) ((index) + ((int64_t)(index) >> 63 & (size)))
+#define AT(lane) x[WRAPPED(from[lane][place], x_size)]
+    int64_t down = transpose ? 1 : read, across = transpose ? written : 1, used;
+    Four *in = malloc(2 * (width + height + 3) * sizeof *in), *out = in + 2 * width;
+    if (!in) return OUT_OF_MEMORY;
+    for (int64_t first = 0; first < count; first += used, order += used) {
+        for (used = 1; used < 8 && first + used < count && kinds[order[used]] == kinds[*order];) used++;
+        const double *a = blocks + kinds[*order] * written * read;
+        const int32_t *from[8];
+        for (int lane = 0; lane < 8; lane++) from[lane] = sources + order[lane < used ? lane : 0] * read;
+        for (int64_t j = 0; j < width; j++) {
+            int64_t place = columns[j];
+            in[2 * j] = (Four){AT(0), AT(1), AT(2), AT(3)}, in[2 * j + 1] = (Four){AT(4), AT(5), AT(6), AT(7)};
+        }
+        for (int64_t i = 0; i < height; i += 4) {
+            const double *row[4];
+            Four sums[8] = {0};
+            for (int k = 0; k < 4; k++) row[k] = a + rows[i + k < height ? i + k : i] * down;
+            for (int64_t j = 0; j < width; j++) {
+                Four low = in[2 * j], high = in[2 * j + 1];
+                int64_t at = columns[j] * across;
+#pragma GCC unroll 4
+                for (int k = 0; k < 4; k++) sums[2 * k] += row[k][at] * low, sums[2 * k + 1] += row[k][at] * high;
+            }
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++) out[2 * i + k] = sums[k];
+        }
+        for (int lane = 0; lane < used; lane++) {
+            const int32_t *to = targets + order[lane] * written;
+#pragma GCC unroll 4
+            for (int64_t i = 0; i < height; i++) y[WRAPPED(to[rows[i]], y_size)] += ((double *)out)[8 * i + lane];
+        }
+    }
+    free(in);
+    return DONE;
+}
+
 /* sums[targets[i]] += left[left_kinds[i]] right[right_kinds[i]], or the same with the left ones transposed. */
 void add_block_products(int64_t count, const int64_t *left_kinds, const double *left, int64_t height,
                         int64_t width, int transpose, const int64_t *right_kinds, const double *right,

@@ -15,6 +15,10 @@ void add_element_matrices(uintptr_t kernel, int64_t count, const int32_t *cells,
 int multiply_cells(int64_t count, const int64_t *kinds, const double *blocks, int64_t height, int64_t width,
                    int transpose, const int32_t *sources, const int32_t *targets, const double *x, double *y,
                    int64_t columns);
+int multiply_alike(int64_t count, const int32_t *order, const int64_t *kinds, const double *blocks,
+                   int64_t written, int64_t read, int transpose, const int32_t *rows, int64_t height,
+                   const int32_t *columns, int64_t width, const int32_t *sources, const int32_t *targets,
+                   const double *x, int64_t x_size, double *y, int64_t y_size);
 void add_block_products(int64_t count, const int64_t *left_kinds, const double *left, int64_t height,
                         int64_t width, int transpose, const int64_t *right_kinds, const double *right,
                         int64_t columns, const int64_t *targets, double *sums);
