@@ -12,12 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from fevms.algebra import kernels
-from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, multiply
+from fevms.algebra.arrays import Array, Indices, Mask, add_at, batches, classify, multiply
 from fevms.algebra.layout import Dofs, Layout
 
-# Cells of one kind are multiplied together if their blocks have so many entries, they are so many in all, and
-# so many for each kind. Sorting them costs more than it saves below that.
-_LEAST_ENTRIES, _LEAST_CELLS, _LEAST_ALIKE = 100, 256, 16
+# Cells of one kind are multiplied together if a block has so many entries, all cells have so many, and each
+# kind has so many cells. Sorting them costs more than it saves below that.
+_LEAST_ENTRIES, _LEAST_WORK, _LEAST_ALIKE = 100, 200_000, 16
 _STRETCH = 2048  # cells that are sorted together, whose unknowns then stay in the cache
 _MOST_PANELS = 10  # Each gathers its own columns.
 
@@ -82,38 +82,42 @@ class CellMatrix:
     def _order(self) -> Indices | None:
         """The cells with those of one kind together; None if too few are alike for that to pay."""
         count, entries = len(self.kinds), np.prod(self.blocks.shape[1:])
-        if entries < _LEAST_ENTRIES or count < max(_LEAST_CELLS, _LEAST_ALIKE * len(self.blocks)):
+        if (
+            entries < _LEAST_ENTRIES
+            or count * entries < _LEAST_WORK
+            or count < _LEAST_ALIKE * len(self.blocks)
+        ):
             return None
         stretches = np.arange(count) // max(_STRETCH, 4 * _LEAST_ALIKE * len(self.blocks))
         return np.argsort(stretches * len(self.blocks) + self.kinds, kind="stable").astype(np.int32)
 
     @cached_property
     def _panels(self) -> list[tuple[Indices, Indices]]:
-        """Rows and columns of dense parts outside which all blocks are zero, as between components."""
-        panels: list[tuple[list[int], Mask]] = []
+        """The rows and columns of a few parts outside which all blocks are zero, as between components."""
         pattern = self.blocks.any(axis=0)
-        for row in np.argsort(-pattern.sum(axis=1), kind="stable"):
-            fitting = [
-                rows
-                for rows, columns in panels
-                if not (pattern[row] & ~columns).any() and 2 * pattern[row].sum() > columns.sum()
-            ]
-            if fitting:
-                fitting[-1].append(row)
-            elif pattern[row].any():
-                panels.append(([row], pattern[row]))
-        if len(panels) > _MOST_PANELS:
-            panels = [(list(range(len(pattern))), pattern.any(axis=0))]
-        return [
-            (np.sort(rows).astype(np.int32), np.flatnonzero(columns).astype(np.int32))
-            for rows, columns in panels
-        ]
+        kinds, first = classify(np.packbits(pattern, axis=1))
+        distinct, panels = pattern[first], [(np.ones(len(pattern), bool), pattern.any(axis=0))]
+        for fill in (0, 0.5):  # the least share of a panel's columns that each of its rows uses
+            left, found = distinct.any(axis=1), []
+            while left.any() and len(found) < _MOST_PANELS:
+                columns = distinct[(distinct.sum(axis=1) * left).argmax()]
+                fits = (
+                    left & ~(distinct & ~columns).any(axis=1) & (distinct.sum(axis=1) > fill * columns.sum())
+                )
+                found.append((fits[kinds], columns))
+                left &= ~fits
+            panels = panels if left.any() else found
+        return [(_places(rows), _places(columns)) for rows, columns in panels]
 
     def assembled(self, keep_zeros: bool = False) -> PETSc.Mat:
         """Return the matrix in PETSc's sparse format. With its zeros, the pattern depends on no value."""
         rows = self.rows.layout.global_indices[self.rows.table]
         columns = self.columns.layout.global_indices[self.columns.table]
         return from_blocks(*self.layouts, [(rows, columns, self.blocks[self.kinds])], keep_zeros)
+
+
+def _places(mask: Mask) -> Indices:
+    return np.flatnonzero(mask).astype(np.int32)
 
 
 @dataclass(frozen=True)

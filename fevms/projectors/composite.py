@@ -72,7 +72,7 @@ def functionals_for(
     def apart() -> Functionals:
         if constructions & set(_AVERAGES):
             return _PartlyAveraged(spaces, shares, form, settings)
-        return orthogonal(spaces, form, settings)
+        return orthogonal(spaces, form, settings, stored="divergence kept" not in constructions)
 
     return DivergenceKeeping(spaces, form, settings, apart) if "divergence kept" in constructions else apart()
 

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import ufl
 
+from fevms import backend
 from fevms.algebra import assembly
 from fevms.algebra.arrays import Array
 from fevms.algebra.inverse import Inverse, solve_with_values
@@ -130,7 +131,11 @@ class Functionals:
 
     def project(self, fine: Array) -> Array:
         """Return the coefficients of Pu, from those of a fine function u."""
-        return self.from_moments(self.matrix.apply(fine), fine)
+        return self.from_moments(self.applied(fine), fine)
+
+    def applied(self, fine: Array) -> Array:
+        """Return Bu, from the coefficients of a fine function u."""
+        return self.matrix.apply(fine)
 
     def from_moments(self, moments: Array, boundary_values: Array) -> Array:
         """Return the coefficients of Pu, from Bu and a fine function with u's Dirichlet values."""
@@ -167,6 +172,49 @@ class Functionals:
 
     def _gram_inverse(self) -> Inverse:
         return self.multipliers.invert(self.gram, self.settings, SINGULAR)
+
+
+class Unstored(Functionals):
+    """The functionals of an inner product on cells, which apply B from the form and store it only on demand.
+
+    Unless the cells are all alike, the blocks of B take several times the memory of all else in a time step.
+
+    Args:
+        inner: The present matrix of S.
+    """
+
+    def __init__(self, spaces: Spaces, form: ufl.Form, settings: Settings, inner: CellMatrix) -> None:
+        self._operand = backend.new_function(spaces.nesting.fine)
+        self._action = ufl.replace(form, {form.arguments()[1]: self._operand})
+        super().__init__(spaces, form, settings, inner)
+
+    @cached_property
+    def matrix(self) -> Matrix:  # type: ignore[override]
+        return tested(self.nesting, self.form)
+
+    @cached_property
+    def gram_inverse(self) -> Inverse:  # type: ignore[override]
+        return self._gram_inverse()
+
+    def applied(self, fine: Array) -> Array:
+        loads = []
+        for column in fine.T:
+            self._operand.x.array[: len(column)] = column
+            self._operand.x.scatter_forward()
+            loads.append(assembly.assemble_vector(self._action, self.nesting.dofs.layout))
+        return self.nesting.transfer.restrict(np.hstack([fine[:, :0], *loads]))
+
+    def _functionals(self) -> Matrix:
+        return self.nesting.cell_matrix(self.form)
+
+    def _build(self, matrix: Matrix) -> None:
+        assert isinstance(matrix, CellMatrix)
+        for stale in ("matrix", "gram_inverse"):
+            vars(self).pop(stale, None)
+        self.gram, self._moves = (
+            self.nesting.transfer.on_coarse_cells(matrix, tested=False),
+            self.nesting.moves,
+        )
 
 
 def tested(nesting: Nesting, form: ufl.Form) -> Matrix:

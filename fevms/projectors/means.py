@@ -10,17 +10,23 @@ from fevms.algebra.arrays import Array, classify
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
-from fevms.projectors.functionals import Functionals, Spaces, paired
+from fevms.projectors.functionals import Functionals, Spaces, Unstored, paired
 from fevms.projectors.null_space import Levels, WeakModes, pivot_rows
 from fevms.projectors.weak_terms import without_derivatives
 
 
-def orthogonal(spaces: Spaces, form: ufl.Form, settings: Settings) -> Functionals:
-    """Return the functionals of the projection in an inner product, or in a seminorm."""
+def orthogonal(spaces: Spaces, form: ufl.Form, settings: Settings, stored: bool = True) -> Functionals:
+    """Return the functionals of the projection in an inner product, or in a seminorm.
+
+    Args:
+        stored: False for functionals that are part of others, and whose matrix may never be needed.
+    """
     nesting = spaces.nesting
     matrix = nesting.matrix(form) if nesting.nested else nesting.cell_matrix(form)
     if isinstance(matrix, CellMatrix) and nesting.nested and _unseen(spaces, form, matrix) is not None:
         return MeanKeeping(spaces, form, settings, matrix)
+    if isinstance(matrix, CellMatrix) and nesting.nested and not stored:
+        return Unstored(spaces, form, settings, matrix)
     return Functionals(spaces, form, settings, nesting.transfer.tested(matrix))
 
 

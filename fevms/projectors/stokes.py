@@ -18,9 +18,9 @@ from fevms.algebra.inverse import Inverse
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
-from fevms.projectors.functionals import SINGULAR, Functionals, Spaces, paired
+from fevms.projectors.functionals import SINGULAR, Functionals, Spaces, Unstored
 from fevms.projectors.modes import FreeMode
-from fevms.projectors.null_space import DeflatedInverse, pivot_rows
+from fevms.projectors.null_space import DeflatedInverse, Mode, pivot_rows
 from fevms.projectors.unknowns import Unknowns
 from fevms.projectors.weak_terms import weak_modes
 
@@ -38,6 +38,15 @@ class DivergenceKeeping(Functionals):
         self._make_apart = apart
         super().__init__(spaces, form, settings)
 
+    @cached_property
+    def matrix(self) -> CellMatrix:  # type: ignore[override]
+        """B, which G′ needs and a projection does not."""
+        return self._stacked(self._apart.matrix, self._divergences.matrix)
+
+    def applied(self, fine: Array) -> Array:
+        divergence = self._divergences.applied(fine)
+        return np.vstack([self._apart.applied(fine), divergence, 0 * divergence])
+
     def balanced(self, moments: Array) -> Array:
         """In an enclosed flow only the pressures of zero mean count: the data's interpolant may leak."""
         if self._enclosed is None:
@@ -46,7 +55,7 @@ class DivergenceKeeping(Functionals):
         return np.vstack([pair, self._enclosed.balanced(divergence), rest])
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:
-        divergence = self.nesting.transfer.restrict(paired(self._divergence, expression, self.nesting.fine))
+        divergence = self._divergences.moments(expression)
         return np.vstack([self._apart.moments(expression), divergence, 0 * divergence])
 
     def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
@@ -55,32 +64,38 @@ class DivergenceKeeping(Functionals):
         values, space = self._apart.density(pair)
         return (values + divergence if space == self.nesting.coarse else values), space
 
-    @cached_property
-    def _divergence(self) -> ufl.Form:
-        (u, *_), (_, q, *_) = ufl.TrialFunctions(self.nesting.fine), ufl.TestFunctions(self.nesting.fine)
-        return ufl.div(u) * q * ufl.dx
-
     def _functionals(self) -> Matrix:
-        nesting, transfer = self.nesting, self.nesting.transfer
-        self._apart = self._make_apart()
-        apart, divergence = (
-            self._apart.matrix,
-            transfer.tested_cellwise(nesting.cell_matrix(self._divergence)),
-        )
-        assert isinstance(apart, CellMatrix)
-        self._coarse_divergence = transfer.on_coarse_cells(divergence)
+        """Make the two sets of functionals that B consists of, and return their Gram matrices in its rows."""
+        nesting, self._apart = self.nesting, self._make_apart()
+        (u, *_), (_, q, *_) = ufl.TrialFunctions(nesting.fine), ufl.TestFunctions(nesting.fine)
+        divergence = ufl.div(u) * q * ufl.dx
+        self._divergences = Unstored(self.spaces, divergence, self.settings, nesting.cell_matrix(divergence))
+        assert isinstance(self._divergences.gram, CellMatrix)
+        self._coarse_divergence = self._divergences.gram
         velocity, pressure, *_ = nesting.coarse.ufl_element().sub_elements
-        self._pressures = pressures = slice(velocity.dim, velocity.dim + pressure.dim)
+        self._pressures = slice(velocity.dim, velocity.dim + pressure.dim)
+        coarse = nesting.transfer.coarse.layout
+        two, first, second = self._apart.gram.layouts[0].followed_by(coarse)
+        self._layout, both, self._slots_of_xi = two.followed_by(coarse)
+        self._slots = both[first], both[second]
+        return self._stacked(self._apart.gram, self._coarse_divergence)
 
-        two, first, second = apart.rows.layout.followed_by(divergence.rows.layout)
-        layout, both, self._slots_of_xi = two.followed_by(divergence.rows.layout)
-        table = np.hstack([both[first][apart.rows.table], both[second][divergence.rows.table[:, pressures]]])
+    def _build(self, matrix: Matrix) -> None:
+        vars(self).pop("matrix", None)
+        self.gram, self._moves = matrix, self.nesting.moves
+        self.gram_inverse = self._gram_inverse()
+
+    def _stacked(self, apart: Matrix, divergence: Matrix) -> CellMatrix:
+        """Return the rows of the inner product, followed by those of the divergence."""
+        assert isinstance(apart, CellMatrix) and isinstance(divergence, CellMatrix)
+        (first, second), pressures = self._slots, self._pressures
+        table = np.hstack([first[apart.rows.table], second[divergence.rows.table[:, pressures]]])
         kinds, distinct = classify(apart.kinds, divergence.kinds)
         blocks = [
             apart.blocks[apart.kinds[distinct]],
             divergence.blocks[divergence.kinds[distinct], pressures],
         ]
-        return CellMatrix(Dofs(layout, table), apart.columns, kinds, np.concatenate(blocks, axis=1))
+        return CellMatrix(Dofs(self._layout, table), apart.columns, kinds, np.concatenate(blocks, axis=1))
 
     def _gram_inverse(self) -> Inverse:
         coarse, apart = self.spaces.coarse, self._apart
@@ -89,7 +104,7 @@ class DivergenceKeeping(Functionals):
         matrix = self._stokes_matrix(apart.gram)
         # ξ takes the pressure's place, and has a free constant in each enclosed part.
         constants = [
-            FreeMode(apart.coarse_mode(each.mode), each.fields, ~pressure)
+            FreeMode(self._coarse_constant(each.mode), each.fields, ~pressure)
             for each in self.spaces.candidates
             if each.mode.auxiliary
         ]
@@ -108,9 +123,17 @@ class DivergenceKeeping(Functionals):
             "xi": np.concatenate([none, none, pressure]),
         }
         fixed = np.concatenate([coarse.fixed, absent, absent])
-        self.multipliers = Unknowns(self.matrix.layouts[0], fixed, coarse.frames, masks, np.ones_like(fixed))
+        self.multipliers = Unknowns(self._layout, fixed, coarse.frames, masks, np.ones_like(fixed))
         self.coupling = self._coupling()
-        return _Projection(stokes, apart.gram_inverse, pressure[:, None])
+        masses = replace(coarse, fixed=coarse.fixed | ~pressure, frames=None).invert(
+            apart.gram, self.settings, SINGULAR
+        )
+        return _Projection(stokes, masses, pressure[:, None])
+
+    def _coarse_constant(self, mode: Mode) -> Mode:
+        transfer = self.nesting.transfer
+        vector = 1.0 * (transfer.magnitudes().apply(np.abs(mode.vector), transpose=True) > 0)
+        return replace(mode, vector=vector, weigh=lambda: transfer.restrict(mode.weigh()))
 
     def _stokes_matrix(self, apart: CellMatrix) -> CellMatrix:
         """[[K, Eᵀ], [E, 0]], where K may have rows for means."""
@@ -124,8 +147,8 @@ class DivergenceKeeping(Functionals):
     def _coupling(self) -> CellMatrix:
         """[[0, Eᵀ], [E, 0]] on the multipliers of each coarse cell's velocity and on ξ."""
         divergence, pressures = self._coarse_divergence, self._pressures
-        assert isinstance(self.matrix, CellMatrix)
-        rows = self.matrix.rows.table[self.nesting.refinement.first_child[: len(divergence.kinds)]]
+        assert isinstance(self.gram, CellMatrix)
+        rows = self.gram.rows.table
         table = np.hstack([rows, self._slots_of_xi[divergence.rows.table[:, pressures]]])
         blocks = np.zeros((len(divergence.blocks), table.shape[1], table.shape[1]))
         blocks[:, rows.shape[1] :, : divergence.blocks.shape[2]] = divergence.blocks[:, pressures]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fevms.algebra.arrays import Array, Indices, classify, summed_products
+from fevms.algebra.arrays import Array, Indices, chunks, classify, summed_products
 from fevms.algebra.layout import Dofs
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix
 from fevms.errors import InputError
@@ -16,6 +16,10 @@ from fevms.scales import subdivision
 from fevms.scales.elements import Part, parts
 from fevms.scales.geometry import push_forward
 from fevms.scales.refinement import Refinement
+
+_BATCH_ENTRIES = 2**21  # of the products that are held at once
+# From so many fine unknowns and products on, R is taken by coarse cells, if those blocks have so few entries.
+_FAMILIES_FROM, _FAMILIES_AFTER, _MOST_FAMILY_ENTRIES = 20_000, 20, 2**22
 
 
 class Transfer:
@@ -33,14 +37,51 @@ class Transfer:
         by_child = self.coarse.take(refinement.parent[: refinement.owned])
         self.cellwise = CellMatrix(self.fine, by_child, *_blocks(refinement, coarse, fine))
         self._sharing = self.fine.layout.count(self.fine.table)[: self.fine.layout.owned, None]
+        self._uses = 0
+        self._families: tuple[CellMatrix, CellMatrix, Indices] | None = None
 
     def prolong(self, coefficients: Array) -> Array:
         """Return R times coarse coefficients."""
-        return self.cellwise.apply(coefficients) / self._sharing
+        matrix, sharing = self._fastest()
+        return matrix.apply(coefficients) / sharing
 
     def restrict(self, load: Array) -> Array:
         """Return Rᵀ times a fine load."""
-        return self.cellwise.apply(load / self._sharing, transpose=True)
+        matrix, sharing = self._fastest()
+        return matrix.apply(load / sharing, transpose=True)
+
+    def _fastest(self) -> tuple[CellMatrix, Indices]:
+        """Return R by blocks, and how many of them hold each row. Many uses repay larger blocks."""
+        self._uses += 1
+        if self._uses == _FAMILIES_AFTER and self.fine.layout.size >= _FAMILIES_FROM:
+            families = self._by_coarse_cells()
+            if not anywhere(self.fine.layout.comm, families is None) and families is not None:
+                sharing = self.fine.layout.count(families.rows.table)[: self.fine.layout.owned, None]
+                self._families = self.cellwise, families, sharing
+        if self._families is not None and self._families[0] is self.cellwise:
+            return self._families[1:]
+        return self.cellwise, self._sharing
+
+    def _by_coarse_cells(self) -> CellMatrix | None:
+        """Return R with one block for each coarse cell, with each of its children's unknowns once."""
+        local, parents = self.cellwise, self.refinement.owned_parents
+        counts = np.diff(self.refinement.first_child[: parents + 1])
+        if not parents or np.ptp(counts):
+            return None
+        table, children = local.rows.table.reshape(parents, -1), local.kinds.reshape(parents, -1)
+        order = np.argsort(table, axis=1, kind="stable")
+        is_first = np.zeros(table.shape, bool)
+        np.put_along_axis(
+            is_first, order, np.diff(np.take_along_axis(table, order, axis=1), prepend=-1) != 0, axis=1
+        )
+        kinds, models = classify(children, np.packbits(is_first, axis=1))
+        width = local.blocks.shape[2]
+        if np.ptp(is_first.sum(axis=1)) or is_first[models].sum() * width > _MOST_FAMILY_ENTRIES:
+            return None
+        blocks = np.array([local.blocks[children[i]].reshape(-1, width)[is_first[i]] for i in models])
+        return CellMatrix(
+            Dofs(local.rows.layout, table[is_first].reshape(parents, -1)), self.coarse, kinds, blocks
+        )
 
     def magnitudes(self) -> CellMatrix:
         """Return `cellwise` without its signs, which tells which unknowns depend on which."""
@@ -77,8 +118,12 @@ class Transfer:
             matrix.assembled().matMult(self.matrix), (matrix.layouts[0], self.coarse.layout)
         )
 
-    def on_coarse_cells(self, matrix: CellMatrix) -> CellMatrix:
-        """Return a matrix with coarse rows times R, as one block per coarse cell."""
+    def on_coarse_cells(self, matrix: CellMatrix, tested: bool = True) -> CellMatrix:
+        """Return a matrix with coarse rows times R, as one block per coarse cell.
+
+        Args:
+            tested: False for a matrix A with fine rows. That gives RᵀAR, and never holds all of RᵀA.
+        """
         local = self.cellwise
         kinds = matrix.kinds.astype(np.int64) * len(local.blocks) + local.kinds
         starts = self.refinement.first_child[: self.refinement.owned_parents + 1]
@@ -89,13 +134,19 @@ class Transfer:
             family = np.full((len(counts), counts.max(initial=0)), -1)
             family[np.arange(family.shape[1]) < counts[:, None]] = kinds
             parent_kinds, distinct = classify(family)
-        cells = self.refinement.children_of(distinct)
-        sums = summed_products(
-            (matrix.kinds[cells], matrix.blocks),
-            (local.kinds[cells], local.blocks),
-            np.repeat(np.arange(len(distinct)), counts[distinct]),
-        )
-        return CellMatrix(matrix.rows.take(starts[:-1]), self.coarse, parent_kinds, sums)
+        rows = matrix.rows.take(starts[:-1]) if tested else self.coarse
+        sums = np.empty((len(distinct), rows.table.shape[1], self.coarse.table.shape[1]))
+        for part in chunks(len(distinct), int(counts.max(initial=0)) * local.blocks[:1].size, _BATCH_ENTRIES):
+            cells = self.refinement.children_of(distinct[part])
+            left, right = (matrix.kinds[cells], matrix.blocks), (local.kinds[cells], local.blocks)
+            if not tested:
+                products, first = classify(left[0], right[0])
+                sides = (right[0][first], local.blocks), (left[0][first], matrix.blocks)
+                left = products, summed_products(*sides, np.arange(len(first)), transpose=True)
+            sums[part] = summed_products(
+                left, right, np.repeat(np.arange(len(sums[part])), counts[distinct[part]])
+            )
+        return CellMatrix(rows, self.coarse, parent_kinds, sums)
 
 
 def multiply_kinds(left: CellMatrix, right: CellMatrix) -> CellMatrix:

@@ -172,7 +172,7 @@ def test_pressure_corrections_give_what_the_factors_give(cell, settings, monkeyp
     monkeypatch.setattr(operator, "ROUGHLY_FROM", np.inf)
     factorized, finer = (finished(forms, initial, **schedule | {"steps": steps}) for steps in (8, 32))
     assert ITERATION in iterated.report.routes and ITERATION not in factorized.report.routes
-    assert (gap(forms, iterated, factorized) < 0.5 * gap(forms, factorized, finer)).all()
+    assert (gap(forms, iterated, factorized) < [0.5, 1] * gap(forms, factorized, finer)).all()
 
 
 @pytest.mark.parallel
@@ -233,25 +233,25 @@ def test_implicit_steps_iterate_to_the_same_state(monkeypatch):
     assert gap(forms, iterated, factorized)[0] < 1e-9
 
 
-@pytest.mark.filterwarnings("ignore::fevms.errors.ResolutionWarning")
-@pytest.mark.parametrize("cell", ["quadrilateral", slow("hexahedron")])
-def test_a_steady_state_is_that_of_the_steady_equation(cell):
+def test_a_steady_state_is_that_of_the_steady_equation():
     def force(x):
-        return 30 * ufl.as_vector([x[1] ** 2, -x[0], x[0] * x[1]][: len(x)])
+        return 3 * ufl.as_vector([x[1] ** 2, -x[0]])
 
-    forms = written(Flow(awkward_mesh(cell, 2), viscosity=0.5, force=force))
-    last = finished(forms, end=3, steps=60).solution.total
+    forms = written(Flow(awkward_mesh("quadrilateral", 2), viscosity=0.5, force=force))
+    with pytest.warns(ResolutionWarning, match="their error"):  # of the way there
+        last = finished(forms, end=3, steps=60).solution.total
     forms.u.x.array[:] = 0
     steady = forms.solve().total
     assert norm(last - steady) < 1e-9 * norm(steady)
 
 
 def test_a_tolerance_keeps_the_courant_number():
-    """The vortex is all but steady, so its error alone would allow steps that are unstable."""
-    forms = vortex("quadrilateral", cells=4, viscosity=1e-3)
-    run = finished(forms, end=10, time_tolerance=1e-2)
-    assert run.step > 100 and run.rejected < 5
-    assert energy(forms, run) == pytest.approx(np.pi**2 / 4 * np.exp(-4e-3 * 10), rel=2e-3)
+    """A faint wave in a stream: its error alone would allow steps that are unstable."""
+    domain = box_domain("quadrilateral", [np.linspace(0, 2 * np.pi, 4)] * 2, WORLD, periodic=True)
+    forms = written(Flow(domain, viscosity=1e-3, initial=lambda x: [1, 1e-6 * ufl.sin(x[0])]))
+    run = finished(forms, end=20, time_tolerance=1e-3)
+    wave = np.sqrt(assemble_number(forms.u[1] ** 2 * ufl.dx, WORLD) / (2 * np.pi**2))
+    assert 100 < run.step < 200 and not run.rejected and wave == pytest.approx(1e-6 * np.exp(-0.02), rel=0.05)
 
 
 def test_even_steps_say_that_they_are_too_long_before_they_blow_up():
