@@ -337,12 +337,15 @@ class Forms:
         return terms.equation.derived(terms.split(whole))
 
     def drains(self, term: fevms.ClosureTerm, solution: Solution) -> dict[str, float]:
-        """Return each coupled field's share of the drain m(ū) of a closure term, which is that solution's."""
+        """Return each coupled field's share of the drain m(ū) of a closure term, which is that solution's.
+
+        It is NaN for a field that a wall holds to other fields, where it would measure Nitsche's penalty.
+        """
         shares = term.vector.array_r * to_column(solution.resolved)[:, 0]
-        return {
-            name: float(sum(field.sums(shares, coarse=True).sum() for field in each.fields))
-            for name, each in self.blocks.items()
-        }
+        drains = {name: np.nan if each.has_penalty else 0.0 for name, each in self.blocks.items()}
+        for field in self.fields.values():
+            drains[field.member] += float(field.sums(shares, coarse=True).sum())
+        return drains
 
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""

@@ -156,6 +156,11 @@ class Terms:
             if isinstance(condition, kind):
                 yield index, {name: formula.expression for name, formula in data.items()}
 
+    @property
+    def has_penalty(self) -> bool:
+        """Whether a Dirichlet condition is imposed weakly, because its value depends on other fields."""
+        return any(self.conditions(_Tied))
+
     def natural_fluxes(self, u: Expr) -> dict[int, Expr]:
         """Return the flux that each natural condition gives for this main field, by its index."""
         fluxes = {index: self._conditions[index].flux(u, data) for index, data in self.conditions(object)}

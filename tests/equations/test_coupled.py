@@ -77,7 +77,7 @@ def test_heat_in_a_flow_is_exact_in_any_unit(unit):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", ["h10", "weighted"])
+@pytest.mark.parametrize("name", ["h10", pytest.param("weighted", marks=pytest.mark.slow)])
 def test_a_field_beside_a_flow_is_projected_as_it_would_be_alone(name):
     domain, rng = awkward_mesh("triangle"), np.random.default_rng(WORLD.rank)
     flow, heat = Flow(domain, viscosity=1), Transport(domain, diffusion=lambda x: 2 + x[0], conditions=[])

@@ -146,7 +146,7 @@ def rising_channel(**given):
     )
 
 
-@pytest.mark.parametrize("scheme", ["implicit", "split"])
+@pytest.mark.parametrize("scheme", [pytest.param("implicit", marks=pytest.mark.slow), "split"])
 def test_a_flow_rate_is_kept_in_time_and_through_a_restart(scheme, folder):
     forms = written(rising_channel(), degree=3)
     settings = {"end": 0.4, "steps": 20, "scheme": scheme}
