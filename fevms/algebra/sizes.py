@@ -51,7 +51,7 @@ class FieldSizes:
     def of_blocks(self, apply: Callable[[Array], Array]) -> Array:
         """Return how large a linear map makes the rows of each field, for values of size 1 in each field."""
         signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(self._fields))
-        return self.largest([apply((signs * mask)[:, None]) for mask in self._masks]).T
+        return self.largest([apply(np.where(mask, signs, 0.0)[:, None]) for mask in self._masks]).T
 
     def spread(self, values: Array) -> Array:
         """Return the column that has each field's value at all its unknowns."""

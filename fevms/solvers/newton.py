@@ -78,7 +78,7 @@ class Newton:
         self._jacobian = _KeptJacobian(residual)
         self._search = _LineSearch.from_database()
         self._history: list[Array] = []
-        self._last = np.zeros((residual.unknowns.layout.owned, 1))
+        self._last: Array = np.zeros((residual.unknowns.layout.owned, 1))
 
     def operator_changed(self) -> None:
         """Make the next solve start with a new Jacobian. This saves steps; accuracy does not need it."""
