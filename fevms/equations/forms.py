@@ -341,7 +341,9 @@ class Forms:
 
         It is NaN for a field that a wall holds to other fields, where it would measure Nitsche's penalty.
         """
-        shares = term.vector.array_r * to_column(solution.resolved)[:, 0]
+        return self._drains(term.vector.array_r * to_column(solution.resolved)[:, 0])
+
+    def _drains(self, shares: Array) -> dict[str, float]:
         drains = {name: np.nan if each.has_penalty else 0.0 for name, each in self.blocks.items()}
         for field in self.fields.values():
             drains[field.member] += float(field.sums(shares, coarse=True).sum())

@@ -51,7 +51,7 @@ class Measures:
         """Return the values of the present state."""
         run, forms, solution = self._run, self._run.forms, self._run.solution
         probed, table = self._scales_at_probes(), {}
-        drains = {} if run.closure_term is None else forms.drains(run.closure_term, solution)
+        drains = self._drains()
         for field in declared_fields(run):
             at_probes = {name: _part(field, values) for name, values in probed.items()}
             groups: dict[str, dict[str, Any]] = {field.role if field.auxiliary else "probes": at_probes}
@@ -93,6 +93,13 @@ class Measures:
             values = np.stack([_part(field, self._at_probes(each.function)) for each in chosen], axis=-1)
             entries.append({"source": source, "values": (values if field.shape else values[:, 0]).tolist()})
         return entries
+
+    def _drains(self) -> dict[str, float]:
+        run = self._run
+        is_split = run.case.time is not None and run.case.time.scheme == "split"
+        if is_split and run.has_closure_term and run.evolution is not None and run.step and not run.finished:
+            return run.forms._drains(run.evolution._drain_shares()[:, 0])
+        return {} if run.closure_term is None else run.forms.drains(run.closure_term, run.solution)
 
     def _scales_at_probes(self) -> dict[str, Array]:
         solution, plain = self._run.solution, self._run.galerkin

@@ -74,6 +74,10 @@ class ClosureTerm:
 
     def update(self) -> None:
         """Take the state that u holds now. Nothing is compiled anew."""
+        self._update([None] * len(self._projections))
+
+    def _update(self, known: Sequence[Array | None]) -> None:
+        """Do so, given the coefficients of the projections of u and of each past, where they are known."""
         nesting, self._holder_of_fields[:] = self._nesting, [ref(self)]
         self._unknown: str | None = None
         refresh(self._given)
@@ -84,8 +88,11 @@ class ClosureTerm:
                 own.value = original.value
             else:
                 own.x.array[:] = original.x.array
-        for function, projection in reversed(self._projections.items()):  # u comes last
-            self._coefficients = self._functionals.project(total := to_column(function))
+        for (function, projection), given in reversed(
+            list(zip(self._projections.items(), known, strict=True))
+        ):
+            total = to_column(function)  # u comes last
+            self._coefficients = self._functionals.project(total) if given is None else given
             assign(projection, prolonged := nesting.transfer.prolong(self._coefficients))
         if nesting.nested:
             assign(self.unresolved, total - prolonged)

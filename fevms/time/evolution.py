@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -26,6 +27,7 @@ from fevms.report import Report, recording, route
 from fevms.solvers.drive import Drive
 from fevms.solvers.newton import TOLERANCE
 from fevms.solvers.residuals import assign
+from fevms.subgrid.balance import CoarseBalance
 from fevms.subgrid.closure_term import ClosureTerm
 from fevms.subgrid.instant import NEEDS_PRESSURE_RATE, inconsistency, resolves_algebraic_fields
 from fevms.subgrid.transient import StepTerm, TransientProblem
@@ -34,8 +36,9 @@ from fevms.time.events import Events
 from fevms.time.implicit import ImplicitStepper
 from fevms.time.loop import DEFAULT_TOLERANCE, TimeLoop
 from fevms.time.progress import Schedule
+from fevms.time.schemes import combined
 from fevms.time.split import SplitStepper
-from fevms.time.stepper import Stepper
+from fevms.time.stepper import FineStepper, Stepper
 
 _IMPULSIVE = 0.05  # A start that changes a field at once by more than this share has no finite rate.
 _NEWTON_SHARE = 1e-3  # of the steps' tolerance, so that Newton's error stays out of their estimates
@@ -308,7 +311,7 @@ class Evolution:
             self._needs_pressure_rate = resolves_algebraic_fields(problem)
         else:
             self._term = copy.copy(self._term)
-            self._term.update()
+            self._term._update(self._projections() if self._is_of_stage(at_instant) else [None, None])
         if not is_known:
             self._term.withdraw(_NO_RATE)
         elif self._needs_pressure_rate and not problem.rate.value:
@@ -322,6 +325,24 @@ class Evolution:
         if not self._stepper.implicit:
             self._show(self._total())
         return self._term
+
+    def _drain_shares(self) -> Array:
+        """Return m(ψᵢ)ūᵢ for each coarse unknown, from the last step's own ∂u/∂t and as cheaply as may be."""
+        stage, projections = (
+            self._loop.progress.stage,
+            [each for each in self._projections() if each is not None],
+        )
+        if stage is not None and projections:
+            self._problem.return_to(self._data_time())
+            self._problem.rate.value = stage.rate
+            if (shares := self._balance.drain_shares(projections)) is not None:
+                return shares
+        return self.closure_term(at_instant=False).vector.array_r[:, None] * to_column(self.solution.resolved)
+
+    @cached_property
+    def _balance(self) -> CoarseBalance:
+        problem = self._problem
+        return CoarseBalance(problem.form, [problem.u, problem.shift], problem.functionals)
 
     def green(self, *, petsc_options: Options | None = None) -> FineScaleGreen:
         """Return the G′ of the last step, about its resolved state."""
@@ -425,7 +446,7 @@ class Evolution:
     def _pose(self, at_instant: bool = True) -> bool:
         """Give `form` the present state, data and time derivative. Return False if that is not known."""
         problem = self._problem
-        if self._loop.progress.stage is not None and (self._stepper.implicit or not at_instant):
+        if self._is_of_stage(at_instant):
             self._pose_last_stage()
             return True
         if (instant := self._at_instant()) is None:
@@ -435,6 +456,17 @@ class Evolution:
         problem.fix_derivative(problem.equations.on_fine(instant[1]))
         self._show(problem.equations.on_fine(instant[0]))
         return True
+
+    def _is_of_stage(self, at_instant: bool) -> bool:
+        return self._loop.progress.stage is not None and (self._stepper.implicit or not at_instant)
+
+    def _projections(self) -> list[Array | None]:
+        """Return those of u and of the last stage's shift. P is linear, so the states' own give them."""
+        stage, stepper = self._loop.progress.stage, self._stepper
+        if stage is None or not isinstance(stepper, FineStepper) or self._problem.galerkin:
+            return [None, None]
+        shift = combined(-stage.weights[1:], [stepper.resolved(state) for state in stage.states])
+        return [stepper.resolved(self._state()), shift]
 
     def _pose_last_stage(self) -> None:
         stage = self._loop.progress.stage

@@ -24,6 +24,8 @@ from fevms.scales.nesting import Nesting
 from fevms.subgrid.transient import TransientProblem
 from fevms.time.schemes import BDF, History, Stage, Step
 
+_MOST_PROJECTED = 3  # earlier states in one stage
+
 
 class Stepper(ABC):
     """Takes single steps for the time loop, which may reject or repeat them. No state is changed in place.
@@ -101,6 +103,7 @@ class FineStepper(Stepper):
     def __init__(self, problem: TransientProblem) -> None:
         self.problem, self.unknowns = problem, problem.equations.unknowns
         self.evolving = {field.name: self.unknowns.masks[field.name] for field in problem.differential}
+        self._projected: list[tuple[Array, Array]] = []
 
     def initial(self, rate: float) -> Array:
         return self.problem.equations.state()
@@ -138,12 +141,23 @@ class FineStepper(Stepper):
     def solution(self, state: Array, stage: Stage | None, **facts: Any) -> Solution:
         equations = self.problem.equations
         solution = DeferredSolution.of(
-            equations.nesting, lambda: equations.on_fine(state), lambda: equations.resolved(state), **facts
+            equations.nesting, lambda: equations.on_fine(state), lambda: self.resolved(state), **facts
         )
         # Deferred work is collective, and a program may well read a solution on one rank alone.
         if equations.nesting.comm.size > 1 and self.implicit:
             solution.compute()
         return solution
+
+    def resolved(self, state: Array) -> Array:
+        """Return the coefficients of a state's ū. Those of the latest states are kept."""
+        for known, coefficients in self._projected:
+            if known is state:
+                return coefficients
+        self._projected = [
+            (state, self.problem.equations.resolved(state)),
+            *self._projected[:_MOST_PROJECTED],
+        ]
+        return self._projected[0][1]
 
     def _driven(self, stage: Stage, history: History) -> Array:
         """Return the state of a stage, with the force that keeps a given mean velocity if there is one."""

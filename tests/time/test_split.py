@@ -258,3 +258,17 @@ def test_even_steps_say_that_they_are_too_long_before_they_blow_up():
     forms = vortex("quadrilateral", cells=4, viscosity=1e-3)
     with pytest.warns(ResolutionWarning, match="too long for split steps"), pytest.raises(ConvergenceError):
         finished(forms, end=100, steps=300)
+
+
+@pytest.mark.parallel
+def test_the_drain_of_a_step_tends_to_that_of_the_instant():
+    forms = vortex("quadrilateral", cells=2, viscosity=0.1, periodic=False)
+    initial, gaps = forms.u.x.array.copy(), []
+    for steps in (8, 16):
+        run = finished(forms, initial, end=0.4, steps=steps)
+        coarse = WORLD.allreduce(run._drain_shares().sum())
+        assert run._balance._form is not None
+        gaps.append(
+            np.abs(np.array([coarse, run.closure_term(at_instant=False).drain]) - run.closure_term().drain)
+        )
+    assert gaps[0][1] / gaps[1][1] > 3 and gaps[1].max() < 1e-2 * abs(coarse)
