@@ -418,6 +418,8 @@ class Evolution:
                 raise
             self._given, self._has_stepped, self._instant = None, True, None
             self._publish(report)
+            if self._stepper.implicit and self._stepper.fine:
+                self._pose()  # A `residual` that was compiled earlier must not see a trial step's data.
             for observer in self._observers:
                 observer(self)
 
