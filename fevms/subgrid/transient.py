@@ -52,7 +52,7 @@ from fevms.solvers.residuals import (
 _MOST_ITERATIONS, _SETTLED = 30, 1e-9  # of Newton's method for algebraic fields that enter nonlinearly
 _MOST_QUOTIENTS, _AGREED = 12, 1e-6  # for the rate of the data, with each difference a tenth of the last
 _MASS_SOLVER = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12}
-_SPLIT_TOLERANCE = 1e-10
+_SPLIT_TOLERANCE = 1e-8  # Each further digit costs a large 3D flow as much as a time step.
 _ITERATE_FROM = 5000  # unknowns; below that a factorization of a mass matrix costs nothing
 
 # Runs may share a projector, and with it their data. This is the time that those were last set to.

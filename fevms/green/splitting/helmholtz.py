@@ -21,6 +21,7 @@ from fevms.algebra.layout import Dofs, cell_slots
 from fevms.algebra.matrices import CellMatrix
 from fevms.algebra.matrix_free import Krylov
 from fevms.algebra.options import Settings, explained, in_database
+from fevms.algebra.vectorized.bases import BOXES
 from fevms.projectors.unknowns import Unknowns
 
 type Map = Callable[[Array], Array]
@@ -30,6 +31,9 @@ _STIFF = 1.0  # beyond this in some cell, one sweep over the cells is no longer 
 _VERY_STIFF = 1000.0  # and beyond this, CG with such sweeps costs more than multigrid
 _INNER_TOLERANCE, _INNER_STEPS = 0.1, 100
 _SHIFT = 0.25  # of the diagonal of ν∇u·∇v, which keeps a cell's inverse from amplifying its constants
+# A sweep is 1 to 1.8 times the inverse on boxes, and 1 to 3 times on simplices, where this factor halves the
+# outer iterations.
+_ON_SIMPLICES = 0.7
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_aggressive_square_graph": False,  # squaring takes more time and memory than all the rest
@@ -46,6 +50,7 @@ class FieldSpace:
     Attributes:
         dofs: The unknowns of the scalar space.
         slots: For each component, the places of the owned unknowns among those of the mixed space.
+        relaxation: The factor that brings a sweep over its cells nearest to the inverse.
     """
 
     def __init__(self, mixed: fem.FunctionSpace, index: int) -> None:
@@ -58,6 +63,7 @@ class FieldSpace:
         slots[self.space.dofmap.list] = own.reshape(*self.space.dofmap.list.shape, element.block_size)
         self.slots: Indices = slots[: self.dofs.layout.owned].T.copy()
 
+        self.relaxation = 1.0 if element.cell_type in BOXES else _ON_SIMPLICES
         cells = backend.kept(mixed, "cell constants", lambda: fem.functionspace(domain, ("DG", 0)))
         self._c, self._nu = backend.new_function(cells), backend.new_function(cells)
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
@@ -168,7 +174,7 @@ class HelmholtzInverse:
             if self.is_stiff:
                 x[slots] = self._iteration.solve(self._matrix.apply, inverse, load, _INNER_TOLERANCE)
             else:
-                x[slots] = inverse(load)
+                x[slots] = self._field.relaxation * inverse(load)
 
     @cached_property
     def _iteration(self) -> Krylov:
