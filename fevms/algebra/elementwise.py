@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from fevms import backend, report
 from fevms.algebra import kernels
-from fevms.algebra.arrays import Array, Indices, members
+from fevms.algebra.arrays import Array, Indices, chunks, members
 from fevms.algebra.identical import identical_cells
 from fevms.algebra.layout import Layout
 from fevms.algebra.vectorized.kernel import Kernel, kernel_for
@@ -20,6 +20,7 @@ from fevms.parallel import anywhere
 _SAMPLES = 128
 _VECTORIZED_SAMPLES = 16
 _LEAST_WORK = 2e6  # entries of distinct matrices; FFCx does fewer in less time than a kernel takes to write
+_SAMPLED_ENTRIES = 2**19  # at once
 _DISAGREEMENT = 1e-8
 _ROUND_OFF = 1e-11  # of the block between two fields, in which a row or column may cancel
 
@@ -40,7 +41,8 @@ def element_matrices(form: ufl.Form, compiled: fem.Form) -> tuple[Indices, Array
     if len(models) == len(each):
         return kinds, blocks
     sample = _sample(kinds)
-    if _agree(elements.of(sample, kernel), blocks[kinds[sample]], elements.element):
+    batches = (sample[part] for part in chunks(len(sample), blocks[0].size, _SAMPLED_ENTRIES))
+    if all(_agree(elements.of(batch, kernel), blocks[kinds[batch]], elements.element) for batch in batches):
         return kinds, blocks
     report.fallback("sharing of element matrices was given up: cells that look alike have different ones")
     return each, elements.of(each, kernel)

@@ -76,10 +76,19 @@ class Layout:
 
     def update_ghosts(self, local: npt.NDArray) -> None:
         """Overwrite the ghost slots with their owners' values."""
+        if not (self._served or self._asked):
+            return
         local[self.owned + self._by_owner] = self._exchange(local[self._exported], self._served, self._asked)
+
+    def ghost_rows(self, rows_of: Callable[[Indices], npt.NDArray]) -> npt.NDArray:
+        """Return the ghosts' rows, which their owners work out only now, by a function of their slots."""
+        received = self._exchange(rows_of(self._exported), self._served, self._asked)
+        return received[np.argsort(self._by_owner)]
 
     def accumulate(self, local: npt.NDArray, operation: np.ufunc = np.add) -> npt.NDArray:
         """Fold the ghost slots into their owners', in place, and return the owned entries."""
+        if not (self._served or self._asked):
+            return local[: self.owned]
         received = self._exchange(local[self.owned + self._by_owner], self._asked, self._served)
         operation.at(local, self._exported, received)
         return local[: self.owned]

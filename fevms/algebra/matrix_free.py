@@ -12,6 +12,8 @@ from fevms.algebra.layout import Layout
 from fevms.algebra.options import Settings, explained, in_database
 from fevms.algebra.sizes import FieldSizes
 
+_FLEXIBLE_RESTART = 12  # Each step keeps two vectors, and a good preconditioner gains little from more.
+
 
 class _Action:
     """The context of a matrix-free PETSc matrix or preconditioner."""
@@ -55,6 +57,7 @@ class Krylov:
         self._ksp = ksp = PETSc.KSP().create(layout.comm)
         ksp.setOperators(operator)
         ksp.setType(method)
+        ksp.setGMRESRestart(_FLEXIBLE_RESTART)
         ksp.setTolerances(atol=0.0, max_it=most_steps)
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_Action(self._actions[1]))

@@ -111,7 +111,9 @@ class SlipWalls:
         matrix = assembly.assemble_cells(ufl.dot(u, normal) * ufl.dot(v, normal) * ds, dofs)
         places = np.stack(own, axis=1)
         spread = np.zeros((self._layout.local + 1, len(own)))
-        add_at(spread, nodes, matrix.blocks[:, places[:, :, None], places[:, None, :]][matrix.kinds])
+        around = matrix.blocks[:, places[:, :, None], places[:, None, :]]
+        at_wall = around.any(axis=(1, 2, 3))[matrix.kinds]
+        add_at(spread, nodes[at_wall], around[matrix.kinds[at_wall]])
         spread = self._layout.accumulate(spread)
         flux = assembly.assemble_vector(ufl.dot(v, normal) * ds, self._layout)[:, 0]
 
@@ -122,9 +124,9 @@ class SlipWalls:
             fem.locate_dofs_topological(space, tags.dim, tags.indices)[:, None] * block + np.arange(block)
         ] = True
         on_wall = self._layout.accumulate(on_wall, np.logical_or)
-        nodes = np.unique(nodes.reshape(-1, len(own)), axis=0)
-        nodes = nodes[nodes[:, 0] < self._layout.owned]
-        self.slots = nodes[on_wall[nodes[:, 0]] & spread[nodes].any(axis=(1, 2))]
+        nodes = nodes[nodes[..., 0] < self._layout.owned]
+        nodes = np.unique(nodes[on_wall[nodes[:, 0]]], axis=0)
+        self.slots = nodes[spread[nodes].any(axis=(1, 2))]
         self._spread, self._flux = spread[self.slots], flux[self.slots]
 
     @cached_property

@@ -18,6 +18,9 @@ _WITHIN_EVEN_STEP = 1e-4  # the tolerance of the steps into which an even one is
 _PARTS = 4  # The starter turns a stiff mode into as much as −0.2 times itself, and four steps into 0.002.
 _ROUGH = 0.01  # the least overshoot of a first step, relative to its field, that has it taken in parts
 _LARGE_ERROR = 0.05  # which shows in a plot
+# The stable width is that of a uniform stream at the highest speed. Vortices bear somewhat more, and steps
+# that do prove unstable show in their estimated error.
+_BEYOND_LIMIT = 1.5
 _ADVICE = "Take more steps, or give a tolerance in place of their number."
 
 
@@ -114,7 +117,9 @@ class TimeLoop(Integration):
         return bool(((error > change) & (sizes.relative(error) > _ROUGH)).any())
 
     def _warn_if_unstable(self, width: float) -> None:
-        if not self._has_warned and width > (longest := self.stepper.longest(self.progress.state)):
+        if not self._has_warned and width > _BEYOND_LIMIT * (
+            longest := self.stepper.longest(self.progress.state)
+        ):
             self._has_warned = True
             message = (
                 f"at t = {self.time:g}, the steps of {width:.3g} are too long for split steps, which are "
