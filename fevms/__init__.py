@@ -21,7 +21,7 @@ from fevms.errors import (
 )
 
 if TYPE_CHECKING:
-    from fevms import adapt, bases, closed_form, equations, meshes, output
+    from fevms import adapt, bases, closed_form, equations, meshes, models, output
     from fevms.adapt import solve_to_tolerance
     from fevms.green.green import FineScaleGreen
     from fevms.green.solution import Solution
@@ -76,6 +76,7 @@ __all__ = [
     "galerkin",
     "load_state",
     "meshes",
+    "models",
     "output",
     "read_mesh",
     "solve",

@@ -1,0 +1,100 @@
+"""The steppers of coarse runs, which keep a model's term and its state in step with the solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fevms.algebra.arrays import Array
+from fevms.models.resolved import Term
+from fevms.time.implicit import ImplicitStepper
+from fevms.time.schemes import History, Stage, combined
+from fevms.time.split import SplitStepper
+from fevms.time.stepper import FineStepper
+
+_ORDER = 2  # of the extrapolation, unless the history is that of a higher one
+
+
+class _ModelStepper(FineStepper):
+    """Gives what a term computes outside UFL the extrapolated state, which keeps the order of the steps.
+
+    Attributes:
+        has_stepped: Whether the term holds the values of a step.
+        time: The time of that step's data.
+    """
+
+    def __init__(self, term: Term, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._term, self.has_stepped, self.time = term, False, 0.0
+
+    def solve(self, stage: Stage, history: History) -> Array:
+        term, self._stage, self.has_stepped = self._term, stage, False
+        if not term.is_computed:
+            term.prepare()
+            return super().solve(stage, history)  # type: ignore[safe-super]
+        weights = history.extrapolation(stage.elapsed, 3)
+        if len(stage.states) <= _ORDER and len(weights) == 3:
+            weights = (weights + np.append(history.extrapolation(stage.elapsed, 2), 0)) / 2
+        state = combined(weights, history.states)
+        # With one state to extrapolate from, the stage's own result takes the place of a second.
+        for _ in range(2 if len(history.states) == 1 else 1):
+            term.put(state, stage.rate * (state - stage.past), stage.width)
+            with self.problem.at(stage.time):
+                term.prepare()
+            state = super().solve(stage, history)  # type: ignore[safe-super]
+        return state
+
+    def accept(self, history: History) -> None:
+        stage, state = self._stage, history.states[0]
+        self._term.put(state, stage.rate * (state - stage.past), stage.width)
+        self.has_stepped, self.time = True, stage.time
+        if self._term.states:
+            self.problem.return_to(stage.time)
+            self._term.accept()
+
+
+class ImplicitModelStepper(_ModelStepper, ImplicitStepper):
+    """Implicit steps with a model."""
+
+
+class SplitModelStepper(_ModelStepper, SplitStepper):
+    """Split steps with a model."""
+
+
+class ExactStepper(ImplicitModelStepper):
+    """Steps with m = −(M ∂Pu/∂t + F(Pu)), in which ∂Pu/∂t is the difference that the stage itself takes.
+
+    So the fine run may take other stages and steps. Between two of its times, Pu is a straight line.
+
+    Attributes:
+        truth: Returns the next time of the fine run, and Pu there.
+        load: The values of m in the last stage.
+    """
+
+    truth: Callable[[], Any]
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._aims: list[tuple[Array, Array]] = []  # some states, each with the Pu that it should be
+
+    def solve(self, stage: Stage, history: History) -> Array:
+        problem, (time, truth), self._stage = self.problem, self.truth(), stage
+        self._aims = [
+            pair for pair in self._aims if any(pair[0] is s for s in (*history.states, *stage.states))
+        ]
+        last = self._aim_of(history.states[0])
+        aim = last + (truth - last) * min(1.0, stage.elapsed / max(time - history.time, np.finfo(float).tiny))
+        past = combined(-stage.weights[1:] / stage.rate, [self._aim_of(state) for state in stage.states])
+        with problem.at(stage.time):
+            problem.set_derivative(stage.rate, past, stage.width)
+            self.load = -problem.equations.evaluate(aim)
+            problem.set_derivative(stage.rate, stage.past, stage.width)
+            if stage.rate != self._kept_rate:
+                self._newton.operator_changed()
+            self._kept_rate = stage.rate
+            state = self._newton.solve(aim, shift=-self.load)
+        self._aims.append((state, aim))
+        return state
+
+    def _aim_of(self, state: Array) -> Array:
+        return next((aim for known, aim in self._aims if known is state), state)
