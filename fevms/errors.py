@@ -2,6 +2,11 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_SUBJECT: ContextVar[str | None] = ContextVar("fevms subject", default=None)
 
 
 class FevmsError(Exception):
@@ -87,7 +92,19 @@ class PerformanceWarning(FevmsWarning):
     """A slower route was taken, with the same result."""
 
 
+@contextmanager
+def speaking_of(subject: str) -> Iterator[None]:
+    """Begin the warnings of a block with what they are about, such as the name of a subgrid model."""
+    token = _SUBJECT.set(subject)
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(kind: type[FevmsWarning], message: str, *, topic: str | None = None, severity: float = 0.0) -> None:
     """Issue a warning that points at the user's line, however deep inside fevms it arises."""
+    if (subject := _SUBJECT.get()) is not None:
+        message, topic = f"{subject}: {message}", topic and f"{topic} of {subject}"
     package = os.path.dirname(__file__) + os.sep
     warnings.warn(kind(message, topic=topic, severity=severity), stacklevel=2, skip_file_prefixes=(package,))

@@ -112,8 +112,12 @@ def _exclusions(case: Case) -> _Faults:
         fault = f"needs a continuous coarse space, and that of {first.projector} is not"
         if case.output.samples:
             yield "output.samples", f"the closure term {fault}. Set projector = {others}."
+        if case.models:
+            yield f"model.{next(iter(case.models))}", f"a subgrid model {fault}. Set projector = {others}."
         if solver.method == "local":
             yield "solver.method", f"local {fault}. Set projector = {others}."
+    if solver.method == "models":
+        yield from _needs_of_truth(case)
     if solver.method == "relaxation" and time is not None:
         yield "solver.method", 'relaxation solves steady problems only. Set method = "direct" or "gmres".'
     if solver.method == "local" and solver.max_iterations is not None and solver.tolerance is None:
@@ -123,6 +127,19 @@ def _exclusions(case: Case) -> _Faults:
         if solver.tolerance is not None or time.scheme != "implicit":
             key = "solver.tolerance" if solver.tolerance else "time.scheme"
             yield key, f'{fault}. Remove this, or set method = "direct".'
+
+
+def _needs_of_truth(case: Case) -> _Faults:
+    if not case.models:
+        yield (
+            "solver.method",
+            "there is no model to run. Add a table such as [model.supg] or [model.smagorinsky].",
+        )
+    needs = {f"model.{name}": model.name == "exact" for name, model in case.models.items()}
+    needs |= {"output.kernels": case.output.kernels, "output.samples": case.output.samples}
+    needs["coarse.tolerance"] = case.coarse.tolerance
+    for key in (key for key, given in needs.items() if given):
+        yield key, 'this needs the fine solution, and method = "models" has none. Remove one of them.'
 
 
 def _misfits(case: Case, dim: int) -> _Faults:

@@ -244,6 +244,7 @@ class Case:
         members: The equations, the leading one first.
         unknowns: For each variable that stands for a field, that field's name and perhaps a component.
         start: The file of fields from which the initial state comes, if there is one.
+        models: The subgrid models, by name.
         notices: Warnings about how it was read.
         document: Its tables as TOML gave them.
     """
@@ -259,6 +260,7 @@ class Case:
     time: Time | None = None
     data: tuple[Data, ...] = ()
     start: Path | None = None
+    models: dict[str, Any] = field(default_factory=dict)
     notices: tuple[str, ...] = field(default=(), compare=False)
     document: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 

@@ -30,7 +30,9 @@ def read_models(section: Entry) -> dict[str, Any]:
 def _read_model(name: str, section: Entry) -> Any:
     from fevms.models.base import model_types  # Most cases have no models.
 
-    stated = next((section.child("type", e.value) for key, e in section.pairs() if canonical(key) == "type"), None)
+    stated = next(
+        (section.child("type", e.value) for key, e in section.pairs() if canonical(key) == "type"), None
+    )
     word = canonical(name if stated is None else stated.text("the name of a model, in quotes"))
     types = model_types(search=word not in model_types())
     if stated is None and word not in types:

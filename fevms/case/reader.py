@@ -12,6 +12,7 @@ from fevms.case.expressions.names import Scope
 from fevms.case.expressions.tree import COORDINATES, SOLUTION, TIME
 from fevms.case.mesh import read_mesh
 from fevms.case.model import Case, Shape
+from fevms.case.models import read_models
 from fevms.case.names import define_constants, named_tables, read_data
 from fevms.case.toml_input import load_document
 from fevms.equations import Equation, Transport
@@ -25,6 +26,7 @@ _KEYS = {
     "constants": (),
     "data": ("file", "decimal", "cell_data", "table", "interpolation", "axes", "component", "dataset"),
     "field": (),
+    "model": (),
     "boundary": PLACEMENT,
     "well": ("at", "rate", "field"),
     "start": ("results",),
@@ -92,6 +94,7 @@ def _read(path: Path) -> Case:
         time=time,
         data=tuple(read_data(name, entry, mesh) for name, entry in data.items()),
         start=settings.read_start(given["start"]) if "start" in given else None,
+        models=read_models(sections["model"]),
         notices=(*context.scope.notices, *context.notices),
         document=tables,
     )

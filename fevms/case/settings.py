@@ -25,7 +25,7 @@ from fevms.equations.base import equation_types
 from fevms.projectors.registry import PROJECTORS
 
 _SCHEMES = ("implicit", "split")
-_METHODS = ("direct", "gmres", "relaxation", "local")
+_METHODS = ("direct", "gmres", "relaxation", "local", "models")
 _ONLY_FOR = {"layers": "local", "weight": "relaxation"}
 _PETSC_PREFIXES = ("ksp_", "pc_", "mat_", "mg_")
 _DEFAULT_TOLERANCE = 1e-4

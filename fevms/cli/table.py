@@ -16,14 +16,18 @@ def table(summary: dict[str, Any]) -> str:
     for name, section in sections.items():
         facts += [(f"{label} {name}".strip(), fact) for label, fact in _facts_of_field(section)]
     width = max(11, *(len(label) for label, _ in facts))
-    return "\n".join([*(f"{label:<{width}} {fact}" for label, fact in facts), *_probe_rows(sections)])
+    lines = [f"{label:<{width}} {fact}" for label, fact in facts]
+    return "\n".join([*lines, *(_probe_rows(sections) if summary["fine"] else ()), *_model_rows(summary)])
 
 
 def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     fine, dofs, time = summary["fine"], summary["dofs"], summary.get("time")
-    space = f"refine {fine['refine']}, degree {fine['degree']}"
-    space += ", refined locally" if fine["local"] else ", graded" if fine["grading"] else ""
-    yield "unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"
+    if fine is None:
+        yield "unknowns", f"{dofs['coarse']:,} coarse. With no fine solve, there is no truth to compare with."
+    else:
+        space = f"refine {fine['refine']}, degree {fine['degree']}"
+        space += ", refined locally" if fine["local"] else ", graded" if fine["grading"] else ""
+        yield "unknowns", f"{dofs['coarse']:,} coarse, {dofs['fine']:,} fine ({space})"
     named = {
         name: each["projector"] for name, each in summary.get("fields", {}).items() if "projector" in each
     }
@@ -45,7 +49,7 @@ def _facts_of_run(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "coarse" in summary:
         last, tolerance = summary["coarse"]["history"][-1], summary["coarse"]["tolerance"]
         yield "adapted", f"{last['cells']:,} cells, u′ is {last['share']:.1e} of u, tolerance {tolerance:g}"
-    if fine["estimate"] is not None:
+    if fine and fine["estimate"] is not None:
         in_time = f" ({fine['time_estimate']:.1e} from the time step)" if "time_estimate" in fine else ""
         yield "estimate", f"{fine['estimate']:.1e} relative error{in_time}, tolerance {fine['tolerance']:g}"
     if "truncation" in summary:
@@ -64,6 +68,33 @@ def _facts_of_field(section: _Section) -> Iterator[tuple[str, str]]:
             yield label, f"{_number(value, '.10g')} {preposition} {name}"
     if errors := {name: value for name, value in section.get("errors", {}).items() if name != "norm"}:
         yield "L2 error", _listing(errors, ".2e")
+
+
+def _model_rows(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield the ranking of the subgrid models and, if nothing else was solved, what each has found."""
+    if not (models := summary.get("models")):
+        return
+    from fevms.models.comparison import ranking
+
+    yield from ["", *ranking(models, None)]
+    for name, model in models.items() if summary["fine"] is None else ():
+        facts = [
+            (f"{label} {field}".strip(), fact)
+            for field, section in {"": model, **model.get("fields", {})}.items()
+            for label, fact in _facts_of_model(section, summary["probes"]["points"])
+        ]
+        width = max((len(label) for label, _ in facts), default=0)
+        yield from ["", name] if facts else ()
+        yield from (f"  {label:<{width}}  {fact}" for label, fact in facts)
+
+
+def _facts_of_model(section: _Section, points: list[list[float]]) -> Iterator[tuple[str, str]]:
+    for name in ("integral", "kinetic_energy", "dissipation", "enstrophy", "exact_error"):
+        if isinstance(section.get(name), float):
+            yield name.replace("_", " "), _number(section[name], ".10g")
+    yield from _facts_of_field({name: section[name] for name in ("fluxes", "forces") if name in section})
+    for point, value in zip(points[:_MOST_PROBES], section.get("probes") or (), strict=False):
+        yield f"at {', '.join(f'{x:g}' for x in point)}", _number(value, ".6g")
 
 
 def _probe_rows(sections: dict[str, _Section]) -> list[str]:

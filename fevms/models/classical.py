@@ -217,8 +217,8 @@ class Smagorinsky(_EddyViscosity):
 class Wale(_EddyViscosity):
     """The wall-adapting eddy viscosity of Nicoud and Ducros, which vanishes like y³ at a wall.
 
-    With D the traceless symmetric part of (∇ū)², ν_t = (constant × Δ)² (D:D)^(3/2)/((S:S)^(5/2) + (D:D)^(5/4)).
-    A 2D flow counts as a 3D one that does not change along z.
+    It is ν_t = (constant × Δ)² (D:D)^(3/2)/((S:S)^(5/2) + (D:D)^(5/4)), where D is the traceless symmetric
+    part of (∇ū)². A 2D flow counts as a 3D one that does not change along z.
 
     Args:
         constant: Their constant.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-import fevms
+from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column
 from fevms.algebra.inverse import Inverse
 from fevms.equations import Forms
@@ -26,7 +26,16 @@ from fevms.time.evolution import Evolution
 type Models = Mapping[str, AnyModel | str] | Sequence[AnyModel | str]
 
 _SERIES = ("time", "error", "correlation", "drain", "drain_at_truth")
-_MOST_TIMES = 4000  # in a history; beyond that, every second one is dropped
+_MOST_TIMES = 4000  # steps, after which a history takes every second one, and so on
+_JUDGED_TIMES = 100  # The exact term of a split step costs several steps.
+_COLUMNS = {
+    "error": ("distance from Pu", ".3e"),
+    "correlation": ("correlation", ".4f"),
+    "drain": ("drain", ".4g"),
+    "drain_at_truth": ("drain at Pu", ".4g"),
+    "best_constant": ("best constant", ".3g"),
+    "seconds": ("seconds", ".2f"),
+}
 _SHARED_SETTINGS = ("steps", "time_tolerance", "times", "events", "start", "order", "scheme")
 
 
@@ -99,6 +108,8 @@ class Comparison(Mapping[str, Score]):
         self._scores = {name: Score() for name in named}
         self._fits = {name: [0.0, 0.0] for name in named}  # the sums of term·m and of term·term
         self._count, self._stride = 0, 1
+        self._last_judged = self._next_judged = 0.0 if span is None else span[0]
+        self._judged_every = 0.0 if span is None else (span[1] - span[0]) / _JUDGED_TIMES
         self.truth: fem.Function | None = None
         self.exact_drain = np.nan
 
@@ -118,29 +129,46 @@ class Comparison(Mapping[str, Score]):
     def __str__(self) -> str:
         return "\n".join(ranking({name: asdict(score) for name, score in self.items()}, self.exact_drain))
 
-    def observe(self, fine: Evolution | fem.Function, term: ClosureTerm | None = None) -> None:
+    def observe(
+        self, fine: Evolution | fem.Function, closure_term: Callable[[], ClosureTerm | None] | None = None
+    ) -> None:
         """Take every model to the present state of the fine run, and score it there.
+
+        The terms are judged at up to a hundred times, which are spread evenly, and at the last.
 
         Args:
             fine: The fine `Evolution`, at its start and then after each step; or the steady Pu.
-            term: The exact closure term of that state. Without it the models are run, but not judged.
+            closure_term: Returns the exact term of that state. By default it is that of the Evolution.
         """
         steps = fine if isinstance(fine, Evolution) else None
         self.truth = truth = fine if steps is None else steps.solution.resolved
-        time, width = (0.0, None) if steps is None else (steps.time, steps.width)
+        time, is_last = (0.0, True) if steps is None else (steps.time, steps.finished)
         for run in self.runs.values():
             run.follow(time, truth)
         self.advance(time)
-        self.exact_drain = np.nan if term is None else term.drain
-        is_known = term is not None and np.isfinite(self.exact_drain)
-        rate = _rate_of(steps) if steps is not None and is_known else None
+        is_due = steps is None or is_last or time >= self._next_judged
+        closure_term = closure_term or (lambda: None if steps is None else steps.closure_term())
+        exact = closure_term() if is_due else None
+        self.exact_drain = np.nan if exact is None else exact.drain
+        exact = exact if np.isfinite(self.exact_drain) else None
+        weight = 1.0
+        if steps is not None and is_due:
+            weight = time - self._last_judged if steps.step else float(is_last)
+            self._last_judged, self._next_judged = time, time + (1 - 1e-6) * self._judged_every
+        # A term with a state follows Pu through every step.
+        followed = {name: term for name, term in self._judged.items() if exact is not None or term.states}
+        rate = None
+        if steps is not None and any(term.uses_rate for term in followed.values()):
+            rate = None if (whole := steps.rate) is None else self.problem.projected(whole)
         for name, score in self._scores.items():
             score.errors = {} if score.failure else self._distances(self.runs[name].resolved, truth)
             score.error = next(iter(score.errors.values()), np.nan)
             score.correlation = score.term_error = score.drain_at_truth = np.nan
-            if term is not None and is_known:
-                self._judge(name, term, truth, rate, time, width)
-        self.record(time, steps is None or steps.finished)
+            values = self._at_truth(name, truth, rate, steps, exact is not None) if name in followed else None
+            if exact is not None and values is not None:
+                wanted = exact.vector.array_r[:, None]
+                self._judge(name, wanted if self.runs[name].needs_truth else values, wanted, truth, weight)
+        self.record(time, is_last or is_due)
 
     def advance(self, time: float | None = None) -> float:
         """Take the models to a time, or else one step of the first that still runs. Return that time."""
@@ -156,17 +184,15 @@ class Comparison(Mapping[str, Score]):
             score.drain, score.seconds = np.nan if score.failure else run.drain, run.seconds
         return np.nan if time is None else time
 
-    def record(self, time: float, is_last: bool) -> None:
-        """Add the present scores to their histories."""
-        if is_last or self._count % self._stride == 0:
+    def record(self, time: float, stays: bool) -> None:
+        """Add the present scores to their histories. A long run keeps only some, and those that stay."""
+        if stays or self._count % self._stride == 0:
             for score in self._scores.values():
                 for key, values in score.history.items():
                     values.append(time if key == "time" else getattr(score, key))
         self._count += 1
-        if self._count > _MOST_TIMES * self._stride and not is_last:
+        if self._count > _MOST_TIMES * self._stride:
             self._stride *= 2
-            for score in self._scores.values():
-                score.history = {key: values[::2] for key, values in score.history.items()}
 
     def save(self, path: str | PathLike[str]) -> dict[str, Any]:
         """Write the runs to files whose names start with `path`, and return the rest as JSON can hold it."""
@@ -180,7 +206,7 @@ class Comparison(Mapping[str, Score]):
             "fits": self._fits,
             "count": self._count,
             "stride": self._stride,
-            "drain": self.exact_drain,
+            "judged": [self.exact_drain, self._last_judged, self._next_judged],
         }
 
     def restore(self, path: str | PathLike[str], saved: Mapping[str, Any]) -> None:
@@ -189,7 +215,7 @@ class Comparison(Mapping[str, Score]):
             raise InputError(f"{path} holds the models {', '.join(saved['scores'])}")
         self._scores = {name: Score(**score) for name, score in saved["scores"].items()}
         self._fits, self._count, self._stride = saved["fits"], saved["count"], saved["stride"]
-        self.exact_drain = saved["drain"]
+        self.exact_drain, self._last_judged, self._next_judged = saved["judged"]
         for index, (name, run) in enumerate(self.runs.items()):
             if self._scores[name].failure is None:
                 run.restore(f"{path}.run{index}")
@@ -207,45 +233,37 @@ class Comparison(Mapping[str, Score]):
             for each, (gap, size) in zip(fields, squares, strict=True)
         }
 
-    def _judge(
-        self,
-        name: str,
-        exact: ClosureTerm,
-        truth: fem.Function,
-        rate: fem.Function | None,
-        time: float,
-        width: float | None,
-    ) -> None:
-        problem, term, score, run = self.problem, self._judged[name], self._scores[name], self.runs[name]
-        if rate is not None and width is None and term.uses_width:
-            return
-        values = wanted = exact.vector.array_r[:, None].copy()
-        if not run.needs_truth:
-            with term.named(None if rate is None else time):
-                if run.evolution is not None:
-                    run.set_data(time)
-                term.put(
-                    problem.to_state(to_column(truth)), rate and problem.to_state(to_column(rate)), width
-                )
-                term.prepare()
-                try:
-                    values = problem.nesting.transfer.restrict(term.load())
-                except InputError:
-                    raise InputError("its term is not finite at the true ū") from None
-                if width is not None and term.states:
-                    term.accept()
+    def _at_truth(
+        self, name: str, truth: fem.Function, rate: Array | None, steps: Evolution | None, is_wanted: bool
+    ) -> Array | None:
+        """Take a model's term to Pu, and return its values if they are wanted and known."""
+        problem, term, width = self.problem, self._judged[name], None if steps is None else steps.width
+        if steps is not None and ((term.uses_width and width is None) or (term.uses_rate and rate is None)):
+            return None
+        with term.named(None if steps is None else steps.time):
+            self.runs[name].set_data(0.0 if steps is None else steps.time)
+            term.put(problem.to_state(to_column(truth)), rate, width)
+            term.prepare()
+            try:
+                values = problem.nesting.transfer.restrict(term.load()) if is_wanted else None
+            except InputError:
+                raise InputError("its term is not finite at the true ū") from None
+            if width is not None and term.states:
+                term.accept()
+        return values
+
+    def _judge(self, name: str, values: Array, wanted: Array, truth: fem.Function, weight: float) -> None:
+        problem, score, model = self.problem, self._scores[name], self.runs[name].model
         loads = np.hstack([values - wanted, values, wanted]) * ~problem.functionals.coarse.auxiliary[:, None]
         products = problem.comm.allreduce(loads.T @ self._mass_inverse.solve(loads))
         miss, own, size = np.sqrt(np.abs(np.diag(products)))
         score.term_error = float(miss / size) if size else np.nan
         score.correlation = float(products[1, 2] / (own * size)) if own * size else np.nan
         score.drain_at_truth = float(problem.comm.allreduce(np.vdot(values, to_column(truth))))
-        fit, weight = self._fits[name], 1.0 if rate is None or (run.finished and not width) else width or 0.0
+        fit = self._fits[name]
         fit[:] = fit[0] + weight * float(products[1, 2]), fit[1] + weight * float(own) ** 2
-        if (power := run.model.power) and hasattr(run.model, "constant"):
-            score.best_constant = (
-                run.model.constant * (max(fit[0], 0) / fit[1]) ** (1 / power) if fit[1] else np.nan
-            )
+        if model.power and fit[1] and (constant := getattr(model, "constant", None)):
+            score.best_constant = constant * (max(fit[0], 0) / fit[1]) ** (1 / model.power)
 
     @cached_property
     def _mass(self) -> Any:
@@ -278,21 +296,15 @@ def compare(
         require_fitting(problem, models, is_steady=True)
         solution = forms.solve(**settings)
         comparison = Comparison(problem, models)
-        comparison.observe(solution.resolved, ClosureTerm(forms.F, forms.u, forms.P))
+        comparison.observe(solution.resolved, lambda: ClosureTerm(forms.F, forms.u, forms.P))
         return comparison
     shared = {name: value for name, value in settings.items() if name in _SHARED_SETTINGS}
     comparison = Comparison(forms, models, end=end, **shared)
     fine = forms.evolve(end=end, **settings)
-    comparison.observe(fine, fine.closure_term())
+    comparison.observe(fine)
     for _ in fine:
-        comparison.observe(fine, fine.closure_term())
+        comparison.observe(fine)
     return comparison
-
-
-def _rate_of(steps: Evolution) -> fem.Function:
-    problem = steps._problem
-    rate = problem.rate.value * to_column(problem.u) - to_column(problem.shift)
-    return fevms.algebra.assembly.to_function(problem.nesting.coarse, problem.functionals.project(rate))
 
 
 def require_fitting(problem: CoarseProblem, models: Models, is_steady: bool) -> None:
@@ -303,32 +315,31 @@ def require_fitting(problem: CoarseProblem, models: Models, is_steady: bool) -> 
 
 def ranking(scores: Mapping[str, Mapping[str, Any]], exact_drain: float | None) -> list[str]:
     """Return the lines of a table of scores, which are given as dictionaries."""
-    columns = {"error": "distance from Pu", "correlation": "correlation", "drain": "drain"}
-    columns |= {"drain_at_truth": "drain at Pu", "best_constant": "best constant", "seconds": "seconds"}
 
     def is_known(value: float | None) -> bool:
         return value is not None and bool(np.isfinite(value))
 
-    shown = {
-        key: title
-        for key, title in columns.items()
-        if any(is_known(each.get(key)) for each in scores.values())
-    }
-    width = max(len(name) for name in ("model", *scores))
-    lines = [
-        "model".ljust(width) + "".join(f"{title:>{max(len(title), 10) + 2}}" for title in shown.values())
-    ]
+    shown = [key for key in _COLUMNS if any(is_known(each.get(key)) for each in scores.values())]
+    rows = [["model", *(_COLUMNS[key][0] for key in shown)]]
     for name, score in scores.items():
-        line = name.ljust(width)
-        for key, title in shown.items():
-            line += f"{format(score[key], '.4g' if key != 'seconds' else '.2f') if is_known(score.get(key)) else 'none':>{max(len(title), 10) + 2}}"
+        rows.append(
+            [
+                name,
+                *(
+                    format(score[key], _COLUMNS[key][1]) if is_known(score.get(key)) else "none"
+                    for key in shown
+                ),
+            ]
+        )
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = [
+        name.ljust(first) + "".join(cell.rjust(width + 3) for cell, width in zip(cells, widths, strict=True))
+        for name, *cells in rows
+    ]
+    for index, score in enumerate(scores.values(), 1):
         if score["failure"]:
-            line += (
-                "  found no solution"
-                if score["failed_at"] is None
-                else f"  blew up at t = {score['failed_at']:g}"
-            )
-        lines.append(line)
+            when = score["failed_at"]
+            lines[index] += "   found no solution" if when is None else f"   blew up at t = {when:g}"
     return [*lines, f"The drain of the exact term is {exact_drain:.4g}."] if is_known(exact_drain) else lines
 
 

@@ -15,7 +15,7 @@ from dolfinx import fem
 
 from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import assemble_vector, to_column
+from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.equations import Forms
@@ -26,7 +26,6 @@ from fevms.models.problem import CoarseProblem, OwnForms, Physics, physics_of
 from fevms.models.resolved import Resolved, Term
 from fevms.models.stencil import Stencil
 from fevms.parallel import failing_together
-from fevms.projectors.projector import functionals_of
 from fevms.scales import elements
 from fevms.scales.copies import refresh
 from fevms.scales.elements import parts
@@ -163,8 +162,7 @@ class TrainingData:
                 raise InputError(
                     "samples hold no flux. Give the closure term, or a model with conserve=False."
                 )
-            resolved = functionals_of(problem.fine.P).project(to_column(truth.resolved))
-            state, outputs = problem.to_state(resolved), self._gathered(self._outputs.exact(truth))
+            state, outputs = problem.projected(truth.resolved), self._gathered(self._outputs.exact(truth))
         else:
             samples, dofs = truth.samples() if isinstance(truth, ClosureTerm) else truth, problem.nesting.dofs
             if np.shape(samples["resolved"]) != (len(self._order), dofs.table.shape[1]):

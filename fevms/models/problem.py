@@ -157,7 +157,7 @@ class CoarseProblem:
         with warnings.catch_warnings(action="ignore"):  # The coarse cells are not meant to resolve anything.
             self.forms: Any = forms.rewritten(scales)
         if isinstance(self.forms, Forms):
-            self.forms.P = _local_projector(self.forms)
+            self.forms.P = local_projector(self.forms)
         self.functionals = functionals_of(self.forms.P)
         self.fields = list(physics_of(self.forms))
         self.drive = self.forms.terms.drive if isinstance(self.forms, Forms) else None
@@ -168,10 +168,16 @@ class CoarseProblem:
 
     def start(self) -> Array:
         """Return the state Pu of what the fine u holds now."""
-        projector = self.fine.P if self._has_fine else None
-        if projector is None and isinstance(self.fine, Forms) and "P" not in vars(self.fine):
-            projector = _local_projector(self.fine)
-        return self.to_state(functionals_of(projector or self.fine.P).project(to_column(self.fine.u)))
+        return self.projected(self.fine.u)
+
+    def projected(self, function: fem.Function) -> Array:
+        """Return the state Pu of a Function in the fine space."""
+        return self.to_state(self._projector.functionals.project(to_column(function)))
+
+    @cached_property
+    def _projector(self) -> Projector:
+        is_trivial = isinstance(self.fine, Forms) and not self._has_fine
+        return local_projector(self.fine) if is_trivial else self.fine.P  # type: ignore[arg-type]
 
     def to_state(self, coefficients: Array) -> Array:
         """Return the state that has some coefficients in the coarse space."""
@@ -355,7 +361,7 @@ def mass_settings(dofs: Dofs) -> Settings:
     return Settings.of(_MASS_SOLVER if dofs.layout.size >= _ITERATE_FROM else None, "fevms_mass_")
 
 
-def _local_projector(forms: Forms) -> Projector:
+def local_projector(forms: Forms) -> Projector:
     """Return a projector with the conditions of some forms whose two spaces are one.
 
     Every projector is the identity there, and this one factorizes nothing.

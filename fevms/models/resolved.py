@@ -175,7 +175,7 @@ class Resolved:
         self.term.states[state] = ufl.as_ufl(value)
 
     def once[T](self, key: object, make: Callable[[], T]) -> T:
-        """Return what `make` gave at the first call with this key, so that several fields can share a state."""
+        """Return what `make` gave at the first call with this key, so that fields can share a state."""
         if key not in self._made:
             self._made[key] = make()
         return self._made[key]

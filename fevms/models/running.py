@@ -20,7 +20,7 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Settings
 from fevms.equations import Forms
-from fevms.errors import ConvergenceError, FevmsWarning, InputError, SolverError, StateWarning, warn
+from fevms.errors import ConvergenceError, InputError, SolverError, StateWarning, speaking_of
 from fevms.green.solution import Solution, split_solution
 from fevms.models.base import AnyModel, as_model, name_of
 from fevms.models.classical import Exact
@@ -212,9 +212,9 @@ class CoarseRun:
         self._truth, self._largest_truth = (time, state), max(self._largest_truth, self._largest(state))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a checkpoint. A model's state goes into a second file, whose name ends in ".model"."""
+        """Write a checkpoint. A model's state goes into a second file, whose name ends in "-model"."""
         evolution = self._steps()
-        self._term.save(f"{path}.model", evolution.step)
+        self._term.save(f"{path}-model", evolution.step)
         evolution.save(path, extra={"seconds": self.seconds, "largest truth": self._largest_truth})
 
     def restore(self, path: str | PathLike[str]) -> None:
@@ -223,11 +223,12 @@ class CoarseRun:
         extra = evolution.restore(path) or {}
         self.seconds, self._largest_truth = extra.get("seconds", 0.0), extra.get("largest truth", 0.0)
         self._stepper.has_stepped = False
-        self._term.restore(f"{path}.model", evolution.step)
+        self._term.restore(f"{path}-model", evolution.step)
 
     def set_data(self, time: float) -> None:
         """Give the problem's forms the data of a time; at the end of a step, those from before any switch."""
-        stepper = self._stepper
+        if (stepper := self._stepper) is None:
+            return
         stepper.problem.return_to(
             stepper.time
             if stepper.has_stepped and np.isclose(stepper.time, time, rtol=1e-9, atol=0)
@@ -240,14 +241,13 @@ class CoarseRun:
         return self.evolution
 
     def _make_stepper(self, problem: TransientProblem) -> Stepper:
-        patient = self._settings.get("steps") is not None
         if self.needs_truth:
-            self._stepper = ExactStepper(self._term, problem, patient)
+            self._stepper = ExactStepper(self._term, problem)
             self._stepper.truth = lambda: self._truth
         elif self.scheme == "split":
             self._stepper = SplitModelStepper(self._term, problem)
         else:
-            self._stepper = ImplicitModelStepper(self._term, problem, patient)
+            self._stepper = ImplicitModelStepper(self._term, problem)
         return self._stepper
 
     def _steady_form(self) -> ufl.Form:
@@ -295,7 +295,7 @@ class CoarseRun:
         return to_function(self.problem.space, _fixed_point(solved, to_column(guess), self.problem))
 
     def _explained(self, error: InputError | SolverError) -> InputError | SolverError:
-        """Tell a model that is not finite from a run that has blown up. Both end in terms that are not finite."""
+        """Tell a model that is not finite from a run that has blown up, which ends the same way."""
         if isinstance(error, InputError) and error.key is not None:
             return error
         term = self._term
@@ -323,20 +323,13 @@ class CoarseRun:
     @contextmanager
     def _accounted(self) -> Iterator[None]:
         """Count the time of a block, and put the model's name on its errors and warnings."""
-        started, caught = clock.perf_counter(), []
-        try:
-            with report.recording() as work, warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FevmsWarning)
+        started = clock.perf_counter()
+        with report.recording() as work, speaking_of(self.name):
+            try:
                 with self._term.named(None if self.evolution is None else self.time):
                     yield
-        finally:
-            self.seconds += max(0.0, clock.perf_counter() - started - work.seconds.get("compile", 0.0))
-            for each in caught:
-                if not isinstance(found := each.message, FevmsWarning):
-                    warnings.warn_explicit(found, each.category, each.filename, each.lineno)
-                elif not isinstance(found, StateWarning):
-                    topic = found.topic and f"{found.topic} of {self.name}"
-                    warn(type(found), f"{self.name}: {found}", topic=topic, severity=found.severity)
+            finally:
+                self.seconds += max(0.0, clock.perf_counter() - started - work.seconds.get("compile", 0.0))
 
 
 class _InSteps:

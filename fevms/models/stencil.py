@@ -10,7 +10,7 @@ from fevms.meshes.entities import corner_nodes, extremes
 
 
 class Stencil:
-    """For each owned cell: that cell, the cells across its facets, those across their other facets, and so on.
+    """Each owned cell, the cells across its facets, those across their other facets, and so on.
 
     Attributes:
         size: The number of cells in a stencil. Some cells occur twice.
@@ -34,7 +34,7 @@ class Stencil:
             layout, slots = Layout.reaching(comm, cells.owned, wanted.ravel())
             return layout.with_ghosts(values)[slots].reshape(*wanted.shape, *values.shape[1:])
 
-        # Each entry has its cell, the side by which it was entered, its shift over seams, and whether it exists.
+        # An entry has its cell, the side that it was entered by, its shift over seams, and whether it exists.
         layer, entered = own[:, None], np.zeros((cells.owned, 1), int)
         shifts, exists = -vertices.mean(axis=1)[:, None], np.ones((cells.owned, 1), bool)
         found = [(layer, shifts, exists)]

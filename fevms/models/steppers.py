@@ -1,6 +1,7 @@
 """The steppers of coarse runs, which keep a model's term and its state in step with the solution."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,9 @@ import numpy as np
 from fevms.algebra.arrays import Array
 from fevms.models.resolved import Term
 from fevms.time.implicit import ImplicitStepper
-from fevms.time.schemes import History, Stage, combined
+from fevms.time.schemes import BDF, History, Stage, Step, combined
 from fevms.time.split import SplitStepper
 from fevms.time.stepper import FineStepper
-
-_ORDER = 2  # of the extrapolation, unless the history is that of a higher one
 
 
 class _ModelStepper(FineStepper):
@@ -32,10 +31,7 @@ class _ModelStepper(FineStepper):
         if not term.is_computed:
             term.prepare()
             return super().solve(stage, history)  # type: ignore[safe-super]
-        weights = history.extrapolation(stage.elapsed, 3)
-        if len(stage.states) <= _ORDER and len(weights) == 3:
-            weights = (weights + np.append(history.extrapolation(stage.elapsed, 2), 0)) / 2
-        state = combined(weights, history.states)
+        state = combined(history.explicit_weights(stage.elapsed, len(stage.states)), history.states)
         # With one state to extrapolate from, the stage's own result takes the place of a second.
         for _ in range(2 if len(history.states) == 1 else 1):
             term.put(state, stage.rate * (state - stage.past), stage.width)
@@ -44,8 +40,9 @@ class _ModelStepper(FineStepper):
             state = super().solve(stage, history)  # type: ignore[safe-super]
         return state
 
-    def accept(self, history: History) -> None:
-        stage, state = self._stage, history.states[0]
+    def accept(self, step: Step) -> None:
+        super().accept(step)
+        stage, state = self._stage, step.state
         self._term.put(state, stage.rate * (state - stage.past), stage.width)
         self.has_stepped, self.time = True, stage.time
         if self._term.states:
@@ -76,6 +73,14 @@ class ExactStepper(ImplicitModelStepper):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._aims: list[tuple[Array, Array]] = []  # some states, each with the Pu that it should be
+        self._rate = 0.0
+
+    def step(self, scheme: BDF, history: History, time: float, width: float) -> Step:
+        step = super().step(scheme, history, time, width)
+        return replace(step, error=np.zeros_like(step.error))  # m makes up for the scheme's error too.
+
+    def propagate(self, error: Array) -> Array:
+        return error
 
     def solve(self, stage: Stage, history: History) -> Array:
         problem, (time, truth), self._stage = self.problem, self.truth(), stage
@@ -89,9 +94,9 @@ class ExactStepper(ImplicitModelStepper):
             problem.set_derivative(stage.rate, past, stage.width)
             self.load = -problem.equations.evaluate(aim)
             problem.set_derivative(stage.rate, stage.past, stage.width)
-            if stage.rate != self._kept_rate:
+            if stage.rate != self._rate:
                 self._newton.operator_changed()
-            self._kept_rate = stage.rate
+            self._rate = stage.rate
             state = self._newton.solve(aim, shift=-self.load)
         self._aims.append((state, aim))
         return state

@@ -53,7 +53,7 @@ def draw_history(run: Run, history: History, folder: Path | None) -> None:
         }
         for title, curves in series.items()
     }
-    _plot_once(
+    plot_once(
         run.comm,
         {title: each for title, each in panels.items() if each},
         xlabel="t",
@@ -113,7 +113,7 @@ def draw_adaptation(run: Run, steps: list[dict], folder: Path | None) -> None:
     cells, shares = ([step[name] for step in steps] for name in ("cells", "share"))
     curves = {"share of u′": (cells, shares), "tolerance": (cells, [run.case.coarse.tolerance] * len(cells))}
     style = {"xlabel": "coarse cells", "log": "xy" if min(shares) > 0 else "x", "markers": True}
-    _plot_once(run.comm, {"adapting the coarse mesh": curves}, **style, **target(folder, "convergence"))
+    plot_once(run.comm, {"adapting the coarse mesh": curves}, **style, **target(folder, "convergence"))
     mesh = {f"adapted mesh, {cells[-1]:,} cells": run.domain.mesh}
     if run.domain.mesh.topology.dim == 1:
         plot_lines(mesh, ylabel="cell size", log="y", **target(folder, "mesh"))
@@ -121,7 +121,9 @@ def draw_adaptation(run: Run, steps: list[dict], folder: Path | None) -> None:
         plot_fields(mesh, as_figure=folder is not None, **target(folder, "mesh"))
 
 
-def _plot_once(comm: MPI.Comm, panels: dict[str, dict], **options: Any) -> None:
+def plot_once(comm: MPI.Comm, panels: dict[str, dict], **options: Any) -> None:
+    """Draw curves that every rank holds, on the first."""
+
     def plot() -> None:  # its figure is not for sending to other ranks
         plot_lines(panels, **options)
 

@@ -27,7 +27,7 @@ _LEAST_PAUSE, _PAUSE_PER_SAVE = 2.0, 50
 _STATE, _LABEL = "state", "finished.json"
 _ANEW = "began anew"  # the topic of a warning that says nothing about a later run
 # The results that an extended run adds to.
-_CONTINUED = ("*.pvd", "*_steps", "samples", CHECKPOINT)
+_CONTINUED = ("*.pvd", "*_steps", "samples", "models", CHECKPOINT)
 
 
 def resumption_keys(case: Case, inputs: Iterable[Path], with_fields: bool) -> list[str]:

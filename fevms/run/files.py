@@ -76,8 +76,8 @@ def array_name(field: FineField, scale: str) -> str:
 def _fields(run: Run) -> tuple[dict[str, Field], dict[str, Field]]:
     """Return the fields on the coarse mesh, and those on the fine one."""
     solution, term = run.solution, run.closure_term
-    coarse = _by_field(run, {"resolved": solution.resolved, "galerkin": run.galerkin})
-    fine = _by_field(run, {"unresolved": solution.unresolved, "total": solution.total})
+    coarse = fields_by_scale(run, {"resolved": solution.resolved, "galerkin": run.galerkin})
+    fine = fields_by_scale(run, {"unresolved": solution.unresolved, "total": solution.total})
     for field in run.forms.fields.values():
         if not field.auxiliary:
             coarse[array_name(field, "missed")] = run.scales.cell_rms(fine[array_name(field, "unresolved")])
@@ -86,7 +86,8 @@ def _fields(run: Run) -> tuple[dict[str, Field], dict[str, Field]]:
     return coarse, fine
 
 
-def _by_field(run: Run, scales: dict[str, fem.Function | None]) -> dict[str, Field]:
+def fields_by_scale(run: Run, scales: dict[str, fem.Function | None]) -> dict[str, Field]:
+    """Return each field of some Functions, and what is derived from it, under the names of their arrays."""
     arrays: dict[str, Field] = {}
     for scale, whole in scales.items():
         for field in run.forms.fields.values() if whole is not None else ():

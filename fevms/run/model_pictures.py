@@ -42,15 +42,24 @@ def draw_models(
         panels = _score_panels(comparison, fine) | _quantity_panels(histories, fine)
         shown = {title: curves for title, curves in panels.items() if curves}
         if shown:
-            plot_once(run.comm, dict(list(shown.items())[:_MOST_PANELS]), xlabel="t", **target(folder, "models_history"))
+            plot_once(
+                run.comm,
+                dict(list(shown.items())[:_MOST_PANELS]),
+                xlabel="t",
+                **target(folder, "models_history"),
+            )
     wholes = {} if truth is None else {_TRUTH: truth}
-    wholes |= {name: comparison.runs[name].resolved for name, score in comparison.items() if not score.failure}
+    wholes |= {
+        name: comparison.runs[name].resolved for name, score in comparison.items() if not score.failure
+    }
     try:
         for field in declared_fields(run) if wholes else ():
             if not field.auxiliary:
                 _draw_field(run, field, comparison, wholes, folder)
     except RenderError as error:
-        warn(FevmsWarning, f"no pictures of the models' fields were {'saved' if folder else 'shown'}. {error}")
+        warn(
+            FevmsWarning, f"no pictures of the models' fields were {'saved' if folder else 'shown'}. {error}"
+        )
 
 
 def _score_panels(comparison: Comparison, fine: History | None) -> dict[str, _Curves]:
@@ -59,7 +68,10 @@ def _score_panels(comparison: Comparison, fine: History | None) -> dict[str, _Cu
         curves = {}
         if fine is not None and ("closure", "drain") in fine.table and key.startswith("drain"):
             curves["exact m"] = fine.times, fine.table["closure", "drain"]
-        curves |= {name: (comparison[name].history["time"], comparison[name].history[key]) for name in comparison.runs}
+        curves |= {
+            name: (comparison[name].history["time"], comparison[name].history[key])
+            for name in comparison.runs
+        }
         panels[title] = _finite(curves)
     return panels
 
@@ -72,16 +84,25 @@ def _quantity_panels(histories: Mapping[str, History], fine: History | None) -> 
             if key[-1] in ("step_width", "pressure", "integral") or not values.size:
                 continue
             true = None if fine is None else fine.table.get(key, fine.table.get((*key, "resolved")))
-            words = " ".join(each for each in key if each != "fields").replace("_", " ").replace("probes", "first probe")
+            words = (
+                " ".join(each for each in key if each != "fields")
+                .replace("_", " ")
+                .replace("probes", "first probe")
+            )
             for index in np.ndindex(values.shape[1:]):
                 if key[-1] == "probes" and index[0]:
                     continue
                 is_vector = len(index) > (key[-1] == "probes")
                 curves = panels.setdefault(words + (f" along {'xyz'[index[-1]]}" if is_vector else ""), {})
                 if fine is not None and true is not None:
-                    curves.setdefault("fine run" if key in fine.table else _TRUTH, (fine.times, true[:, *index]))
+                    curves.setdefault(
+                        "fine run" if key in fine.table else _TRUTH, (fine.times, true[:, *index])
+                    )
                 curves[name] = history.times, values[:, *index]
-    return {title: _finite(curves) for title, curves in sorted(panels.items(), key=lambda each: "probe" in each[0])}
+    return {
+        title: _finite(curves)
+        for title, curves in sorted(panels.items(), key=lambda each: "probe" in each[0])
+    }
 
 
 def _finite(curves: _Curves) -> _Curves:
@@ -100,7 +121,9 @@ def _draw_field(
     panels = {title(name): field.function(whole) for name, whole in wholes.items()}
     if coarse.topology.dim == 1:
         moment = f"t = {run.time:g}" if run.time else ""
-        plot_lines(panels, coarse_mesh=coarse, title=moment, ylabel=field.name, **target(folder, f"{prefix}solution"))
+        plot_lines(
+            panels, coarse_mesh=coarse, title=moment, ylabel=field.name, **target(folder, f"{prefix}solution")
+        )
         return
     alike = [title(name) for name in wholes if name not in comparison or not comparison[name].error > _WILD]
     options: dict[str, Any] = {"coarse_mesh": coarse, "shared_scale": alike, "as_figure": folder is not None}
@@ -109,4 +132,6 @@ def _draw_field(
     derived = {title(name): run.forms.derived(whole, field.member) for name, whole in wholes.items()}
     for name, first in next(iter(derived.values())).items():
         panels = {label: each[name] for label, each in derived.items()}
-        plot_fields(panels, signed=[] if first.ufl_shape else list(panels), **options, **target(folder, prefix + name))
+        plot_fields(
+            panels, signed=[] if first.ufl_shape else list(panels), **options, **target(folder, prefix + name)
+        )

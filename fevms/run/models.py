@@ -15,10 +15,10 @@ import ufl
 
 from fevms.adapt.sizes import Size
 from fevms.case.model import Case, GridData
-from fevms.errors import InputError, ResolutionWarning, warn
+from fevms.errors import FevmsError, InputError, ResolutionWarning, warn
 from fevms.green.solution import Solution
 from fevms.models.comparison import Comparison, require_fitting
-from fevms.models.problem import CoarseProblem
+from fevms.models.problem import CoarseProblem, local_projector
 from fevms.models.running import CoarseRun
 from fevms.output import Series, write_fields
 from fevms.output.files import replacing
@@ -32,6 +32,7 @@ from fevms.run.run import Observer, Run, Stages
 from fevms.run.summary import merge
 from fevms.run.translation import Translation, projectors_of
 from fevms.scales.scales import Scales
+from fevms.subgrid.closure_term import ClosureTerm
 
 # Without a fine solve, data and the initial state are still read on a richer space than the coarse one. It is
 # refined up to the first of these numbers of unknowns, and left out beyond the second.
@@ -48,7 +49,9 @@ class ModelRun(Run):
     """
 
     def __init__(self, parent: Run, coarse: CoarseRun) -> None:
-        vars(self).update({name: vars(parent)[name] for name in ("translation", "case", "domain", "comm", "stages")})
+        vars(self).update(
+            {name: vars(parent)[name] for name in ("translation", "case", "domain", "comm", "stages")}
+        )
         self._parent, self.coarse, self.evolution = parent, coarse, coarse.evolution
         self.forms, self.scales = coarse.problem.forms, coarse.problem.forms.scales
         self.warnings, self.report, self.galerkin, self.observers = parent.warnings, parent.report, None, ()
@@ -95,23 +98,26 @@ class Models(Observer):
                 self._comparison = comparison_of(run)
         self._runs = {name: ModelRun(run, coarse) for name, coarse in self._comparison.runs.items()}
         self._histories = {name: _History() for name in self._runs}
-        self._exact: dict[str, list[float]] = {"time": [], "drain": []}
         for name, each in self._runs.items():
             folder = None if self._folder is None else self._folder / "models" / name
-            each.observers = [self._histories[name], *([_Files(folder)] if folder else []), *self._followers(each, folder)]
+            each.observers = [
+                self._histories[name],
+                *([_Files(folder)] if folder else []),
+                *self._followers(each, folder),
+            ]
             for observer in each.observers:
                 observer.start(each)
 
     def observe(self, run: Run) -> None:
         comparison = self._comparison
         if not isinstance(run, ModelsOnly):
-            with _as_tables():
-                comparison.observe(run.evolution or run.solution.resolved if run.evolution is None else run.evolution, lambda: run.closure_term)
-            if math.isfinite(comparison.exact_drain):
-                self._exact["time"].append(run.time)
-                self._exact["drain"].append(comparison.exact_drain)
+            with _as_tables(run.case):
+                comparison.observe(
+                    run.solution.resolved if run.evolution is None else run.evolution,
+                    lambda: _closure_term(run),
+                )
         for each in self._living():
-            with _as_tables():
+            with _as_tables(run.case):
                 each.coarse.set_data(each.coarse.time)
                 for observer in each.observers:
                     observer.observe(each)
@@ -152,18 +158,23 @@ class Models(Observer):
 
     def save(self, run: Run, path: Path) -> Any:
         own = {
-            name: {o.name: o.save(each, _file(path, index, o)) for o in each.observers if o.name and (o is self._histories[name] or not self._comparison[name].failure)}
+            name: {
+                o.name: o.save(each, _file(path, index, o))
+                for o in each.observers
+                if o.name and (o is self._histories[name] or not self._comparison[name].failure)
+            }
             for index, (name, each) in enumerate(self._runs.items())
         }
-        return {"comparison": self._comparison.save(path), "observers": own, "exact": self._exact}
+        return {"comparison": self._comparison.save(path), "observers": own}
 
     def restore(self, run: Run, saved: Any, path: Path) -> None:
         self._comparison.restore(path, saved["comparison"])
-        self._exact = saved["exact"]
         for index, (name, each) in enumerate(self._runs.items()):
             for observer in each.observers:
                 if observer.name in saved["observers"][name]:
-                    observer.restore(each, saved["observers"][name][observer.name], _file(path, index, observer))
+                    observer.restore(
+                        each, saved["observers"][name][observer.name], _file(path, index, observer)
+                    )
 
     def _living(self) -> Iterator[ModelRun]:
         return (each for name, each in self._runs.items() if not self._comparison[name].failure)
@@ -187,21 +198,24 @@ class ModelsOnly(Run):
         with stages("fine space"), blaming("coarse"):
             scales = _scales_for_data(translation)
         super().__init__(translation, scales, stages)
+        issued, self.warnings = self.warnings, WarningLog()
+        for warning in issued:
+            if not isinstance(warning, ResolutionWarning):  # Nothing is solved on that space.
+                self.warnings.add(warning)
+        if scales.nesting.dofs.layout.size == scales.nesting.transfer.coarse.layout.size:
+            self.forms.P = local_projector(self.forms)
 
     def begin(self) -> None:
         if self.case.time is not None:
             self.forms.u.x.array[:] = self._initial
         self.comparison = comparison_of(self)
         if self.case.time is None:
-            with _as_tables():
+            with _as_tables(self.case):
                 self.comparison.advance()
         else:
-            self.evolution = _Clock(self.comparison, self.schedule)  # type: ignore[assignment]
+            self.evolution = _Clock(self.comparison, self.case, self.case.time.end)  # type: ignore[assignment]
         for observer in self.observers:
             observer.start(self)
-
-    def _prepare(self) -> None:
-        return
 
     @property
     def solution(self) -> Solution:
@@ -213,15 +227,15 @@ class _Clock:
 
     error = largest_error = np.nan
 
-    def __init__(self, comparison: Comparison, schedule: dict[str, Any]) -> None:
-        self._comparison, self.end, self.time, self.step = comparison, schedule["end"], 0.0, 0
+    def __init__(self, comparison: Comparison, case: Case, end: float) -> None:
+        self._comparison, self._case, self.end, self.time, self.step = comparison, case, end, 0.0, 0
         self._steps = [run.evolution for run in comparison.runs.values() if run.evolution is not None]
         self.time_tolerance = self._steps[0].time_tolerance
-        comparison.record(0.0, is_last=self.finished)
+        comparison.record(0.0, stays=True)
 
     def __iter__(self) -> Iterator[None]:
         while not self.finished:
-            with _as_tables():
+            with _as_tables(self._case):
                 time = self._comparison.advance()
             if math.isnan(time):  # All have failed.
                 self.time = self.end
@@ -266,7 +280,9 @@ class _Measures(Measures):
         return {key[:-1] if key[-1] == "total" else key: values for key, values in table.items()}
 
     def errors(self) -> Table:
-        return {(*key[:-2], "exact_error"): value for key, value in super().errors().items() if key[-1] == "total"}
+        return {
+            (*key[:-2], "exact_error"): value for key, value in super().errors().items() if key[-1] == "total"
+        }
 
 
 class _History(History):
@@ -277,9 +293,17 @@ class _History(History):
     def summary(self, run: Run) -> dict[str, Any]:
         table = self.table
         has_ended = bool(self.times) and self.times[-1] == run.time and run.coarse.finished  # type: ignore[attr-defined]
-        summary = self._nested({key: values[-1] for key, values in table.items()} | self._measures.errors()) if has_ended else {}
+        summary = (
+            self._nested({key: values[-1] for key, values in table.items()} | self._measures.errors())
+            if has_ended
+            else {}
+        )
         summary.pop("step_width", None)
-        return summary if run.evolution is None else summary | {"history": {"time": self.times, **self._nested(table)}}
+        return (
+            summary
+            if run.evolution is None
+            else summary | {"history": {"time": self.times, **self._nested(table)}}
+        )
 
 
 class _Files(Observer):
@@ -297,7 +321,9 @@ class _Files(Observer):
 
     def finish(self, run: Run) -> None:
         with run.stages("fields"):
-            write_fields(self._folder / "coarse.pvtu", fields_by_scale(run, {"resolved": run.solution.resolved}))
+            write_fields(
+                self._folder / "coarse.pvtu", fields_by_scale(run, {"resolved": run.solution.resolved})
+            )
 
 
 def check_models(translation: Translation) -> None:
@@ -306,7 +332,7 @@ def check_models(translation: Translation) -> None:
     with WarningLog().collecting(), blaming(case.members[0].key):
         forms = translation.equation.on(Scales(translation.coarse), projectors_of(case), warn=False)
         problem = CoarseProblem(forms)
-    with _as_tables():
+    with _as_tables(case):
         require_fitting(problem, case.models, is_steady=case.time is None)
 
 
@@ -316,8 +342,14 @@ def comparison_of(run: Run) -> Comparison:
     if isinstance(run, ModelsOnly):
         settings = {name: value for name, value in case.solver.arguments.items() if name != "method"}
         settings["petsc_options"] = case.solver.petsc_options
-    with _as_tables():
+    with _as_tables(run.case):
         return Comparison(run.forms, case.models, **(run.schedule if case.time else {}), **settings)
+
+
+def _closure_term(run: Run) -> ClosureTerm | None:
+    if run.evolution is None and not run.has_closure_term:
+        return ClosureTerm(run.forms.F, run.forms.u, run.forms.P)
+    return run.closure_term
 
 
 def _scales_for_data(translation: Translation) -> Scales:
@@ -327,10 +359,14 @@ def _scales_for_data(translation: Translation) -> Scales:
     cells, dimension = domain.topology.index_map(domain.topology.dim).size_global, domain.topology.dim
 
     def unknowns(refine: int, degree: int) -> float:
-        return Size.counted(domain.basix_cell(), cells * 2.0 ** (dimension * refine), degree, case.roles).unknowns
+        return Size.counted(
+            domain.basix_cell(), cells * 2.0 ** (dimension * refine), degree, case.roles
+        ).unknowns
 
     least = case.coarse.degree
-    if case.fine.refine and any(isinstance(data, GridData) for data in case.data):  # Their cells say what is needed.
+    if case.fine.refine and any(
+        isinstance(data, GridData) for data in case.data
+    ):  # Their cells say what is needed.
         return Scales(translation.coarse, refine=case.fine.refine, degree=case.fine.degree)
     degree = next((p for p in (least + 2, least + 1) if unknowns(0, p) <= _MOST_DATA_UNKNOWNS), least)
     refine = max((r for r in range(_MOST_HALVINGS + 1) if unknowns(r, degree) <= _DATA_UNKNOWNS), default=0)
@@ -343,12 +379,12 @@ def _varies(case: Case) -> bool:
 
 
 @contextmanager
-def _as_tables() -> Iterator[None]:
+def _as_tables(case: Case) -> Iterator[None]:
     """Call a model by its table in the errors of a block."""
     try:
         yield
-    except ModelError as error:
-        error.key = f"model.{error.key}"
+    except FevmsError as error:
+        error.key = f"model.{error.key}" if error.key in case.models else error.key
         raise
 
 

@@ -54,8 +54,7 @@ def run_case(
             keys = on_root(comm, lambda: resumption_keys(case, inputs, with_fields)) if stepping else []
             with staged(out, comm, *keys, inputs=[path, *inputs]) as folder, guard():
                 try:
-                    run, search = choose_spaces(translation, stages, folder if with_fields else None)
-                    observers = [*_observers(run, folder, with_fields), *search]
+                    run, observers = _prepared(translation, stages, folder, with_fields)
                     if stepping and not run.on_coarse_space:
                         observers.append(Checkpoints(folder, out, keys[0]))
                     run.execute(observers)
@@ -73,6 +72,23 @@ def run_case(
     return run, summary
 
 
+def _prepared(
+    translation: Translation, stages: Stages, folder: Path, with_fields: bool
+) -> tuple[Run, list[Observer]]:
+    """Return the run of a case on its final spaces, and its observers."""
+    case, written, models = translation.case, folder if with_fields else None, []
+    if case.models:
+        from fevms.run.models import Models, ModelsOnly, check_models  # Most cases need not wait for these.
+
+        models.append(Models(written))
+        with stages("models"):
+            check_models(translation)
+        if case.solver.method == "models":
+            return ModelsOnly(translation, stages), [*models]
+    run, search = choose_spaces(translation, stages, written)
+    return run, [*_observers(run, folder, with_fields), *models, *search]
+
+
 def _observers(run: Run, folder: Path, with_fields: bool) -> list[Observer]:
     """Return what follows a run, in an order in which each finds the results of those before it."""
     compared = run.case.output.probes or any(field.exact is not None for field in run.forms.fields.values())
@@ -87,12 +103,14 @@ def _observers(run: Run, folder: Path, with_fields: bool) -> list[Observer]:
 def _translated(case: Case, comm: MPI.Comm, stages: Stages) -> Translation:
     for notice in case.notices:
         warn(InputWarning, notice)
-    if isinstance(case.mesh, Shape):  # a mesh that is too large takes long to build
+    has_fine = case.solver.method != "models"
+    if has_fine and isinstance(case.mesh, Shape):  # a mesh that is too large takes long to build
         require_affordable(case, comm, case.mesh.cell_type, cells_of(case.mesh))
     with stages("mesh"):
         translation = Translation(case, read_domain(case, comm))
     topology = translation.domain.mesh.topology
-    require_affordable(case, comm, topology.cell_name(), topology.index_map(topology.dim).size_global)
+    if has_fine:
+        require_affordable(case, comm, topology.cell_name(), topology.index_map(topology.dim).size_global)
     return translation
 
 
@@ -125,7 +143,11 @@ def _warn_of_meaningless_values(run: Run) -> None:
     for what, point in peaks:
         if len(point) > 1 and point in output.probes:
             warn(InputWarning, f"{what} {list(point)}, so its value at that probe means nothing.")
-    if nesting.nested and nesting.dofs.layout.size == nesting.transfer.coarse.layout.size:
+    if (
+        run.case.solver.method != "models"
+        and nesting.nested
+        and nesting.dofs.layout.size == nesting.transfer.coarse.layout.size
+    ):
         warn(
             InputWarning,
             "the fine space is no larger than the coarse one, so u′ says nothing. Raise fine.refine.",
