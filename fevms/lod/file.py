@@ -1,4 +1,4 @@
-"""The file of a saved closure: a zip archive of a JSON header and plain arrays; see docs/closures.md.
+"""The file of a saved closure: a zip archive of a JSON header and plain arrays; see docs/formats.md.
 
 Cells are named by their index in the mesh's input, so a file does not depend on the partition. Rank 0
 writes the parts one at a time, and readers share them out.
