@@ -1,4 +1,4 @@
-"""The site, for Sphinx. It loads nothing from the network, and reads from file:// too."""
+"""The site, for Sphinx. It needs no network, and opens from file:// too."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,12 @@ import fevms
 ROOT = Path(__file__).parents[1]
 
 project, release = "fevms", fevms.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+]
 exclude_patterns = ["**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
@@ -25,7 +30,11 @@ nb_execution_timeout = 900
 nb_merge_streams = True
 
 default_role = "code"
-autodoc_default_options = {"members": True, "imported-members": True, "special-members": "__call__, __iter__"}
+autodoc_default_options = {
+    "members": True,
+    "imported-members": True,
+    "special-members": "__call__, __iter__",
+}
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
@@ -41,21 +50,29 @@ html_show_copyright = False
 
 
 def write_mathml(translator, node):
-    """Browsers set MathML themselves, so no script or font has to be fetched."""
+    """Write MathML, which browsers set without a script or a font."""
     block = isinstance(node, nodes.math_block)
     # Primes are raised already, and as superscripts they would all but vanish.
-    mathml = convert(node.astext().replace("'", "′"), display="block" if block else "inline")
+    mathml = convert(
+        node.astext().replace("'", "′"), display="block" if block else "inline"
+    )
     if unknown := re.search(r"\\[A-Za-z]+", mathml):
         raise ValueError(f"unknown command {unknown[0]} in {node.astext()}")
-    translator.body.append(f'<div class="formula">{mathml}</div>' if block else mathml)
+    translator.body.append(
+        f'<div class="formula">{mathml}</div>' if block else mathml
+    )
     raise nodes.SkipNode
 
 
 def include_from_root(app, page, source):
-    """Put in a file from the top of the repository, with its links as seen from docs/."""
+    """Include a file from the repository's top, and adjust its links."""
 
     def moved(link):
-        return link[1] + (link[2].removeprefix("docs/") if link[2].startswith("docs/") else f"../{link[2]}")
+        return link[1] + (
+            link[2].removeprefix("docs/")
+            if link[2].startswith("docs/")
+            else f"../{link[2]}"
+        )
 
     def contents(include):
         text = (ROOT / include[1]).read_text(encoding="utf-8")
@@ -64,7 +81,9 @@ def include_from_root(app, page, source):
 
     source[0] = re.sub(r"<!-- include (\S+) -->", contents, source[0])
     source[0] = (
-        source[0].replace("](../README.md", "](index.md").replace("](../CONTRIBUTING.md", "](contributing.md")
+        source[0]
+        .replace("](../README.md", "](index.md")
+        .replace("](../CONTRIBUTING.md", "](contributing.md")
     )
 
 
@@ -74,10 +93,16 @@ def keep_symbols(app, what, name, member, options, lines):
     for number, line in enumerate(lines):
         in_example = ">>>" in line or (in_example and bool(line.strip()))
         if not in_example:
-            lines[number] = re.sub(r"(`[^`]*`)|[*|]", lambda match: match[1] or f"\\{match[0]}", line)
+            lines[number] = re.sub(
+                r"(`[^`]*`)|[*|]",
+                lambda match: match[1] or f"\\{match[0]}",
+                line,
+            )
 
 
 def setup(app):
-    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.add_html_math_renderer(
+        "mathml", (write_mathml, None), (write_mathml, None)
+    )
     app.connect("source-read", include_from_root)
     app.connect("autodoc-process-docstring", keep_symbols, priority=100)
