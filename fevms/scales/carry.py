@@ -72,6 +72,8 @@ def _tags(nesting: Nesting, tags: mesh.MeshTags) -> mesh.MeshTags:
     if _is_fine(nesting, tags):
         return tags
     entities, holders = nesting.refinement.entities_in(tags.dim, tags.indices)
+    topology = nesting.fine.mesh.topology
+    topology.create_connectivity(tags.dim, topology.dim)  # DOLFINx needs it to locate their unknowns.
     fine = mesh.meshtags(nesting.fine.mesh, tags.dim, entities, tags.values[holders])
     fine.name = tags.name
     return fine
