@@ -40,8 +40,8 @@ def in_blocks(comm, columns, rows):
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), x if comm.rank == 0 else x[:0], staying)
 
 
-def count(arrangement):
-    """Print the largest counts of any rank, for setting up and for one more solve."""
+def counting():
+    """Start to count. Return what gives the partners, messages and bytes since its last call."""
     counts, partners = Counter(), set()
 
     exchange, deliver, world = layout.Layout._exchange, layout.deliver, MPI.COMM_WORLD
@@ -66,6 +66,12 @@ def count(arrangement):
         partners.clear()
         return np.max(world.allgather(own), axis=0)
 
+    return largest
+
+
+def count(arrangement):
+    """Print the largest counts of any rank, for setting up and for one more solve."""
+    largest, world = counting(), MPI.COMM_WORLD
     domain = in_blocks(world, *map(int, arrangement.split("x")))
     scales = fevms.Scales(fem.functionspace(domain, ("Lagrange", 1)), refine=3, degree=2)
     L = ufl.TestFunction(scales.fine) * ufl.dx
@@ -78,6 +84,12 @@ def count(arrangement):
         print(*setting_up, *solving[1:])
 
 
+def oversubscribe():
+    """Let more ranks than cores take turns, in MPICH and in Open MPI."""
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+
+
 def row(arrangement):
     ranks = prod(map(int, arrangement.split("x")))
     output = run_once(under_mpi(ranks, [sys.executable, Path(__file__), "--count", arrangement])).output
@@ -88,9 +100,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--count"]:
         count(sys.argv[2])
     else:
-        # Lets more ranks than cores take turns, in MPICH and in Open MPI.
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-        os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+        oversubscribe()
         stages = (f"{stage}: {what}" for stage in ("set-up", "a solve") for what in ("messages", "bytes"))
         rows = map(row, sys.argv[1:] or ("4x1", "8x1", "16x1", "3x3", "4x4"))
         print_table("The most of any rank", ["ranks", "partners", *stages], rows)
