@@ -82,6 +82,7 @@ def test_a_fluid_at_rest_under_gravity_takes_few_steps_and_has_its_pressure_at_o
     assert len(list(run)) < 30 and run.largest_error < 1e-3
 
 
+@pytest.mark.slow
 def test_a_projector_that_reads_the_pressure_has_a_smooth_drain_and_none_at_an_instant():
     box = box_domain("quadrilateral", [np.linspace(0, np.pi, 4)] * 2, WORLD)
     vortex = lambda x: [ufl.sin(x[0]) * ufl.cos(x[1]), -ufl.cos(x[0]) * ufl.sin(x[1])]  # noqa: E731
@@ -95,7 +96,6 @@ def test_a_projector_that_reads_the_pressure_has_a_smooth_drain_and_none_at_an_i
     assert drains == pytest.approx([drains[-1]] * 4, rel=0.2)
 
 
-@pytest.mark.parallel
 def test_each_field_of_a_chain_meets_the_tolerance_in_its_own_units_and_one_needs_no_rate():
     rod, insulated = line(), [Neumann(0)]
     chain = Coupled(
@@ -113,6 +113,7 @@ def test_each_field_of_a_chain_meets_the_tolerance_in_its_own_units_and_one_need
         assert c + c**3 == pytest.approx(2 * a)
 
 
+@pytest.mark.slow
 def test_a_first_step_that_would_overshoot_to_no_solution_is_taken_in_parts():
     times, values = history(Rod((0, 0, -1e4, 0), 1.0).run(end=1, steps=20))
     assert values[0] == pytest.approx(1 / 501, rel=1e-2) and (values > 0).all()
