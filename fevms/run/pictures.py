@@ -13,9 +13,10 @@ from dolfinx import fem
 from fevms import backend
 from fevms.equations.fields import FineField
 from fevms.errors import FevmsWarning, InputError, warn
-from fevms.output import Animation, RenderError, plot_fields, plot_lines
+from fevms.output import Animation, RenderError, plot_fields, plot_lines, plot_vortices
 from fevms.output.functions import Field
 from fevms.run.charts import draw_history, symbols, target
+from fevms.run.files import drain_map
 from fevms.run.history import History
 from fevms.run.measures import declared_fields, section
 from fevms.run.run import Observer, Run
@@ -131,6 +132,8 @@ class _FieldPictures:
             self._plot(
                 "closure", {title: field.function(term.field)}, "m", signed=[] if field.shape else [title]
             )
+            title = f"drain per volume into {symbols(field)[1]}; below 0, backscatter"
+            self._plot("drain", {title: drain_map(run, term, field)}, "drain per volume", signed=[title])
         if field.name == field.member:
             self._derived(alike)
             self._coefficient()
@@ -153,6 +156,11 @@ class _FieldPictures:
     def _vector(self, alike: list[str]) -> None:
         streamlines = list(self._panels) if self._field.role == "velocity" and self._dimension == 2 else []
         self._plot("solution", self._panels, shared_scale=alike, streamlines=streamlines)
+        if self._field.role == "velocity" and self._dimension == 3:
+            titles = [self._titles[scale] for scale in ("total", "resolved")]
+            flows = {title.partition(",")[0]: self._panels[title] for title in titles}
+            where = target(self._folder, _prefix(self._field) + "vortices")
+            plot_vortices(flows, as_figure=self._folder is not None, **where)
 
     def _derived(self, alike: list[str]) -> None:
         """Draw what the equation derives from the field, such as the vorticity, for each scale."""

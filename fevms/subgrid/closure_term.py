@@ -23,7 +23,7 @@ from fevms.projectors.projector import Projector, functionals_of
 from fevms.scales.copies import refresh
 from fevms.solvers.residuals import assign, jacobian_form, residual_form
 from fevms.subgrid.judging import Judge, Verdict
-from fevms.subgrid.samples import Sampler
+from fevms.subgrid.samples import DrainMap, Sampler
 from fevms.subgrid.strong import strong_form
 
 
@@ -125,6 +125,21 @@ class ClosureTerm:
         """m(ū), the rate at which the fine scales take energy from the coarse ones."""
         return float(self._nesting.comm.allreduce(np.vdot(self._term(), self._coefficients)))
 
+    def drain_map(self, components: Sequence[int] | None = None) -> fem.Function:
+        """Return each coarse cell's share of the drain over its volume, which integrates to `drain`.
+
+        It is negative where ū gains energy from the fine scales: backscatter. It includes the energy that
+        they only move between cells, so unlike the drain it changes with the frame of reference.
+
+        Args:
+            components: For coupled fields, the components of u whose share is wanted. By default all.
+        """
+        self._term()
+        self._require_known()
+        if components is not None and not set(components) <= set(range(self._nesting.fine.value_size)):
+            raise InputError(f"u has the components 0 to {self._nesting.fine.value_size - 1}", key="components")
+        return self._drain_map.density(components)
+
     @cached_property
     def residual(self) -> ufl.core.expr.Expr:
         """f − Lū inside the coarse cells, as UFL; in a time step, less ∂ū/∂t. The usual u′ is τ times it."""
@@ -225,6 +240,10 @@ class ClosureTerm:
     @cached_property
     def _judge(self) -> Judge:
         return Judge(self._functionals)
+
+    @cached_property
+    def _drain_map(self) -> DrainMap:
+        return DrainMap(self._nesting, self._form - self._coarse_form, self.resolved)
 
     @cached_property
     def _sampler(self) -> Sampler:

@@ -1,9 +1,11 @@
-"""ū, the residual and the closure term on each coarse cell, as arrays."""
+"""ū, the residual and the closure term on each coarse cell, as arrays, and each cell's share of the drain."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
@@ -50,3 +52,24 @@ class Sampler:
             own[name] = shares.apply(load, transpose=True).reshape(coarse.table.shape)
         order = np.argsort(np.concatenate(nesting.comm.allgather(cell_names(domain))))
         return {name: np.concatenate(nesting.comm.allgather(rows))[order] for name, rows in own.items()}
+
+
+class DrainMap:
+    """Tests the closure term with the part of ū that lies in each cell."""
+
+    def __init__(self, nesting: Nesting, closure: ufl.Form, resolved: fem.Function) -> None:
+        space = fem.functionspace(nesting.fine.mesh, ("DG", 0))
+        self._nesting, self._cells, cell = nesting, Dofs.of(space), ufl.TestFunction(space)
+        self._chosen = fem.Constant(space.mesh, np.ones(resolved.ufl_shape))
+        tested = ufl.elem_mult(self._chosen, resolved) if resolved.ufl_shape else self._chosen * resolved
+        self._form = ufl.replace(closure, {closure.arguments()[0]: cell * tested})
+        self._volumes = self._by_coarse_cell(cell * ufl.dx)
+
+    def density(self, components: Sequence[int] | None) -> fem.Function:
+        """Return the drain per volume of some components of ū, or of all."""
+        chosen = self._chosen.value.reshape(-1)
+        chosen[:] = 1 if components is None else np.isin(np.arange(len(chosen)), components)
+        return self._nesting.cell_field(self._by_coarse_cell(self._form) / self._volumes, "drain")
+
+    def _by_coarse_cell(self, form: ufl.Form) -> Array:
+        return self._nesting.per_coarse_cell(assemble_vector(form, self._cells.layout)[self._cells.table[:, 0], 0])

@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from fevms.errors import InputError, InputWarning, warn
+from fevms.errors import InputError, InputWarning, ResolutionWarning, warn
 from fevms.meshes.contents import Reals
 from fevms.meshes.data.files import checked
 from fevms.meshes.data.interpolation import fourier, spline
@@ -23,6 +23,8 @@ _GRAZING = 1e-6
 _OVERHANG = 0.05
 # Opposite sides of a grid agree if they differ by less than this share, the round-off of single precision.
 _SAME_SIDES = 1e-6
+# A space holds a snapshot if it misses less than this share. u′ is often a hundredth of u, and m rests on it.
+_HELD = 1e-3
 
 
 def grid_function(
@@ -46,7 +48,8 @@ def grid_function(
         interpolation: With "constant", the values fill the cells of the grid, and each cell of the mesh takes
             the one at its middle; it warns if lines of the grid cut through cells. With "linear" or "cubic",
             they lie on nodes from end to end, and a spline joins them. With "fourier", value i of n lies at
-            i/n of the period, as in a spectral code, and their trigonometric interpolant is used.
+            i/n of the period, as in a spectral code, and their trigonometric interpolant is used; it warns if
+            the space cannot hold its modes.
         axes: Another order of the array's axes, with c for the components, such as "xyz" or "xyzc".
 
     Examples:
@@ -84,6 +87,8 @@ def grid_function(
     if anywhere(mesh.comm, not np.isfinite(columns).all()):
         raise InputError(f"The grid of {name} has values that are not finite. Give numbers.")
     function.x.scatter_forward()
+    if interpolation == "fourier":
+        _warn_of_lost_modes(grid if shape else grid[None], function, box)
     return function
 
 
@@ -156,6 +161,34 @@ def _warn_of_cut_cells(counts: tuple[int, ...], mesh: Mesh, box: Reals, name: st
             f"The lines of the {' × '.join(map(str, counts[::-1]))} grid of {name} cut through "
             f"{100 * fraction:.3g} % of the cells, which each take the value at their middle. "
             "Choose the mesh and its refinement so that whole cells fill each cell of the grid.",
+        )
+
+
+def _warn_of_lost_modes(grid: np.ndarray, function: fem.Function, box: Reals) -> None:
+    """Compare a function with the Fourier series of its components, at one point of each cell."""
+    space, mesh = function.function_space, function.function_space.mesh
+    element, owned = space.element.basix_element, mesh.topology.index_map(mesh.topology.dim).size_local
+    # The point is far from the nodes, and off the cell's symmetries, where a wave could hide.
+    candidates = 0.97 * basix.make_quadrature(mesh.basix_cell(), 2 * element.degree + 1)[0]
+    point = candidates[[np.linalg.norm(candidates[:, None] - element.points, axis=2).min(axis=1).argmax()]]
+    geometry = mesh.geometry.cmaps[0]
+    shapes = basix.ufl.element("P", mesh.basix_cell(), geometry.degree, basix.LagrangeVariant(geometry.variant))
+    places = (shapes.tabulate(0, point).ravel() @ _cell_nodes(mesh)[:owned] - box[:, 0]) / np.ptp(box, axis=1)
+    values = function.x.array.reshape(-1, len(grid))
+    held = element.tabulate(0, point).ravel() @ values[space.dofmap.list[:owned]]
+    exact = np.transpose([fourier(each, places[:, ::-1]) for each in grid]) if owned else held
+    nodes, comm = values[: space.dofmap.index_map.size_local], mesh.comm
+    mean = comm.allreduce(nodes.sum(axis=0)) / space.dofmap.index_map.size_global
+    missed, varying = comm.allreduce(np.array([np.sum((exact - each) ** 2) for each in (held, mean)]))
+    least = _SAME_SIDES**2 * (mean @ mean) * comm.allreduce(owned)
+    if missed > max(_HELD**2 * varying, least):
+        share = np.sqrt(missed / max(varying, missed))
+        warn(
+            ResolutionWarning,
+            f"The fine space cannot hold the modes of {function.name}: between its nodes it is off by about "
+            f"{100 * share:.2g} % of the fluctuations. Raise refine or degree, or filter the data first.",
+            topic=f"modes of {function.name}",
+            severity=share,
         )
 
 

@@ -99,7 +99,7 @@ def _scattered(grid: np.ndarray, places: Reals) -> Reals:
         windows = sliding_window_view(fine, (width,) * grid.ndim)
         # These batches fit in the processor's cache.
         for batch in np.array_split(points, 1 + len(points) * width**grid.ndim // 2**18):
-            weights = _kernel((starts[batch] - positions[batch])[..., None] + np.arange(width), width)
+            weights = kernel((starts[batch] - positions[batch])[..., None] + np.arange(width), width)
             near = windows[tuple((starts[batch] - first).T)]
             for axis in range(grid.ndim):
                 near = weights[:, axis, None] @ near.reshape(len(batch), width, -1)
@@ -107,9 +107,15 @@ def _scattered(grid: np.ndarray, places: Reals) -> Reals:
     return values
 
 
-def _kernel(distance: Reals, width: int) -> Reals:
+def kernel(distance: Reals, width: int) -> Reals:
     """Return the "exponential of a semicircle", whose Fourier transform falls off almost fastest."""
     return np.exp(_KERNEL_STEEPNESS * width * (np.sqrt(np.maximum(1 - (2 * distance / width) ** 2, 0)) - 1))
+
+
+def kernel_transform(waves: Reals, width: int) -> Reals:
+    """Return the kernel's Fourier transform, for wavenumbers in radians per node."""
+    distance, weights = (width / 2 * part for part in np.polynomial.legendre.leggauss(4 * width))
+    return np.cos(np.outer(waves, distance)) @ (weights * kernel(distance, width))
 
 
 def _deconvolved(grid: np.ndarray, nodes: list[Integers], width: int) -> Reals:
@@ -133,9 +139,7 @@ def _doubled(values: Reals, axis: int, width: int) -> Reals:
     from scipy import fft
 
     count = values.shape[axis]
-    distance, weights = (width / 2 * part for part in np.polynomial.legendre.leggauss(4 * width))
-    waves = np.pi * np.arange(count // 2 + 1) / count
-    factors = 2 / (np.cos(np.outer(waves, distance)) @ (weights * _kernel(distance, width)))
+    factors = 2 / kernel_transform(np.pi * np.arange(count // 2 + 1) / count, width)
     if count % 2 == 0:
         factors[-1] /= 2  # The highest mode is a cosine, shared between two wavenumbers.
     modes = fft.rfft(values, axis=axis)
