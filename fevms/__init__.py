@@ -21,7 +21,7 @@ from fevms.errors import (
 )
 
 if TYPE_CHECKING:
-    from fevms import adapt, bases, closed_form, equations, meshes, models, output
+    from fevms import adapt, bases, closed_form, equations, meshes, models, output, turbulence
     from fevms.adapt import solve_to_tolerance
     from fevms.green.green import FineScaleGreen
     from fevms.green.solution import Solution
@@ -85,6 +85,7 @@ __all__ = [
     "split",
     "stabilization_parameter",
     "time_table",
+    "turbulence",
 ]
 
 # Names load on first use, so that `fevms --help` and the closed forms need no DOLFINx.

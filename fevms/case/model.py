@@ -226,6 +226,8 @@ class Output:
         parts: The names of boundary parts, under "fluxes", "forces" or whatever the equations report there.
         times, every: When to write the fields, or after how many steps, if one of them is stated.
         samples: Whether to write the arrays for training subgrid models.
+        spectrum: Whether to take the energy spectra of the last state.
+        average_from: The time from which means and fluctuations are taken, if they are.
     """
 
     probes: tuple[Point, ...] = ()
@@ -234,6 +236,8 @@ class Output:
     times: tuple[float, ...] | None = None
     every: int | None = None
     samples: bool = False
+    spectrum: bool = False
+    average_from: float | None = None
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ _KEYS = {
     "coarse": ("degree", "projector", "tolerance"),
     "fine": ("refine", "degree", "tolerance", "max_unknowns"),
     "solver": ("method", "layers", "weight", "tolerance", "max_iterations", "petsc_options"),
-    "output": ("probes", "kernels", "times", "every", "samples"),
+    "output": ("probes", "kernels", "times", "every", "samples", "spectrum", "average_from"),
 }
 
 

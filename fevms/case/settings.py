@@ -173,7 +173,7 @@ def read_output(
             if name not in reported:
                 raise entry.error(f"[{members[0].key}] has none. Remove this, or ask for {reported[0]}.")
             parts[name] = entry.part_names()
-    for name in table.keys() & {"times", "every"}:
+    for name in table.keys() & {"times", "every", "average_from"}:
         if time is None:
             raise table[name].error("the case is steady. Add [time] with an end, or remove this.")
     if "times" in table and "every" in table:
@@ -183,6 +183,9 @@ def read_output(
         raise table["every"].error(
             f"this asks for more than {limits.FRAMES:,} sets of fields. Give a larger one."
         )
+    average_from = table["average_from"].number() if "average_from" in table else None
+    if time and average_from is not None and not 0 <= average_from < time.end * (1 - SAME_TIME):
+        raise table["average_from"].mismatch(f"a time from 0 on and before the end, {time.end:g}")
     on_line = isinstance(mesh, Shape) and len(mesh.axes) == 1
     return Output(
         probes=_points(table["probes"], on_line, limits.PROBES) if "probes" in table else (),
@@ -193,6 +196,8 @@ def read_output(
         else None,
         every=every,
         samples=table["samples"].flag() if "samples" in table else False,
+        spectrum=table["spectrum"].flag() if "spectrum" in table else False,
+        average_from=average_from,
     )
 
 

@@ -21,7 +21,7 @@ from fevms.run.run import Observer, Run
 # The format of what is kept beside the state, which has a format of its own.
 FORMAT = 2
 # A later run may change these keys and still go on. The state and the output times are checked by themselves.
-_EXTENDABLE = {"time": ("end", "steps", "checkpoint"), "output": ("times",)}
+_EXTENDABLE = {"time": ("end", "steps", "checkpoint"), "output": ("times", "spectrum")}
 # By default, checkpoints are so many seconds apart, and so many times as long as it takes to write one.
 _LEAST_PAUSE, _PAUSE_PER_SAVE = 2.0, 50
 _STATE, _LABEL = "state", "finished.json"

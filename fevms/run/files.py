@@ -13,6 +13,7 @@ from fevms.output.functions import Field
 from fevms.parallel import on_root
 from fevms.run.measures import section
 from fevms.run.run import Observer, Run
+from fevms.subgrid.closure_term import ClosureTerm
 
 _MESHES = ("coarse", "fine")
 
@@ -73,6 +74,11 @@ def array_name(field: FineField, scale: str) -> str:
     return f"{field.name}_{scale}" if section(field) else scale
 
 
+def drain_map(run: Run, term: ClosureTerm, field: FineField) -> fem.Function:
+    """Return the drain per volume of the equation whose main field this is."""
+    return term.drain_map([i for each in run.forms.blocks[field.member].fields for i in each.components])
+
+
 def _fields(run: Run) -> tuple[dict[str, Field], dict[str, Field]]:
     """Return the fields on the coarse mesh, and those on the fine one."""
     solution, term = run.solution, run.closure_term
@@ -83,6 +89,7 @@ def _fields(run: Run) -> tuple[dict[str, Field], dict[str, Field]]:
             coarse[array_name(field, "missed")] = run.scales.cell_rms(fine[array_name(field, "unresolved")])
             if term is not None:
                 coarse[array_name(field, "closure")] = field.function(term.field)
+                coarse[array_name(field, "drain")] = drain_map(run, term, field)
     return coarse, fine
 
 

@@ -20,15 +20,17 @@ from fevms.output.staging import CHECKPOINT, STAGING, staged
 from fevms.parallel import on_root
 from fevms.run.checkpoints import Checkpoints, resumption_keys
 from fevms.run.cost import cells_of, require_affordable
-from fevms.run.diagnostics import WarningLog
+from fevms.run.diagnostics import WarningLog, blaming
 from fevms.run.files import Files
 from fevms.run.galerkin import Galerkin
 from fevms.run.history import History
 from fevms.run.pictures import Film, Pictures
 from fevms.run.run import Observer, Run, Stages
+from fevms.run.statistics import ModelStatistics, statistics
 from fevms.run.summary import summarize
 from fevms.run.tolerance import choose_spaces
 from fevms.run.translation import Translation, read_domain
+from fevms.turbulence.spectra import box_periods
 
 
 def run_case(
@@ -80,13 +82,14 @@ def _prepared(
     if case.models:
         from fevms.run.models import Models, ModelsOnly, check_models  # Most cases need not wait for these.
 
-        models.append(Models(written))
+        of_models = ModelStatistics(written)
+        models += [Models(written, of_models.observers_for), of_models]
         with stages("models"):
             check_models(translation)
         if case.solver.method == "models":
             return ModelsOnly(translation, stages), [*models]
     run, search = choose_spaces(translation, stages, written)
-    return run, [*_observers(run, folder, with_fields), *models, *search]
+    return run, [*_observers(run, folder, with_fields), *statistics(case, written), *models, *search]
 
 
 def _observers(run: Run, folder: Path, with_fields: bool) -> list[Observer]:
@@ -108,6 +111,9 @@ def _translated(case: Case, comm: MPI.Comm, stages: Stages) -> Translation:
         require_affordable(case, comm, case.mesh.cell_type, cells_of(case.mesh))
     with stages("mesh"):
         translation = Translation(case, read_domain(case, comm))
+    if case.output.spectrum:
+        with blaming("output.spectrum"):
+            box_periods(translation.domain.mesh)
     topology = translation.domain.mesh.topology
     if has_fine:
         require_affordable(case, comm, topology.cell_name(), topology.index_map(topology.dim).size_global)

@@ -20,12 +20,16 @@ from fevms.turbulence.averages import Averages, Profiles, profile_axis
 from fevms.turbulence.snapshot import relative_divergence, warn_of_divergence
 from fevms.turbulence.spectra import spectrum
 
+type _Spectra = dict[str, dict[str, list[float]]]
+
 # A spectrum's picture shows so many powers of ten. The inertial ranges are Kolmogorov's in 3D, the cascade
 # of enstrophy in 2D, and the shocks of Burgers' equation in 1D.
 _DECADES, _SLOPES = 12, {1: -2, 2: -3, 3: -5 / 3}
 
 
-def statistics(case: Case, folder: Path | None, scales: Sequence[str] = ("total", "resolved")) -> list[Observer]:
+def statistics(
+    case: Case, folder: Path | None, scales: Sequence[str] = ("total", "resolved")
+) -> list[Observer]:
     """Return the observers that a case asks for.
 
     Args:
@@ -89,23 +93,48 @@ class Spectra(_Statistic):
                 "unit": spectra["resolved"].unit,
             }
         if self._folder is not None:
+            _draw_spectra(run, self.curves(), target(self._folder, "spectrum"))
+
+    def show(self, run: Run) -> None:
+        _draw_spectra(run, self.curves(), target(None, "spectrum"))
+
+    def curves(self, name: str | None = None) -> _Spectra:
+        """Return each field's spectra under the symbols of the scales, or under a model's name."""
+        return {
+            field.name: {name or _label(field, scale): entries[scale] for scale in self._scales}
+            for field, entries in self._entries.items()
+        }
+
+
+class ModelStatistics(Observer):
+    """Gives the run of each model its statistics and, after `Models`, draws all their spectra together."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        self._spectra: dict[str, Spectra] = {}
+
+    def observers_for(self, run: Any, folder: Path | None) -> list[Observer]:
+        """Return the observers of a `ModelRun`."""
+        observers = statistics(run.case, folder, scales=("resolved",))
+        for each in observers:
+            if isinstance(each, Spectra):
+                self._spectra[run.coarse.name] = each
+        return observers
+
+    def finish(self, run: Run) -> None:
+        if self._folder is not None:
             self._draw(run, self._folder)
 
     def show(self, run: Run) -> None:
         self._draw(run, None)
 
     def _draw(self, run: Run, folder: Path | None) -> None:
-        panels = {
-            f"energy spectrum of {field.name}{f' at t = {run.time:g}' if run.case.time else ''}": {
-                _label(field, scale): (np.arange(len(entries[scale])), entries[scale]) for scale in self._scales
-            }
-            for field, entries in self._entries.items()
-            if any(entries[self._scales[0]][1:])
-        }
-        slopes = [] if run.forms.linear else [_SLOPES[run.domain.mesh.topology.dim]]
-        style = {"xlabel": "wavenumber k", "ylabel": "E(k)", "log": "xy", "slopes": slopes, "decades": _DECADES}
-        if panels:
-            plot_once(run.comm, panels, **style, **target(folder, "spectrum"))
+        truth = [each.curves() for each in run.observers if isinstance(each, Spectra)]
+        together: _Spectra = {}
+        for spectra in [*truth, *(each.curves(name) for name, each in self._spectra.items())]:
+            for field, curves in spectra.items():
+                together.setdefault(field, {}).update(curves)
+        _draw_spectra(run, together, target(folder, "models_spectrum"))
 
 
 class TimeAverages(_Statistic):
@@ -147,7 +176,9 @@ class TimeAverages(_Statistic):
                 for scale, each in averages.items():
                     profiles[scale] = each.profiles(axis, position)
                     position = profiles[scale].position
-                moments["profiles"] = {scale: (each.mean, each.covariance) for scale, each in profiles.items()}
+                moments["profiles"] = {
+                    scale: (each.mean, each.covariance) for scale, each in profiles.items()
+                }
             self._entries[field] = entries = {"from": run.case.output.average_from, "to": run.time}
             for group, pairs in moments.items():
                 entries[group] = {
@@ -184,7 +215,9 @@ class TimeAverages(_Statistic):
             prefix = f"{field.name}_" if section(field) else ""
             if profiles := self._profiles.get(field):
                 panels = _profile_panels(field, profiles)
-                plot_once(run.comm, panels, xlabel=profiles["resolved"].axis, **target(folder, f"{prefix}profiles"))
+                plot_once(
+                    run.comm, panels, xlabel=profiles["resolved"].axis, **target(folder, f"{prefix}profiles")
+                )
             means = {f"mean of {_label(field, scale)}": each.mean for scale, each in averages.items()}
             variances = {
                 f"variance of {_label(field, scale)}": sum(
@@ -208,6 +241,20 @@ def _main_fields(run: Run) -> list[FineField]:
 
 def _label(field: FineField, scale: str) -> str:
     return field.name if scale == "total" else symbols(field)[0]
+
+
+def _draw_spectra(run: Run, spectra: _Spectra, where: dict[str, Any]) -> None:
+    panels = {
+        f"energy spectrum of {field}{f' at t = {run.time:g}' if run.case.time else ''}": {
+            label: (np.arange(len(energy)), energy) for label, energy in curves.items()
+        }
+        for field, curves in spectra.items()
+        if any(next(iter(curves.values()))[1:])
+    }
+    if panels:
+        slopes = [] if run.forms.linear else [_SLOPES[run.domain.mesh.topology.dim]]
+        labels = {"xlabel": "wavenumber k", "ylabel": "E(k)"}
+        plot_once(run.comm, panels, log="xy", slopes=slopes, decades=_DECADES, **labels, **where)
 
 
 def _at_probes(run: Run, averages: Averages) -> tuple[np.ndarray, np.ndarray]:

@@ -137,7 +137,9 @@ class ClosureTerm:
         self._term()
         self._require_known()
         if components is not None and not set(components) <= set(range(self._nesting.fine.value_size)):
-            raise InputError(f"u has the components 0 to {self._nesting.fine.value_size - 1}", key="components")
+            raise InputError(
+                f"u has the components 0 to {self._nesting.fine.value_size - 1}", key="components"
+            )
         return self._drain_map.density(components)
 
     @cached_property

@@ -72,4 +72,6 @@ class DrainMap:
         return self._nesting.cell_field(self._by_coarse_cell(self._form) / self._volumes, "drain")
 
     def _by_coarse_cell(self, form: ufl.Form) -> Array:
-        return self._nesting.per_coarse_cell(assemble_vector(form, self._cells.layout)[self._cells.table[:, 0], 0])
+        return self._nesting.per_coarse_cell(
+            assemble_vector(form, self._cells.layout)[self._cells.table[:, 0], 0]
+        )

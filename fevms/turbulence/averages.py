@@ -36,8 +36,8 @@ class Profiles:
         axis: "x", "y" or "z".
         position: The place of each plane along it.
         mean: ⟨u⟩, with a row for each plane.
-        covariance: ⟨uᵢuⱼ⟩ − ⟨uᵢ⟩⟨uⱼ⟩, a matrix for each plane or, for a scalar, its variance. A steady pattern
-            within a plane counts as a fluctuation.
+        covariance: ⟨uᵢuⱼ⟩ − ⟨uᵢ⟩⟨uⱼ⟩, a matrix for each plane or, for a scalar, its variance. A steady
+            pattern within a plane counts as a fluctuation.
     """
 
     axis: str
@@ -90,7 +90,10 @@ class Averages:
         self._sources = self._sources[: products.dofmap.index_map.size_local]
         self._pairs = list(itertools.combinations_with_replacement(range(self._count), 2))
         # The sums leave out the last state, whose weight is not known until the next one comes.
-        self._mean, self._squares = np.zeros_like(self._last), np.zeros((len(self._pairs), len(self._sources)))
+        self._mean, self._squares = (
+            np.zeros_like(self._last),
+            np.zeros((len(self._pairs), len(self._sources))),
+        )
         self._weight = 0.0
 
     def __repr__(self) -> str:
@@ -147,7 +150,9 @@ class Averages:
         mesh, (mean, covariance) = self._space.mesh, self._moments()
         axis = axis or profile_axis(mesh)
         if mesh.topology.dim == 1 or axis not in list("xyz"[: mesh.topology.dim]):
-            raise InputError('name the axis of a 2D or 3D mesh that the profiles run along, as "y"', key="axis")
+            raise InputError(
+                'name the axis of a 2D or 3D mesh that the profiles run along, as "y"', key="axis"
+            )
         planes = Planes(mesh, "xyz".index(axis), 2 * self._own.degree)
         position = planes.heights(max(self._own.degree, 1)) if at is None else np.array(at, float).ravel()
         # A fast mean flow must not take the digits of its fluctuations.
@@ -162,7 +167,9 @@ class Averages:
         areas[areas == 0] = np.nan
         means = means / areas
         products = products / areas - means[:, first] * means[:, second]
-        return Profiles(axis, position, (means + offset).reshape(-1, *self._shape), self.as_matrices(products))
+        return Profiles(
+            axis, position, (means + offset).reshape(-1, *self._shape), self.as_matrices(products)
+        )
 
     def as_matrices(self, values: Array) -> Array:
         """Return symmetric matrices for values whose last axis is in the order of `covariance`."""
@@ -193,7 +200,9 @@ class Averages:
         """Raise the sums' weight to this one with the last state. Only differences are squared."""
         change, share = self._last - mean, 1 - self._weight / weight
         mean += share * change
-        by_cell = change.reshape(-1, self._count).T[:, self._space.dofmap.list] * np.sqrt(share * self._weight)
+        by_cell = change.reshape(-1, self._count).T[:, self._space.dofmap.list] * np.sqrt(
+            share * self._weight
+        )
         at_nodes = (by_cell @ self._to_products).reshape(self._count, -1).take(self._sources, axis=1)
         for row, (i, j) in zip(squares, self._pairs, strict=True):
             row += at_nodes[i] * at_nodes[j]

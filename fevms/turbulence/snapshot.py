@@ -122,7 +122,7 @@ def warn_of_divergence(divergence: float) -> None:
         warn(
             InputWarning,
             f"the velocity is far from free of divergence: ‖div u‖/‖∇u‖ = {divergence:.2g}. If it comes from "
-            "a grid, check the order of its axes and components, the periods, and that the fine space holds it.",
+            "a grid, check the order of its axes and components, the periods, and the fine space.",
         )
 
 

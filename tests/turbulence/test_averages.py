@@ -21,16 +21,20 @@ def averaged(mesh, degree, formula, times, start=None):
 @pytest.mark.parallel
 def test_uneven_steps_give_the_trapezoidal_rule_beside_a_fast_mean_flow():
     mesh, times = box("triangle", [1.0, 1.0], [3, 3], periodic=False, warp=0.05), np.linspace(0, 1.5, 20) ** 2
-    averages = averaged(mesh, 2, lambda x, t: np.array([1e6 + t * x[0] ** 2, t * x[0] * x[1]]), times, start=0.4)
+    averages = averaged(
+        mesh, 2, lambda x, t: np.array([1e6 + t * x[0] ** 2, t * x[0] * x[1]]), times, start=0.4
+    )
     kept = np.array([0.4, *times[times > 0.4]])
     middle = (0.4 + 2.25) / 2
     variance = np.trapezoid((kept - middle) ** 2, kept) / (2.25 - 0.4)
     x, y = (points := points_in(mesh)).T
-    assert fevms.evaluate(averages.mean, points).T - [[1e6], [0]] == pytest.approx(
-        middle * np.array([x**2, x * y]), abs=1e-8
-    )
+    assert pytest.approx(middle * np.array([x**2, x * y]), abs=1e-8) == fevms.evaluate(
+        averages.mean, points
+    ).T - [[1e6], [0]]
     for name, product in {"xx": x**4, "xy": x**3 * y, "yy": x**2 * y**2}.items():
-        assert fevms.evaluate(averages.covariance[name], points) == pytest.approx(variance * product, abs=1e-8)
+        assert fevms.evaluate(averages.covariance[name], points) == pytest.approx(
+            variance * product, abs=1e-8
+        )
     mean, covariance = averages.over_volume()
     assert mean - [1e6, 0] == pytest.approx([middle / 3, middle / 4], abs=1e-8)
     assert covariance == pytest.approx(variance * np.array([[1 / 5, 1 / 8], [1 / 8, 1 / 9]]), abs=1e-8)
@@ -47,9 +51,9 @@ def test_profiles_hold_the_fluctuations_in_time_and_within_each_plane(cell):
     profiles = averaged(mesh, 2, flow, [0.0, 1.0]).profiles("y")
     y = profiles.position
     assert (y[0], y[-1]) == pytest.approx((0, 1)) and (simplex or len(y) == 5)
-    assert profiles.mean[:, :2].T == pytest.approx(np.array([y + 1 / 2, y**2 / 2]), abs=1e-9)
+    assert pytest.approx(np.array([y + 1 / 2, y**2 / 2]), abs=1e-9) == profiles.mean[:, :2].T
     expected = [[y**2 / 3 + 1 / 4, y**2 / 4], [y**2 / 4, y**4 / 4]]
-    assert profiles.covariance[:, :2, :2].T == pytest.approx(np.array(expected), abs=1e-9)
+    assert pytest.approx(np.array(expected), abs=1e-9) == profiles.covariance[:, :2, :2].T
 
 
 def test_a_channel_has_its_profiles_across_the_walls():

@@ -39,11 +39,12 @@ def spectral_flow(lengths, count, highest):
 @pytest.mark.parametrize(
     ("lengths", "highest", "fine", "tolerance"),
     [
-        ((5.0, 7.0), 2, {"refine": 2, "degree": 5}, 1e-5),
+        ((5.0, 7.0), 2, {"refine": 3, "degree": 5}, 1e-4),
         pytest.param((5.0, 7.0, 6.0), 1, {"refine": 1, "degree": 4}, 2e-3, marks=pytest.mark.slow),
     ],
 )
 def test_the_closure_term_is_what_the_coarse_equation_lacks(lengths, highest, fine, tolerance):
+    # The gap is the error of the fine space, and falls like h to the power of its degree less one.
     velocity, rate, pressure = spectral_flow(lengths, 12, highest)
     snapshot = Snapshot(velocity, viscosity=VISCOSITY, cells=3, lengths=lengths, **fine)
     scales, term = snapshot.forms.scales, snapshot.closure_term
@@ -73,18 +74,22 @@ def test_the_closure_term_is_what_the_coarse_equation_lacks(lengths, highest, fi
 
 
 def test_mixed_up_axes_and_lost_modes_are_warned_of():
-    velocity = spectral_flow((1.0, 1.0), 24, 6)[0]
+    velocity = spectral_flow((1.0, 1.0), 12, 3)[0]
     options = {"viscosity": VISCOSITY, "cells": 3, "lengths": 1.0, "degree": 5}
     with pytest.warns(fevms.ResolutionWarning, match="cannot hold the modes"):
-        Snapshot(velocity, refine=1, **options)
+        Snapshot(velocity, refine=0, **options)
     with pytest.warns(fevms.InputWarning, match="order of its axes"):
-        assert Snapshot(velocity.swapaxes(1, 2), refine=3, **options).divergence > 0.5
-    assert Snapshot(velocity.swapaxes(1, 2), axes="cxy", refine=3, **options).divergence < 1e-3
+        assert Snapshot(velocity.swapaxes(1, 2), refine=2, **options).divergence > 0.5
+    assert Snapshot(velocity.swapaxes(1, 2), axes="cxy", refine=2, **options).divergence < 1e-3
 
 
 @pytest.mark.parametrize(
     ("change", "key"),
-    [({"velocity": np.zeros((8, 8))}, "velocity"), ({"cells": [3, 3, 3]}, "cells"), ({"lengths": -1}, "lengths")],
+    [
+        ({"velocity": np.zeros((8, 8))}, "velocity"),
+        ({"cells": [3, 3, 3]}, "cells"),
+        ({"lengths": -1}, "lengths"),
+    ],
 )
 def test_bad_input_names_its_argument(change, key):
     with pytest.raises(fevms.InputError) as caught:

@@ -26,7 +26,9 @@ def summed_directly(u, lengths, highest):
         waves = np.exp(-2j * np.pi * np.tensordot(modes, samples.x, 1))
         coefficients += np.tensordot(waves, values * shares[..., None])
         energy += np.sum(shares[..., None] * values**2) / 2
-    return np.bincount(shells, (abs(WORLD.allreduce(coefficients)) ** 2).sum(axis=1) / 2), WORLD.allreduce(energy)
+    return np.bincount(shells, (abs(WORLD.allreduce(coefficients)) ** 2).sum(axis=1) / 2), WORLD.allreduce(
+        energy
+    )
 
 
 @pytest.mark.parametrize("warp", [0.0, 0.05])
@@ -69,7 +71,7 @@ def test_what_has_no_spectrum_is_refused():
     channel = box("quadrilateral", [1.0, 1.0], [3, 3], periodic=["x"])
     with pytest.raises(fevms.InputError, match="periodic along every axis"):
         spectrum(field(channel, 1, lambda x: x[1]))
-    with pytest.raises(fevms.InputError, match="fevms.split"):
+    with pytest.raises(fevms.InputError, match="one field"):
         spectrum(fem.Function(fevms.coarse_space(channel, "stokes", 2)))
     with pytest.raises(fevms.InputError, match="highest"):
         spectrum(field(channel, 1, lambda x: x[1]), 2.5)

@@ -172,7 +172,9 @@ def _warn_of_lost_modes(grid: np.ndarray, function: fem.Function, box: Reals) ->
     candidates = 0.97 * basix.make_quadrature(mesh.basix_cell(), 2 * element.degree + 1)[0]
     point = candidates[[np.linalg.norm(candidates[:, None] - element.points, axis=2).min(axis=1).argmax()]]
     geometry = mesh.geometry.cmaps[0]
-    shapes = basix.ufl.element("P", mesh.basix_cell(), geometry.degree, basix.LagrangeVariant(geometry.variant))
+    shapes = basix.ufl.element(
+        "P", mesh.basix_cell(), geometry.degree, basix.LagrangeVariant(geometry.variant)
+    )
     places = (shapes.tabulate(0, point).ravel() @ _cell_nodes(mesh)[:owned] - box[:, 0]) / np.ptp(box, axis=1)
     values = function.x.array.reshape(-1, len(grid))
     held = element.tabulate(0, point).ravel() @ values[space.dofmap.list[:owned]]
