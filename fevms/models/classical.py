@@ -67,8 +67,10 @@ class ResidualBased(_Scaled):
 
     For a flow the term is (u′·∇ū, v̄) − (u′, (ū + u′)·∇v̄) − (p′, div v̄), after Bazilevs et al. (2007), with
     τ_C = 1/(4τ tr G). A Taylor–Hood pair needs no term in its continuity equation (Evans, Kamensky and
-    Bazilevs, arXiv:1911.02535); their fine pressure, which makes u′ free of divergence, is left out. With a
-    given velocity the model is SUPG.
+    Bazilevs, arXiv:1911.02535); their fine pressure, which makes u′ free of divergence, is left out.
+
+    With a given velocity the model is SUPG. With one that is solved for, τ is `Resolved.smooth_tau`, and a
+    time step bounds it in u′ as (τ⁻² + 4/Δt²)^(−1/2).
 
     Args:
         constant: A factor of the whole term.
@@ -92,7 +94,9 @@ class ResidualBased(_Scaled):
         }
         own, velocity = fine[resolved.name], resolved.velocity
         if resolved.role == "velocity":
-            grad_div = ufl.div(resolved.u) * ufl.div(v) / (4 * resolved.tau * ufl.tr(resolved.metric))
+            grad_div = (
+                ufl.div(resolved.u) * ufl.div(v) / (4 * _steady_tau(resolved) * ufl.tr(resolved.metric))
+            )
             stresses = ufl.dot(ufl.grad(resolved.u) * own, v) - ufl.dot(own, ufl.grad(v) * (velocity + own))
             return resolved.constant(self.constant) * (stresses + grad_div)
         # A field that carries itself, as in Burgers' equation, has the flux ∫c du: take c halfway.
@@ -103,7 +107,11 @@ class ResidualBased(_Scaled):
         return resolved.constant(self.constant) * term
 
     def _fine_scale(self, resolved: Resolved) -> Expr:
-        return resolved.tau * resolved.residual
+        tau = _steady_tau(resolved)
+        if resolved.time_step is not None and resolved.capacity is not None and _is_solved_for(resolved):
+            # Without this bound, the Reynolds stress is quadratic in ∂ū/∂t, and short steps have no solution.
+            tau /= ufl.sqrt(1 + (2 * resolved.capacity * tau / resolved.time_step) ** 2)
+        return tau * resolved.residual
 
 
 @dataclass(frozen=True)
@@ -125,7 +133,10 @@ class Orthogonal(ResidualBased):
 
 def _orthogonal_scale(resolved: Resolved) -> Expr:
     # The time derivative of ū is in the coarse space, and so has no orthogonal part.
-    source, tau = resolved.steady_residual - resolved.projection(resolved.steady_residual), resolved.tau
+    source, tau = (
+        resolved.steady_residual - resolved.projection(resolved.steady_residual),
+        _steady_tau(resolved),
+    )
     if resolved.time_step is None or resolved.capacity is None:
         return tau * source
     before, inertia = resolved.state(source.ufl_shape), resolved.capacity / resolved.time_step
@@ -236,6 +247,15 @@ class Wale(_EddyViscosity):
         strain = ufl.inner(ufl.sym(gradient), ufl.sym(gradient))
         below = strain**2 * ufl.sqrt(strain) + turning**2 * ufl.sqrt(turning)
         return ufl.conditional(below > 0, turning**3 / below, 0)
+
+
+def _is_solved_for(resolved: Resolved) -> bool:
+    """Return whether the velocity that carries a field depends on the solution."""
+    return any(resolved.depends_on(resolved.velocity, name) for name in resolved.fields)
+
+
+def _steady_tau(resolved: Resolved) -> Expr:
+    return resolved.smooth_tau if _is_solved_for(resolved) else resolved.tau
 
 
 def _is_carried(resolved: Resolved) -> bool:

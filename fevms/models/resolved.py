@@ -100,19 +100,20 @@ class Resolved:
 
         For a matrix of diffusion, ν is its value along the velocity c.
         """
-        speed, velocity = self._speed_and_crossings[0], self.velocity
-        if (diffusivity := self.diffusivity) is None:
-            raise InputError(f"it needs the diffusivity of {self.name}, and the equation states none")
+        speed, velocity, diffusivity = self._speed_and_crossings[0], self.velocity, self._diffusivity()
         if diffusivity.ufl_shape:
             along = ufl.dot(velocity, diffusivity * velocity) / _nonzero(speed) ** 2
             diffusivity = ufl.conditional(speed > 0, along, ufl.tr(diffusivity) / diffusivity.ufl_shape[0])
-        half = self.length / (2 * self.degree)
-        peclet = speed * half / diffusivity
-        series = half**2 / diffusivity * (1 / 3 - peclet**2 / 45 + 2 * peclet**4 / 945)
-        # The derivative of tanh overflows, and that of this exponential does not.
-        decay = ufl.exp(-2 * peclet)
-        whole = half / speed * ((1 + decay) / (1 - decay) - diffusivity / (speed * half))
-        return ufl.conditional(speed * half < _SERIES_BELOW * diffusivity, series, whole)
+        spacing = self.length / self.degree
+        return _optimal_tau(speed / spacing, diffusivity / spacing**2)
+
+    @cached_property
+    def smooth_tau(self) -> Expr:
+        """`tau` with the `metric` in place of h. It is the same in 1D, and has a derivative where c = 0."""
+        velocity, metric = self._velocity(), self.metric
+        spread = self._diffusivity() * metric
+        spreading = ufl.sqrt(ufl.inner(spread, spread.T) / len(velocity))
+        return _optimal_tau(ufl.sqrt(ufl.dot(velocity, metric * velocity)), spreading)
 
     def constant(self, value: Any) -> fem.Constant:
         """Return a number or an array as a Constant, so that another value compiles nothing."""
@@ -180,6 +181,16 @@ class Resolved:
             self._made[key] = make()
         return self._made[key]
 
+    def _velocity(self) -> Expr:
+        if self.velocity is None:
+            raise InputError(f"it needs a velocity that carries {self.name}, and the equation has none")
+        return self.velocity
+
+    def _diffusivity(self) -> Expr:
+        if self.diffusivity is None:
+            raise InputError(f"it needs the diffusivity of {self.name}, and the equation states none")
+        return self.diffusivity
+
     def _gradients(self) -> list[Expr]:
         """Return the gradients of the reference coordinates and, on a simplex, that of their sum."""
         inverse = ufl.JacobianInverse(self._mesh)
@@ -189,11 +200,20 @@ class Resolved:
     @cached_property
     def _speed_and_crossings(self) -> tuple[Expr, Expr]:
         """|c|, and |c|/h. A chord is longest where the coordinate that changes fastest runs from 0 to 1."""
-        if (velocity := self.velocity) is None:
-            raise InputError(f"it needs a velocity that carries {self.name}, and the equation has none")
+        velocity = self._velocity()
         rates = [abs(ufl.dot(each, velocity)) for each in self._gradients()]
         crossings = reduce(ufl.max_value, rates) if is_box(self._mesh.basix_cell()) else sum(rates) / 2
         return ufl.sqrt(ufl.dot(velocity, velocity)), crossings
+
+
+def _optimal_tau(advection: Expr, diffusion: Expr) -> Expr:
+    """Return τ from the rates at which advection and diffusion cross the distance between two nodes."""
+    peclet = advection / (2 * diffusion)
+    series = (1 / 3 - peclet**2 / 45 + 2 * peclet**4 / 945) / (4 * diffusion)
+    # The derivative of tanh overflows, and that of this exponential does not.
+    decay = ufl.exp(-2 * peclet)
+    whole = ((1 + decay) / (1 - decay) - 2 * diffusion / advection) / (2 * advection)
+    return ufl.conditional(advection < 2 * _SERIES_BELOW * diffusion, series, whole)
 
 
 def _nonzero(value: Expr) -> Expr:
