@@ -65,6 +65,7 @@ class Instant:
             resolved = problem.functionals.project(self._state)
             self.solution = split_solution(nesting, self._state, resolved, time=self._time, report=report)
         self.rate = to_function(nesting.fine, self._rate, "rate")
+        assert problem.mass is not None
         own_rate = {problem.mass.arguments()[1]: self.rate}
         self.residual = ufl.replace(
             problem.steady + ufl.replace(problem.mass, own_rate), {u: self.solution.total}

@@ -143,7 +143,7 @@ class GlobalError:
         sizes: Sizes,
     ) -> GlobalError:
         """Return the error after a step from a history, which the stepper has just taken."""
-        local = stepper.unknowns.free_part(step.error[:, :1])
+        local: Array = stepper.unknowns.free_part(step.error[:, :1])
         solved, columns = _guarded(stepper), self.columns
         if step.starting:
             # The starter's estimate is that of a first-order step. With S for `propagate`, its own error is

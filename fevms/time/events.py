@@ -236,9 +236,9 @@ class _Search:
             if "t" not in self._inputs[node]:
                 continue
             if isinstance(node, nodes.Conditional):
-                condition, *branches = node.ufl_operands
+                condition, first, second = node.ufl_operands
                 times = [time for each in _comparisons(condition) for time in self._turns(each, {"t"})]
-                found += [Switch(time, self._differ(*branches, time)) for time in times]
+                found += [Switch(time, self._differ(first, second, time)) for time in times]
             elif isinstance(node, nodes.Abs | nodes.MinValue | nodes.MaxValue) and not node.ufl_shape:
                 operands = node.ufl_operands
                 if all(self._inputs[each] <= {"t"} for each in operands):
@@ -251,7 +251,9 @@ class _Search:
         for formula in self._data():
             sides = np.concatenate([jumps - 2 * self._margin, jumps + 2 * self._margin])
             ends = np.array([self._start + 2 * self._margin, self._end - 2 * self._margin])
-            times, values = self._sampled(formula, np.union1d(np.linspace(*ends, _FIRST_PIECES + 1), sides))
+            times, values = self._sampled(
+                formula, np.union1d(np.linspace(ends[0], ends[1], _FIRST_PIECES + 1), sides)
+            )
             ranges = np.ptp(values, axis=0)
             varying = ranges > _NOISE * np.abs(values).max(axis=0)
             if varying.any():
@@ -320,13 +322,13 @@ class _Search:
         edges = np.array([[self._start - self._margin, self._end + self._margin]])
         while len(edges) and np.diff(edges[0]) > self._margin / 16:
             pieces = int(np.clip(_MOST_PIECES // len(edges), 2, _FIRST_PIECES))
-            grid = np.linspace(*edges.T, pieces + 1, axis=1)
+            grid = np.linspace(edges[:, 0], edges[:, 1], pieces + 1, axis=1)
             edges = np.column_stack([grid[:, :-1].ravel(), grid[:, 1:].ravel()])
             edges = edges[edges[:, 0] < edges[:, 1]]
             edges = edges[np.not_equal(*self._bounds(formula, *edges.T)).any(axis=1)]
             if len(edges) > _MOST_PIECES // 2:  # the bounds cannot decide, as for sin(t) < sin(t)
                 edges = self._turning(formula, edges)
-        return [_shortest(*ends, self._margin) for ends in self._turning(formula, edges)]
+        return [_shortest(first, last, self._margin) for first, last in self._turning(formula, edges)]
 
     def _turning(self, formula: Formula, edges: Array) -> Array:
         first, last = (self._bounds(formula, times, times)[0] for times in edges.T)

@@ -147,6 +147,8 @@ class Evolution:
         self._explained: Callable[[], AbstractContextManager] = nullcontext
         self._observers: list[Callable[[Evolution], object]] = []
         self._term: ClosureTerm | None = None
+        self._given: Array | None = None  # the initial state as it is shown, until the first step
+        self._instant: tuple[Array, Array] | None = None
         with recording(self.report), recording() as report:
             self._stepper = _stepper(problem, scheme)
             found = Events([problem.form, *events], time, float(start), float(end), problem.nesting.fine.mesh)
@@ -389,8 +391,8 @@ class Evolution:
     def _begin(self, report: Report) -> None:
         """Start the steps from a consistent state, and show the given one with its pressure."""
         loop, problem = self._loop, self._problem
-        self._given: Array | None = loop.progress.state
-        self._instant: tuple[Array, Array] | None = None
+        self._given = loop.progress.state
+        self._instant = None
         self._has_stepped, self._has_rate = False, self._stepper.fine and loop.make_consistent()
         if self._has_rate and loop.progress.state is not self._given:
             self._has_rate = (

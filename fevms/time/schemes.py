@@ -155,7 +155,7 @@ class BDF:
         gap, reach = state - combined(weights, history.states), distances[-1]
         if len(distances) < count and history.rate is not None:
             # The rate stands in for the state that is missing, as in Hermite interpolation.
-            slope = 0.0
+            slope: Array | float = 0.0
             if history.widths:
                 earlier = History(history.time, history.states[1:], history.widths[1:])
                 slope = combined(self.weights(earlier, history.widths[0]), history.states)
