@@ -150,7 +150,7 @@ class GlobalError:
             # ⅔S(S − 1) times that, both for slow modes and for stiff ones.
             once = solved(local)
             local = 2 / 3 * (solved(once) - once)
-        bound = self.bound + (latest := sizes.relative(norm(local)))
+        bound: Array = self.bound + (latest := sizes.relative(norm(local)))
         may_spare = not self.sharp and stepper.unknowns.layout.size >= _SPARE_FROM
         if may_spare and bound.max() <= _FOLLOW_ABOVE:
             # The latest local error stands for the shape of their sum.
