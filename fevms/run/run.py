@@ -94,7 +94,7 @@ class Run:
 
     Args:
         guess: Newton's first guess, in `scales.fine`.
-        schedule: Arguments of `Forms.evolve` that take the place of the case's.
+        schedule: For steps that adapt, arguments of `Forms.evolve` that take the place of the case's.
 
     Attributes:
         forms: The equation on the fine space. Its `fields` say what there is to report.
@@ -141,11 +141,11 @@ class Run:
                 _ = self.forms.P if self.case.time else self.forms.problem
             with self.stages("solve"):
                 self.begin()
-                if self.resumed_at is None:
-                    self._notify()
                 if self.evolution is not None:
                     self._take_steps(self.evolution)
         with self.warnings.collecting():
+            if self.evolution is None:
+                self._notify()
             for observer in observers:
                 observer.finish(self)
 
@@ -168,12 +168,10 @@ class Run:
         """The arguments of `Forms.evolve` that say which steps to take."""
         time = self.case.time
         assert time is not None
-        chosen = (
-            {"steps": time.steps}
-            if time.steps
-            else {"time_tolerance": time.tolerance, "times": self._output_times}
-        )
-        return {"end": time.end, "order": time.order, "scheme": time.scheme, **chosen, **self._schedule}
+        given = {"end": time.end, "order": time.order, "scheme": time.scheme}
+        if time.steps:
+            return given | {"steps": time.steps}
+        return given | {"time_tolerance": time.tolerance, "times": self._output_times, **self._schedule}
 
     @property
     def step(self) -> int:
@@ -185,9 +183,11 @@ class Run:
         """The present time as the user would write it, without the round-off of the steps."""
         if self.evolution is None or self.evolution.finished:
             return 0.0 if self.case.time is None else self.case.time.end
-        now = self.evolution.time
-        asked = self._output_times[bisect.bisect_left(self._output_times, now * (1 - SAME_TIME)) :][:1]
-        return asked[0] if asked and math.isclose(asked[0], now, rel_tol=SAME_TIME) else tidy_time(now)
+        now, asked = self.evolution.time, self._output_times
+        index = bisect.bisect_left(asked, now * (1 - SAME_TIME))
+        return (
+            asked[index] if index < len(asked) and asked[index] <= now * (1 + SAME_TIME) else tidy_time(now)
+        )
 
     @property
     def finished(self) -> bool:
@@ -203,9 +203,10 @@ class Run:
     def at_output(self) -> bool:
         """Whether the fields of the present state belong in the series."""
         output, time = self.case.output, self.case.time
-        if output.times is not None or time is None or not (output.every or time.steps):
+        every = output.every or (math.ceil(time.steps / _OUTPUTS) if time and time.steps else None)
+        if output.times is not None or every is None:
             return self.time in self._output_times
-        return self.finished or self.step % (output.every or -(-(time.steps or 0) // _OUTPUTS)) == 0
+        return self.finished or self.step % every == 0
 
     @property
     def solution(self) -> Solution:
@@ -218,7 +219,7 @@ class Run:
 
     @property
     def knows_pressure(self) -> bool:
-        """Whether the state's pressure means anything. That of an impulsive start does not."""
+        """Whether the state's pressure or flux means anything. That of an impulsive start does not."""
         return self.step > 0 or self.residual is not None
 
     @property
@@ -273,6 +274,8 @@ class Run:
         return (*(tidy_time(time.end * i / _OUTPUTS) for i in range(_OUTPUTS)), time.end)
 
     def _take_steps(self, evolution: fevms.Evolution) -> None:
+        if self.resumed_at is None:
+            self._notify()
         with self.stages.progress(self.step, self.time, evolution.end) as tick:
             for _ in evolution:
                 self._notify()
