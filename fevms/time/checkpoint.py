@@ -24,6 +24,7 @@ from fevms.scales.elements import parts
 FORMAT = 2
 
 _KIND = "fevms checkpoint"
+_BATCH_ENTRIES = 2**18
 _PLACE = 3  # a row starts with its cell's midpoint, and ends with a checksum
 
 
@@ -33,14 +34,18 @@ def write(
     """Save columns of owned values. A file at `path` is replaced only once the new one is whole."""
     dofs, path = Dofs.of(space), Path(path)
     comm, names = dofs.layout.comm, cell_names(space.mesh)
-    values = _in_reference_basis(space, dofs.layout.with_ghosts(columns)[dofs.table], back=False)
-    rows = np.hstack(
-        [_nodes(space, dofs).mean(axis=1), values.reshape(len(names), dofs.table.shape[1] * columns.shape[1])]
-    )
-    cells = Layout(comm, len(names))
+    local, middles = dofs.layout.with_ghosts(columns), _nodes(space, dofs).mean(axis=1)
+    cells, width = Layout(comm, len(names)), dofs.table.shape[1] * columns.shape[1]
     own = cells.global_indices[:-1]
-    rows = fetch(comm, rows, look_up(comm, names, own, own)).astype("<f8")
+    # All rows at once would take several times the memory of the columns, and more than the run itself.
+    count = 1 + int(np.diff(cells.offsets).max()) * width // _BATCH_ENTRIES
+    batches = np.array_split(look_up(comm, names, own, own), count)
     header = {"kind": _KIND, "format": FORMAT, **_sizes(space, dofs), "columns": columns.shape[1], **facts}
+
+    def rows_of(chosen: Indices) -> Array:
+        values = _in_reference_basis(space, local[dofs.table[chosen]], back=False, cells=chosen)
+        rows = np.hstack([middles[chosen], values.reshape(len(chosen), width)]).astype("<f8", copy=False)
+        return np.column_stack([rows.view("<u8"), _checksums(rows)])
 
     def begin(draft: Path) -> int:
         try:
@@ -50,11 +55,13 @@ def write(
 
     try:
         with atomic_write(path, comm) as draft:
-            start = on_root(comm, lambda: begin(draft))
+            position = on_root(comm, lambda: begin(draft)) + 8 * cells.start * (_PLACE + width + 1)
+            for batch in batches:
+                rows = Layout(comm, len(names), batch).ghost_rows(rows_of)
+                with failing_together(comm), draft.open("r+b") as file:
+                    file.seek(position)
+                    position += file.write(rows.ravel().data)
             with failing_together(comm), draft.open("r+b") as file:
-                file.seek(start + 8 * cells.start * (rows.shape[1] + 1))
-                file.write(np.column_stack([rows.view("<u8"), _checksums(rows)]).tobytes())
-                file.flush()
                 os.fsync(file.fileno())
     except OSError as error:
         raise InputError(f"{path}: cannot write the checkpoint: {error.strerror}") from error
@@ -139,13 +146,17 @@ def _nodes(space: fem.FunctionSpace, dofs: Dofs) -> Array:
     return geometry.x[geometry.dofmaps[0][: len(dofs.table)]]
 
 
-def _in_reference_basis(space: fem.FunctionSpace, values: Array, back: bool) -> Array:
+def _in_reference_basis(
+    space: fem.FunctionSpace, values: Array, back: bool, cells: Indices | None = None
+) -> Array:
     """Undo, or with `back` redo, the orientations that the numbering of the vertices gives some elements."""
     for part in parts(space.ufl_element()):
         if part.is_oriented:
             space.mesh.topology.create_entity_permutations()
             turns = part.orientations(
-                space.mesh.topology.get_cell_permutation_info()[: len(values)]
+                space.mesh.topology.get_cell_permutation_info()[
+                    slice(len(values)) if cells is None else cells
+                ]
             ).swapaxes(1, 2)
             values[:, part.dofs] = (np.linalg.inv(turns) if back else turns) @ values[:, part.dofs]
     return values

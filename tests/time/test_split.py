@@ -66,7 +66,7 @@ def rate(function, x, t):
     return ufl.diff(function(x, now := ufl.variable(t)), now)
 
 
-def heated_channel(cell):
+def heated_channel(cell, thinning=False):
     """A buoyant flow with moving walls and an open end, whose solution lies in the fine space."""
     dimension = 3 if "hedron" in cell else 2
     domain = box_domain(cell, [[0, 0.4, 1], [0, 0.7, 1], [0, 1]][:dimension], WORLD)
@@ -75,9 +75,17 @@ def heated_channel(cell):
         u, buoyancy = velocity(x, t), 1e6 * (T - heat(x, t)) * ufl.unit_vector(1, dimension)
         return rate(velocity, x, t) + ufl.grad(u) * u - ufl.div(stress(x, t)) + buoyancy
 
+    def thinned(x, t, T):
+        return viscosity(x) * ufl.exp(1e6 * (heat(x, t) - T))
+
     ends = [Dirichlet(velocity), Neumann(lambda x, t: stress(x, t)[:, 0], on="right")]
     flow = Flow(
-        domain, viscosity=viscosity, force=force, stress="symmetric", conditions=ends, initial=velocity
+        domain,
+        viscosity=thinned if thinning else viscosity,
+        force=force,
+        stress="symmetric",
+        conditions=ends,
+        initial=velocity,
     )
     carried = Transport(
         domain,
@@ -120,6 +128,14 @@ def test_uneven_steps_keep_the_order(cell, order):
         run = finished(forms, initial, end=0.3, times=times[:-1], time_tolerance=1e-2, order=order)
         found.append(errors(forms, run)[0])
     assert found[0] / found[1] > 0.8 * 2**order
+
+
+@pytest.mark.slow
+def test_a_viscosity_may_depend_on_a_carried_field():
+    forms = heated_channel("hexahedron", thinning=True)
+    initial = forms.u.x.array.copy()
+    coarse, fine = (errors(forms, finished(forms, initial, end=0.1, steps=steps)) for steps in (8, 16))
+    assert (fine < 2e-3).all() and (coarse / fine > 3).all()
 
 
 def vortex(cell, cells=2, turn=0.0, viscosity=0.05, periodic=False):
