@@ -27,7 +27,8 @@ def test_a_component_of_a_spectral_snapshot(tmp_path):
 
     translation = translated(CASE)
     scales = fevms.Scales(translation.coarse, refine=1, degree=2)
-    forms = translation.equation.on(scales)
+    with pytest.warns(fevms.ResolutionWarning, match="cannot hold the modes of w"):
+        forms = translation.equation.on(scales)
     (w,) = [function for function in forms.L.coefficients() if function.name == "w"]
     x, y, _ = 2 * np.pi * w.function_space.tabulate_dof_coordinates().T
     np.testing.assert_allclose(w.x.array, np.sin(2 * x - y), atol=1e-13)

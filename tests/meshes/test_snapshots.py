@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 
+import fevms
 from fevms import InputError, InputWarning
 from fevms.meshes import box_domain, grid_function, read_grid
 from fevms.meshes.data import files, interpolation
@@ -50,7 +51,8 @@ def waves(x, y=0.0, z=0.0):
 def test_fourier_recovers_every_mode(monkeypatch, dim, uneven, block):
     monkeypatch.setattr(interpolation, "_BLOCK", block)
     V = space(dim, uneven)
-    u = grid_function(on_grid(waves, dim, False), V, interpolation="fourier")
+    with pytest.warns(fevms.ResolutionWarning, match="cannot hold"):  # The nodes are right all the same.
+        u = grid_function(on_grid(waves, dim, False), V, interpolation="fourier")
     assert u.function_space is V
     np.testing.assert_allclose(u.x.array, at_nodes(waves, u), atol=2e-8 if uneven and dim == 3 else 1e-11)
 
@@ -87,7 +89,8 @@ def test_a_vector_from_a_file_in_another_order_on_a_periodic_mesh(folder, monkey
     monkeypatch.setattr(files, "_MAPPED_FROM", 0)
     values, V = read_grid(folder / name, WORLD, dataset=dataset), space(2, periodic=True)
     assert isinstance(values, np.memmap) == (dataset != "packed")
-    u = grid_function(values, V, interpolation="fourier", axes="xyc")
+    with pytest.warns(fevms.ResolutionWarning, match="cannot hold"):
+        u = grid_function(values, V, interpolation="fourier", axes="xyc")
     np.testing.assert_allclose(u.x.array.reshape(-1, 2), at_nodes(vector, u), atol=1e-12)
     usual = grid_function(values.T, V, interpolation="fourier")
     np.testing.assert_allclose(usual.x.array, u.x.array, atol=1e-12)
