@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, cast
@@ -74,7 +75,11 @@ def in_turn[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on some rank."""
-    return bool(comm.allreduce(int(bool(condition))))
+    if comm.size == 1:
+        return bool(condition)
+    count = array("i", [0])
+    comm.Allreduce(array("i", [bool(condition)]), count)  # several times as fast as with pickles
+    return count[0] > 0
 
 
 _LASTING: list[MPI.Comm] = []

@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self, TypeGuard
 import ufl
 from dolfinx import fem
 
+import fevms
 from fevms import backend
 from fevms.adapt.candidate import Candidate
 from fevms.adapt.estimate import with_jumps
@@ -26,7 +27,6 @@ from fevms.projectors.projector import Projector
 from fevms.scales.scales import Scales
 from fevms.solvers.nonlinear import solve_nonlinear
 from fevms.solvers.residuals import residual_form
-from fevms.time.evolution import Evolution
 
 
 class Declared(Protocol):
@@ -61,7 +61,7 @@ class Written:
     def equations(self) -> tuple[ufl.Form, fem.Function] | None:
         """Return the residual and the Function that stands for the solution in it, if they are known."""
         first, second, projector = self.forms
-        if isinstance(first, Evolution):
+        if isinstance(first, fevms.Evolution):
             return first.residual or first.form, second
         if isinstance(second, fem.Function):
             return first, second
@@ -78,7 +78,7 @@ class Written:
         first, second, projector = self.forms
         if self.declared is not None:
             return self.declared.solve(**settings)
-        if isinstance(first, Evolution):
+        if isinstance(first, fevms.Evolution):
             first.track_error()
             deque(first, maxlen=0)
             return first.solution
@@ -111,7 +111,7 @@ class UserProblem:
             second.x.array[:] = guess.x.array
         with _recording(written.warnings):
             solution = written.solve(self.settings)
-        in_time = first.error if isinstance(first, Evolution) else None
+        in_time = first.error if isinstance(first, fevms.Evolution) else None
         candidate = Candidate(solution, projector, written, written.equations(), in_time=in_time)
         return candidate if (jumps := written.jumps()) is None else with_jumps(candidate, jumps)
 
@@ -126,7 +126,7 @@ class UserProblem:
             raise InputError("forms(scales) must return (a, L, P), or (F, u, P) for a nonlinear problem")
         if forms[2].scales is not scales:
             raise InputError("forms(scales) must make its Projector from the scales that it is given")
-        if isinstance(forms[0], Evolution) == (self.steps is None):
+        if isinstance(forms[0], fevms.Evolution) == (self.steps is None):
             raise InputError(
                 "for an unsteady problem, pass steps, and let forms(scales, steps) return (Evolution, u, P)"
             )

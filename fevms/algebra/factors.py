@@ -131,12 +131,17 @@ def factorize(
     may_delay: bool = False,
     loads: Array | None = None,
     sizes: Array | None = None,
+    frugal: bool = False,
 ) -> Factors | PlainFactors:
-    """Return the compiled `Factors`, or the plain ones if there are no kernels."""
+    """Return the compiled `Factors`, or the plain ones if there are no kernels.
+
+    Args:
+        frugal: Whether to reserve little room at first, so that short-lived factors reuse freed memory.
+    """
     if kernels.compiled() is None or len(kinds) == 0:
         return PlainFactors(fronts, kinds, blocks, may_delay, loads)
     attempt = partial(Factors, fronts, kinds, blocks, may_delay, loads, sizes)
-    if address_space_left() == np.inf:  # Room that is not written to then costs nothing.
+    if not frugal and address_space_left() == np.inf:  # Room that is not written to then costs nothing.
         return attempt()
     given = None if loads is None else loads.copy()
     for spare in _FRUGAL_SPARES:

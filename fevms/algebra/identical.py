@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fevms import backend
-from fevms.algebra.arrays import Array, Indices, classify
+from fevms.algebra.arrays import Array, Indices, chunks, classify
 from fevms.algebra.layout import cell_slots
 from fevms.parallel import anywhere
 
@@ -100,14 +100,16 @@ def _is_distorted(domain: mesh.Mesh) -> bool:
     vertices = basix.geometry(domain.basix_cell())
     if not np.array_equal(points[: len(vertices)], vertices):
         return True
+    nodes = domain.geometry.dofmaps[0]
     ends = [np.flatnonzero((vertices == axis).all(axis=1))[0] for axis in np.eye(points.shape[1])]
     for axis in domain.geometry.x.T[: domain.geometry.dim]:
-        spans = axis[domain.geometry.dofmaps[0]]
-        spans -= spans[:, :1]
         noise = _ROUND_OFF * np.abs(axis).max(initial=0)
-        allowed = np.minimum(noise, _SHAPE_TOLERANCE * np.abs(spans).max(axis=1, keepdims=True))
-        if (np.abs(spans - spans[:, ends] @ points.T) > allowed).any():
-            return True
+        for cells in chunks(*nodes.shape):
+            spans = axis[np.ascontiguousarray(nodes[cells].T)]  # by node, since long rows reduce fastest
+            spans -= spans[0].copy()
+            allowed = np.minimum(noise, _SHAPE_TOLERANCE * np.abs(spans).max(axis=0))
+            if (np.abs(spans - points @ spans[ends]) > allowed).any():
+                return True
     return False
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from fevms import __version__, stack
-from fevms.cli import examples
 from fevms.cli.failures import never_alone, report
 from fevms.cli.table import table
 from fevms.cli.terminal import Stages, say
@@ -37,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
         if options.command == "example":
+            from fevms.cli import examples
+
             say(examples.listing() if options.name is None else examples.text(options.name).rstrip("\n"))
         elif options.command == "doctor":
             from fevms.cli.doctor import examine

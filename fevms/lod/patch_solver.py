@@ -38,7 +38,9 @@ class PatchSolver:
         try:
             with np.errstate(all="ignore"):
                 fronts = Fronts(system.rows.table, fine, hierarchy)
-                self._factors = factorize(fronts, system.kinds, system.blocks, may_delay=True, sizes=sizes)
+                self._factors = factorize(
+                    fronts, system.kinds, system.blocks, may_delay=True, sizes=sizes, frugal=True
+                )
                 self._last, kinds, schur = self._factors.take_remainder()
                 self._inverses, condition = pseudo_inverses(schur[kinds], sizes[self._last])
                 missed = self._substitute(system.apply(trial), False) - trial

@@ -17,7 +17,7 @@ from fevms.lod.neighbourhoods import dissection, neighbourhoods, numbered, requi
 from fevms.lod.patch_solver import PatchSolver
 from fevms.parallel import failing_together
 
-_BATCH_ENTRIES = 2**21  # of the cells' matrices, over the patches that are factorized together
+_BATCH_ENTRIES = 2**20  # of the cells' matrices, over the patches that are factorized together
 _SOLUTION_ENTRIES = 2**20
 _LEAF_UNKNOWNS = 40
 

@@ -189,6 +189,7 @@ class NullSpace:
             free(np.hstack([mode.weigh() for mode in each])) for each in (modes, adjoint_modes)
         )
         self._negligible = np.zeros(len(modes))
+        self._inverses: dict[tuple[int, int], Array] = {}
 
     def normalized(self, x: Array, transpose: bool = False) -> Array:
         """Return x less its part in the null space: for a constant, less its mean."""
@@ -239,8 +240,9 @@ class NullSpace:
                 )
 
     def _removed(self, x: Array, along: Array, tests: Array) -> Array:
-        products, count = _dot(self.comm, tests, along, x), along.shape[1]
-        return x - np.dot(along, _inverse(products[:, :count]) @ products[:, count:])
+        if (pair := (id(along), id(tests))) not in self._inverses:  # both are attributes
+            self._inverses[pair] = _inverse(_dot(self.comm, tests, along))
+        return x - np.dot(along, self._inverses[pair] @ _dot(self.comm, tests, x))
 
 
 class DeflatedInverse:
@@ -393,9 +395,10 @@ def _cancel(comm: MPI.Comm, images: Array, combinations: Array) -> Mask:
     return np.asarray(comm.allreduce(remains.sum(axis=0)) == 0)
 
 
-def _dot(comm: MPI.Comm, tests: Array, *columns: Array) -> Array:
-    # For a single column, np.dot reaches BLAS where @ does not.
-    return np.asarray(comm.allreduce(np.hstack([np.dot(tests.T, each) for each in columns])))
+def _dot(comm: MPI.Comm, tests: Array, columns: Array) -> Array:
+    products = np.ascontiguousarray(np.dot(tests.T, columns))  # For one column, @ does not reach BLAS.
+    comm.Allreduce(MPI.IN_PLACE, products)
+    return products
 
 
 def _inverse(matrix: Array) -> Array:

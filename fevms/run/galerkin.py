@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+import fevms
 from fevms.errors import InputError, SolverError
 from fevms.run.diagnostics import WarningLog
 from fevms.run.run import Observer, Run
-from fevms.time.evolution import Evolution
 
 
 class Galerkin(Observer):
@@ -15,7 +15,7 @@ class Galerkin(Observer):
     name = "galerkin"
 
     def start(self, run: Run) -> None:
-        self._evolution: Evolution | None = None
+        self._evolution: fevms.Evolution | None = None
         run.galerkin = None
         if run.evolution is not None and not run.on_coarse_space:
             self._evolution = run.forms.for_galerkin().evolve(**run.schedule, galerkin=True)

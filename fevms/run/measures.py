@@ -96,8 +96,7 @@ class Measures:
 
     def _drains(self) -> dict[str, float]:
         run = self._run
-        is_split = run.case.time is not None and run.case.time.scheme == "split"
-        if is_split and run.has_closure_term and run.evolution is not None and run.step and not run.finished:
+        if run.has_closure_term and run.evolution is not None and run.step and not run.finished:
             return run.forms._drains(run.evolution._drain_shares()[:, 0])
         return {} if run.closure_term is None else run.forms.drains(run.closure_term, run.solution)
 

@@ -39,6 +39,7 @@ class CoarseBalance:
     def __init__(self, form: ufl.Form, functions: Sequence[fem.Function], functionals: Functionals) -> None:
         self._functionals, space = functionals, functionals.nesting.coarse
         self._projections = [backend.new_function(space) for _ in functions]
+        self._fine_form = form
         self._form: ufl.Form | None = None
         form = ufl.algorithms.expand_derivatives(form)
         if (
@@ -53,16 +54,21 @@ class CoarseBalance:
             integrals = ufl.replace(form, stand_ins).integrals()
             self._form = ufl.Form([each.reconstruct(domain=space.mesh.ufl_domain()) for each in integrals])
 
-    def drain_shares(self, projections: Sequence[Array]) -> Array | None:
-        """Return m(ψᵢ)ūᵢ, given the projections of the functions; None if that takes the fine mesh."""
+    def drain_shares(self, projections: Sequence[Array], exact: bool) -> Array | None:
+        """Return m(ψᵢ)ūᵢ, given the projections of the functions; None if F(ū) takes the fine mesh.
+
+        Args:
+            exact: Whether to assemble F(u; ψᵢ) from what the functions hold, and not take it for zero.
+        """
         nesting, resolved = self._functionals.nesting, projections[0]
         if self._form is None or not has_affine_cells(nesting.fine.mesh):
             return None
-        if anywhere(nesting.comm, self._functionals.coarse.fixed_part(resolved).any()):
+        if not exact and anywhere(nesting.comm, self._functionals.coarse.fixed_part(resolved).any()):
             return None
         for function, coefficients in zip(self._projections, projections, strict=True):
             assign(function, coefficients)
-        return -assemble_vector(self._form, nesting.transfer.coarse.layout) * resolved
+        whole = nesting.transfer.restrict(nesting.load(self._fine_form)) if exact else 0.0
+        return (whole - assemble_vector(self._form, nesting.transfer.coarse.layout)) * resolved
 
 
 def _is_integrated_exactly(integral: ufl.Integral) -> bool:

@@ -335,9 +335,12 @@ class Evolution:
             [each for each in self._projections() if each is not None],
         )
         if stage is not None and projections:
-            self._problem.return_to(self._data_time())
-            self._problem.rate.value = stage.rate
-            if (shares := self._balance.drain_shares(projections)) is not None:
+            if self._stepper.implicit:
+                self._pose_last_stage()
+            else:
+                self._problem.return_to(self._data_time())
+                self._problem.rate.value = stage.rate
+            if (shares := self._balance.drain_shares(projections, exact=self._stepper.implicit)) is not None:
                 return shares
         return self.closure_term(at_instant=False).vector.array_r[:, None] * to_column(self.solution.resolved)
 

@@ -288,3 +288,11 @@ def test_the_drain_of_a_step_tends_to_that_of_the_instant():
             np.abs(np.array([coarse, run.closure_term(at_instant=False).drain]) - run.closure_term().drain)
         )
     assert gaps[0][1] / gaps[1][1] > 3 and gaps[1].max() < 1e-2 * abs(coarse)
+
+
+@pytest.mark.parallel
+def test_the_quick_drain_of_an_implicit_step_is_that_of_its_closure_term():
+    forms = vortex("quadrilateral", cells=2, viscosity=0.1, periodic=False)
+    for _ in (run := forms.evolve(end=0.3, steps=3, tolerance=1e-3)):
+        assert WORLD.allreduce(run._drain_shares().sum()) == pytest.approx(run.closure_term().drain, rel=1e-9)
+    assert run._balance._form is not None

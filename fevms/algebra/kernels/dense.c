@@ -5,7 +5,7 @@
 #include <string.h>
 
 enum { DONE, OUT_OF_MEMORY, OUT_OF_ROOM, SINGULAR };
-enum { MOST_SINGLE_COLUMNS = 4, CACHE_LINE = 8 };
+enum { MOST_SINGLE_COLUMNS = 4, CACHE_LINE = 8, AHEAD = 768 }; /* entries that are fetched before their use */
 
 /* On a little-endian machine, 64-bit arguments suit a BLAS with integers of either width. */
 typedef const int64_t *Size;
@@ -27,15 +27,18 @@ static inline Matrix whole(const double *entries, int64_t height, int64_t width)
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 #define FOUR(place) (*(Four *)(place))
 
-static inline void rows_times_vector(Matrix matrix, double sign, const double *restrict x, double *restrict y) {
-    const double *restrict a = matrix.entries;
-    int64_t i = 0, next = matrix.stride;
-    for (; i + 4 <= matrix.height; i += 4, a += 4 * next) {
+/* With `way` -1 the last rows come first, so that matrices which are taken in reverse are one stream in memory. */
+static inline __attribute__((always_inline)) void rows_times_vector(Matrix matrix, double sign, int way,
+                                                                    const double *restrict x, double *restrict y) {
+    int64_t done = 0, next = matrix.stride;
+    for (; done + 4 <= matrix.height; done += 4) {
+        int64_t i = way > 0 ? done : matrix.height - 4 - done;
+        const double *restrict a = matrix.entries + i * next, *coming = a + (way > 0 ? 4 * next : -AHEAD);
         Four s0 = {0}, s1 = {0}, s2 = {0}, s3 = {0};
         int64_t j = 0;
         for (; j + 4 <= matrix.width; j += 4) {
             Four v = FOUR(x + j);
-            __builtin_prefetch(a + 4 * next + 4 * j), __builtin_prefetch(a + 4 * next + 4 * j + 8);
+            __builtin_prefetch(coming + way * 4 * j), __builtin_prefetch(coming + way * (4 * j + 8));
             s0 += FOUR(a + j) * v, s1 += FOUR(a + next + j) * v;
             s2 += FOUR(a + 2 * next + j) * v, s3 += FOUR(a + 3 * next + j) * v;
         }
@@ -44,10 +47,11 @@ static inline void rows_times_vector(Matrix matrix, double sign, const double *r
         for (; j < matrix.width; j++) sums += (Four){a[j], a[next + j], a[2 * next + j], a[3 * next + j]} * x[j];
         FOUR(y + i) += sign * sums;
     }
-    for (; i < matrix.height; i++, a += next) {
+    for (; done < matrix.height; done++) {
+        int64_t i = way > 0 ? done : matrix.height - 1 - done, j = 0;
+        const double *restrict a = matrix.entries + i * next;
         Four s = {0};
-        int64_t j = 0;
-        for (; j + 4 <= matrix.width; j += 4) s += FOUR(a + j) * FOUR(x + j);
+        for (; j + 4 <= matrix.width; j += 4) __builtin_prefetch(a + way * (AHEAD + j)), s += FOUR(a + j) * FOUR(x + j);
         double sum = (s[0] + s[1]) + (s[2] + s[3]);
         for (; j < matrix.width; j++) sum += a[j] * x[j];
         y[i] += sign * sum;
@@ -61,7 +65,7 @@ static inline void vector_times_rows(Matrix matrix, double sign, const double *r
         double x0 = sign * x[i], x1 = sign * x[i + 1], x2 = sign * x[i + 2], x3 = sign * x[i + 3];
         int64_t j = 0;
         for (; j + 4 <= matrix.width; j += 4) {
-            __builtin_prefetch(a + 4 * next + 4 * j), __builtin_prefetch(a + 4 * next + 4 * j + 8);
+            __builtin_prefetch(a + 4 * (next + j) + AHEAD), __builtin_prefetch(a + 4 * (next + j) + AHEAD + 8);
             FOUR(y + j) += (x0 * FOUR(a + j) + x1 * FOUR(a + next + j)) +
                            (x2 * FOUR(a + 2 * next + j) + x3 * FOUR(a + 3 * next + j));
         }
@@ -70,7 +74,7 @@ static inline void vector_times_rows(Matrix matrix, double sign, const double *r
     for (; i < matrix.height; i++, a += next) {
         double x0 = sign * x[i];
         int64_t j = 0;
-        for (; j + 4 <= matrix.width; j += 4) FOUR(y + j) += x0 * FOUR(a + j);
+        for (; j + 4 <= matrix.width; j += 4) __builtin_prefetch(a + AHEAD + j), FOUR(y + j) += x0 * FOUR(a + j);
         for (; j < matrix.width; j++) y[j] += x0 * a[j];
     }
 }
@@ -81,7 +85,7 @@ static void add_product(Matrix a, double sign, int transpose, const double *x, d
     if (columns == 1 && transpose) {
         vector_times_rows(a, sign, x, y);
     } else if (columns == 1) {
-        rows_times_vector(a, sign, x, y);
+        rows_times_vector(a, sign, 1, x, y);
     } else {
         double one = 1;
         blas_gemm("N", transpose ? "T" : "N", &columns, transpose ? &a.width : &a.height,

@@ -1,6 +1,6 @@
 /* Forward and backward substitution, in place. */
 
-enum { MOST_FETCHED = 1024 };
+enum { MOST_FETCHED = 8192 };
 
 static inline const int32_t *unknowns_of(const Factors *factors, const Step *step) {
     return step->start < 0 ? factors->reordered + ~step->start : factors->unknowns + step->start;
@@ -37,18 +37,17 @@ static void step_backward(const Factors *factors, const Step *step, Columns x, i
     double *inner = work, *outer = inner + n * k;
     const int32_t *by_pivot = pivoted(factors, step, (int32_t *)(outer + m * k));
     gather(x, transpose ? by_pivot : unknowns, n, inner), gather(x, unknowns + n, m, outer);
-    add_product(whole(transpose ? d + n * n : factors->right + step->right, n, m), -1, 0, outer, inner, k);
+    Matrix coupling = whole(transpose ? d + n * n : factors->right + step->right, n, m);
+    if (k == 1) rows_times_vector(coupling, -1, -1, outer, inner);
+    else add_product(coupling, -1, 0, outer, inner, k);
     if (transpose) solve_lu(n, d, 1, inner, k);
     scatter(inner, transpose ? unknowns : by_pivot, n, x, 0);
 }
 
-/* Start to load a step's factors: most are too short for the processor to notice that they are being read. */
-static inline void fetch(const Factors *factors, const Step *step, int left, int right) {
-    int64_t n = step->inner, m = step->outer;
-    for (int64_t i = 0; left && i < n * (n + m) && i < MOST_FETCHED; i += CACHE_LINE)
+/* Start to load the factors of D, which are not read in the order of their places. */
+static inline void fetch(const Factors *factors, const Step *step) {
+    for (int64_t i = 0; i < step->inner * step->inner && i < MOST_FETCHED; i += CACHE_LINE)
         __builtin_prefetch(factors->left + step->left + i);
-    for (int64_t i = 0; right && i < n * (m + 1) && i < MOST_FETCHED; i += CACHE_LINE)
-        __builtin_prefetch(factors->right + step->right + i);
 }
 
 int substitute(const Factors *factors, double *x, int64_t columns, int backward, int transpose) {
@@ -57,8 +56,7 @@ int substitute(const Factors *factors, double *x, int64_t columns, int backward,
     if (!work) return OUT_OF_MEMORY;
     for (int64_t i = 0; i < factors->count; i++) {
         const Step *step = factors->steps + (backward ? factors->count - 1 - i : i);
-        if (i + 2 < factors->count)
-            fetch(factors, step + (backward ? -2 : 2), backward == transpose, backward || transpose);
+        if (i + 1 < factors->count && backward == transpose) fetch(factors, step + (backward ? -1 : 1));
         for (int64_t first = 0; first < columns && step->inner; first += some)
             (backward ? step_backward : step_forward)(factors, step, (Columns){x + first, columns, some},
                                                       transpose, work);
