@@ -2,7 +2,7 @@
 
     python command_line.py [CASE ...] [ranks] [growth] [small] [multigrid]
 
-Without arguments it prints all tables.
+Without arguments it prints all tables. With REPEATS=1 in the environment, each run is timed once.
 """
 
 import json
@@ -15,9 +15,10 @@ from measuring import in_turn, print_table, run_once, under_mpi
 
 HERE = Path(__file__).parent
 FEVMS = [sys.executable, "-m", "fevms"]
-FLOWS = "cavity", "stirred"
-CASES = "constant", "variable", "triangles", "hexahedra", "tetrahedra", "rough", *FLOWS
-MESHES = {"triangles": (2, 33), "tetrahedra": (3, 7)}  # their dimensions, and points along each axis
+VORTICES = "vortex", "vortex-implicit"
+FLOWS = "cavity", "stirred", *VORTICES
+CASES = "constant", "variable", "triangles", "curved", "hexahedra", "tetrahedra", "rough", *FLOWS
+MESHES = {"triangles": (2, 33), "curved": (2, 25), "tetrahedra": (3, 7)}  # dimensions, points along an axis
 
 
 def fevms_run(case, out, ranks=1):
@@ -37,24 +38,27 @@ def both(run):
 
 
 def prepared(name, folder):
-    """A case, copied into the folder, and then its mesh file if it has one."""
+    """A case, copied into the folder, and then its mesh files if it has any, the flat one first."""
     paths = [shutil.copy(HERE / "cases" / f"{name}.toml", folder)]
     if name in MESHES:
-        paths.append(folder / f"{name}.xdmf")
-        run_once([sys.executable, HERE / "problems.py", *MESHES[name], paths[1]])
+        paths += [folder / f"{stem}.xdmf" for stem in (("flat", name) if name == "curved" else (name,))]
+        run_once([sys.executable, HERE / "problems.py", *MESHES[name], *paths[1:]])
     return paths
 
 
 def against_plain(name, folder):
     case, *mesh = prepared(name, folder)
-    script = [sys.executable, HERE / ("plain_flow.py" if name in FLOWS else "plain_dolfinx.py"), name, *mesh]
-    commands = script, fevms_run(case, folder / "one")
+    if name in VORTICES:
+        script = HERE / "plain_vortex.py", case
+    else:
+        script = HERE / ("plain_flow.py" if name in FLOWS else "plain_dolfinx.py"), name, *mesh[:1]
+    commands = [sys.executable, *script], fevms_run(case, folder / "one")
     in_turn(*commands, repeats=1)  # compiles the forms
     plain, one = in_turn(*commands)
     summary = json.loads((folder / "one" / "summary.json").read_text())
     answer = summary["kinetic_energy" if name in FLOWS else "integral"]["total"]
     difference = abs(answer / float(plain.output.split()[1]) - 1)
-    ratios = f"{one.seconds / plain.seconds:.2f}", f"{one.megabytes / plain.megabytes:.2f}"
+    ratios = (f"{getattr(one, cost) / getattr(plain, cost):.2f}" for cost in ("seconds", "cpu", "megabytes"))
     return [name, f"{summary['dofs']['fine']:,}", both(plain), both(one), *ratios, f"{difference:.0e}"]
 
 
@@ -64,7 +68,7 @@ def ranks(folder):
         one, two = in_turn(*(fevms_run(case, folder / "one", count) for count in (1, 2)))
         return [name, both(one), both(two), f"{one.seconds / two.seconds:.2f}"]
 
-    names = "constant", "variable", "triangles", "hexahedra", "cavity"
+    names = "constant", "variable", "triangles", "hexahedra", "cavity", "stirred", "vortex"
     print_table("A second rank", ["case", "1 rank", "2 ranks", "gain"], map(row, names))
 
 
@@ -101,7 +105,7 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or [*CASES, *tables]
     with tempfile.TemporaryDirectory() as scratch:
         if names := [name for name in chosen if name not in tables]:
-            header = "case, fine unknowns, plain script, fevms, time, memory, answers differ by"
+            header = "case, fine unknowns, plain script, fevms, time, CPU time, memory, answers differ by"
             rows = (against_plain(name, Path(scratch)) for name in names)
             print_table("Against a plain script", header.split(", "), rows)
         for name in filter(tables.get, chosen):

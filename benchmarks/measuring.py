@@ -16,6 +16,7 @@ REPEATS = int(os.environ.get("REPEATS", "3"))
 @dataclass(frozen=True)
 class Measured:
     seconds: float
+    cpu: float  # seconds of all processes together
     megabytes: float  # the peak of the largest process
     output: str
 
@@ -34,14 +35,18 @@ def run_once(command):
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"failed: {command}")
-    return Measured(time.perf_counter() - start, usage.ru_maxrss / 1024, output)
+    return Measured(
+        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, output
+    )
 
 
 def in_turn(*commands, repeats=REPEATS):
     """The median of each command's runs. They alternate, so that a busy machine slows all alike."""
     rounds = [[run_once(command) for command in commands] for _ in range(repeats)]
     return [
-        Measured(median(r.seconds for r in runs), median(r.megabytes for r in runs), runs[-1].output)
+        Measured(
+            *map(median, zip(*((r.seconds, r.cpu, r.megabytes) for r in runs), strict=True)), runs[-1].output
+        )
         for runs in zip(*rounds, strict=True)
     ]
 

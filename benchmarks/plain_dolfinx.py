@@ -1,7 +1,7 @@
 """The baseline: one tuned fine solve by DOLFINx alone, on one rank.
 
     python plain_dolfinx.py constant|variable|rough|hexahedra
-    python plain_dolfinx.py triangles|tetrahedra MESH.xdmf
+    python plain_dolfinx.py triangles|tetrahedra|curved FLAT_MESH.xdmf
 
 It solves the problem of the case with that name, and prints the integral of u. On quadrilaterals it also
 finds ū and u′, by a sparse H¹₀ projection. Elsewhere it is spared that work.
@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, io, mesh
 from dolfinx.fem.petsc import LinearProblem
-from problems import MUMPS, TUNED_LU, operator
+from problems import MUMPS, TUNED_LU, bent, operator
 
 SPLIT = 8
 
@@ -62,11 +62,11 @@ def main(name, path=None):
     if path is not None:
         with io.XDMFFile(comm, path, "r") as file:
             domain = file.read_mesh()
-        for _ in range(4 if name == "triangles" else 2):
+        for _ in range({"triangles": 4, "curved": 3, "tetrahedra": 2}[name]):
             for dimension in range(1, domain.topology.dim):
                 domain.topology.create_entities(dimension)
             domain = mesh.uniform_refine(domain)
-        u = fine_solution(name, domain, 2)
+        u = fine_solution(name, bent(domain), 4) if name == "curved" else fine_solution(name, domain, 2)
     elif name == "hexahedra":
         u = fine_solution(name, mesh.create_unit_cube(comm, *3 * [3 * SPLIT], mesh.CellType.hexahedron), 2)
     else:

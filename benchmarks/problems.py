@@ -1,8 +1,8 @@
 """The meshes and operators of the cases in cases/, and the best LU options found for them.
 
-    python problems.py DIMENSION COUNT MESH.xdmf
+    python problems.py DIMENSION COUNT MESH.xdmf [CURVED.xdmf]
 
-writes an unstructured mesh.
+writes an unstructured mesh, and perhaps a bent copy of it.
 """
 
 import sys
@@ -12,7 +12,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import io, mesh
+from dolfinx import fem, io, mesh
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 TUNED_LU = MUMPS | {"mat_mumps_icntl_7": 2}  # in 3D, the default ordering is better
@@ -26,9 +26,11 @@ def operator(name, space):
         return (1.05 + ufl.sin(50 * ufl.pi * x) * ufl.sin(46 * ufl.pi * y)) * diffusion * ufl.dx
     if name == "constant":
         return (0.01 * diffusion + (u.dx(0) + 0.5 * u.dx(1)) * v) * ufl.dx
+    # On curved cells UFL would choose a needlessly high degree.
+    dx = ufl.dx(degree=2 * space.ufl_element().degree + 2) if name == "curved" else ufl.dx
     if depth:
         return (0.1 * (1 + x * depth[0]) * diffusion + (y * u.dx(0) - x * u.dx(1) + u.dx(2)) * v) * ufl.dx
-    return (0.01 * (1 + x * y) * diffusion + ((1 + y) * u.dx(0) + (0.5 - x) * u.dx(1)) * v) * ufl.dx
+    return (0.01 * (1 + x * y) * diffusion + ((1 + y) * u.dx(0) + (0.5 - x) * u.dx(1)) * v) * dx
 
 
 def unstructured(comm, dimension, count):
@@ -52,6 +54,16 @@ def unstructured(comm, dimension, count):
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), x)
 
 
+def bent(flat):
+    """A mesh of triangles under a quadratic map, which its curved cells follow exactly at any refinement."""
+    curved = fem.interpolate_geometry(flat, fem.coordinate_element(mesh.CellType.triangle, 2))
+    x = curved.geometry.x[:, :2]
+    x += 0.4 * (x * (1 - x))[:, ::-1]
+    return curved
+
+
 if __name__ == "__main__":
-    with io.XDMFFile(MPI.COMM_SELF, sys.argv[3], "w") as file:
-        file.write_mesh(unstructured(MPI.COMM_SELF, *map(int, sys.argv[1:3])))
+    flat = unstructured(MPI.COMM_SELF, *map(int, sys.argv[1:3]))
+    for index, path in enumerate(sys.argv[3:]):
+        with io.XDMFFile(MPI.COMM_SELF, path, "w") as file:
+            file.write_mesh(bent(flat) if index else flat)
