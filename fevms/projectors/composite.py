@@ -68,6 +68,10 @@ def functionals_for(
     constructions = {share.recipe.construction for share in shares}
     if len(constructions) == 1 and (average := _AVERAGES.get(shares[0].recipe.construction)):
         return average(spaces, form, settings)
+    if constructions == {"flux apart"}:
+        functionals = orthogonal(spaces, form, settings)
+        functionals.flux_apart = True
+        return functionals
 
     def apart() -> Functionals:
         if constructions & set(_AVERAGES):

@@ -77,9 +77,11 @@ class Functionals:
         coupling: For a projector whose fine scales are those with Bw + Dλ = 0 for some λ, the block D.
             A coarse cell's unknowns in it are its rows of B, and then any others.
         gram: C.
+        flux_apart: Whether a potential alone projects to no flux, as with the mixed Laplacian.
     """
 
     coupling: CellMatrix | None = None
+    flux_apart = False
 
     def __init__(
         self, spaces: Spaces, form: ufl.Form, settings: Settings, matrix: Matrix | None = None
@@ -131,7 +133,12 @@ class Functionals:
 
     def project(self, fine: Array) -> Array:
         """Return the coefficients of Pu, from those of a fine function u."""
-        return self.from_moments(self.applied(fine), fine)
+        if not self.flux_apart:
+            return self.from_moments(self.applied(fine), fine)
+        # The round-off of a potential can exceed a flux in other units, so each is projected by itself.
+        flux = fine * self.fine.auxiliary[:, None]
+        of_flux, of_potential = (self.from_moments(self.applied(part), part) for part in (flux, fine - flux))
+        return of_flux + of_potential * ~self.coarse.auxiliary[:, None]
 
     def applied(self, fine: Array) -> Array:
         """Return Bu, from the coefficients of a fine function u."""

@@ -12,7 +12,7 @@ from fevms.projectors.terms import without_advection
 
 type Expr = ufl.core.expr.Expr
 type SpaceFamily = Literal["continuous", "discontinuous", "flux pair", "flow pair"]
-type Construction = Literal["orthogonal", "averaged", "averaged by weight", "divergence kept"]
+type Construction = Literal["orthogonal", "flux apart", "averaged", "averaged by weight", "divergence kept"]
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ PROJECTORS = {
     "l2": Recipe(_values, "discontinuous", "averaged"),
     "l2-nodal": Recipe(_values),
     "energy": Recipe(_energy, takes="operator"),
-    "mixed": Recipe(_mixed_laplacian, "flux pair", roles=("flux", "potential")),
+    "mixed": Recipe(_mixed_laplacian, "flux pair", "flux apart", ("flux", "potential")),
     "quasi": Recipe(_values, construction="averaged"),
     "weighted": Recipe(_weighted_values, construction="averaged by weight", takes="weight"),
     "stokes": Recipe(_gradients_and_pressure, "flow pair", "divergence kept", ("velocity", "pressure")),
