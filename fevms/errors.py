@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _SUBJECT: ContextVar[str | None] = ContextVar("fevms subject", default=None)
 
@@ -48,7 +49,14 @@ class SingularError(SolverError):
 
 
 class IncompatibleError(SingularError):
-    """An operator has a null space, and the load does not balance, so there is no solution."""
+    """An operator has a null space, and the load does not balance, so there is no solution.
+
+    Attributes:
+        state: If Newton's method found the imbalance, the owned fine coefficients that it reached with the
+            excess spread evenly.
+    """
+
+    state: Any = None
 
 
 class ConvergenceError(SolverError):

@@ -18,12 +18,12 @@ import fevms
 from fevms.adapt.jumps import Jumps
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
-from fevms.algebra.options import Options
+from fevms.algebra.options import Options, Settings
 from fevms.equations.conditions import Dirichlet, Facets
 from fevms.equations.outputs import Outputs, is_cut_off, warn_of_truncation
 from fevms.equations.resolution import Diagnosis
 from fevms.equations.terms import Terms
-from fevms.errors import FevmsWarning, InputError, SolverError, warn
+from fevms.errors import FevmsWarning, IncompatibleError, InputError, SolverError, warn
 from fevms.green.solution import Solution, split_solution
 from fevms.linear import solve
 from fevms.parallel import anywhere
@@ -33,7 +33,7 @@ from fevms.projectors.registry import recipe_of
 from fevms.scales.formula import Expr
 from fevms.scales.scales import Scales
 from fevms.solvers.nonlinear import SteadyProblem
-from fevms.solvers.residuals import is_affine
+from fevms.solvers.residuals import Residual, is_affine
 from fevms.solvers.sequencing import solve_steady
 
 type Parts = Sequence[str | int] | Mapping[str, Facets]
@@ -68,7 +68,7 @@ class Forms:
         # The equations are written in this, and their coefficients in u. That tells a from the Jacobian.
         self._unknown = ufl.Coefficient(self.scales.fine)
         self._advised: dict[str, float] = {}
-        self._after_one_pass = False
+        self._after_one_pass, self._method = False, "direct"
         for each in blocks:
             field, equation = each.field, each.equation
             field.velocity, field.capacity = equation.velocity(each), equation.capacity(each)
@@ -232,6 +232,7 @@ class Forms:
             solution = self._driven(
                 lambda: self._solved(method=method, **settings), lambda _: self.u, settings.get("tolerance")
             )
+        self._method = method
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.moving or len(self.blocks) > 1:
             self.review()
@@ -443,14 +444,20 @@ class Forms:
         results: deque[T] = deque(maxlen=1)
 
         def state() -> Array:
-            results.append(solve())
+            results.clear()
+            try:
+                results.append(solve())
+            except IncompatibleError as error:  # What the flow carries may balance only at the right force.
+                if error.state is None:
+                    raise
+                return error.state
             return to_column(on_fine(results[0]))
 
         area = drive.volume ** (2 / self.terms.mesh.topology.dim)
         replace(drive, tolerance=tolerance).meet(
             state, area / self.terms.typical(self.terms.equation.diffusivity)
         )
-        return results[0]
+        return results[0] if results else solve()
 
     def _solved(self, **settings: Any) -> Solution:
         if self.linear:
@@ -482,11 +489,14 @@ class Forms:
                 "this residual is not in the u of these forms. It belongs to a Galerkin run, which does not "
                 "solve the fine equations, or to other forms. Pass the residual of their own fine run."
             )
-        if self._after_one_pass and (residual is None or residual.equals(self.F)):
+        is_steady, steady = residual is None or residual.equals(self.F), None
+        if is_steady and self._after_one_pass:
             warn_of_truncation("Give the solver a tolerance")
+        if is_steady and self._method == "direct" and self.u in self.F.coefficients():
+            steady = Residual(self.F, self.u, self.P, Settings.of(self.petsc_options, None))
         named = parts if isinstance(parts, Mapping) else {part: part for part in parts}
         return self._outputs[self._member(field)].fluxes(
-            named, self.F if residual is None else residual, whole
+            named, self.F if residual is None else residual, whole, steady
         )
 
     def _member(self, field: str | None) -> str:

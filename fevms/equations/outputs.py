@@ -1,6 +1,7 @@
 """The numbers that are asked of a solution: fluxes through the boundary, and integrals of each scale."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +13,15 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import assemble_number, assemble_vector, to_column
 from fevms.algebra.layout import Dofs
 from fevms.equations.terms import Terms
-from fevms.errors import AccuracyWarning, InputError, warn
+from fevms.errors import AccuracyWarning, InputError, SolverError, warn
 from fevms.green.solution import Solution
 from fevms.scales.copies import refresh
 from fevms.scales.formula import Expr
+from fevms.solvers.residuals import Residual
 
 _NEGLIGIBLE_TRUNCATION = 1e-7  # a hundred times this, which fluxes can make of it, is still not seen
+_UNBALANCED = 1e-6  # Fluxes that may be off by this share are worth a factorization. Most are off by 1e-12.
+_SOLVED = 1e-6  # A state that a Newton step would change by more than this share is taken as it stands.
 
 
 class Fluxes:
@@ -43,16 +47,41 @@ class Fluxes:
         total = np.maximum(self._counts(fixed), 1)
         self._shares = [self._counts(fixed & part) / total for part in parts]
 
-    def __call__(self, residual: ufl.Form) -> list[Array]:
-        """Return the flux through each part, by component."""
+    def __call__(self, residual: ufl.Form, steady: Residual | None) -> list[Array]:
+        """Return the flux through each part, by component.
+
+        Args:
+            steady: The problem that the state solves to round-off, if there is one.
+        """
         field, load = self._terms.field, self._terms.scales.nesting.load
         rest: Array | float = 0.0
         if self._shown_where_fixed is not None:
-            rest = (load(residual) - load(self._shown_where_fixed))[:, 0]
+            value = load(residual)
+            if steady is not None:
+                value = self._without_round_off(value, steady)
+            rest = (value - load(self._shown_where_fixed))[:, 0]
         return [
             field.sums(load(shown)[:, 0] + share * rest)
             for shown, share in zip(self._shown, self._shares, strict=True)
         ]
+
+    def _without_round_off(self, value: Array, steady: Residual) -> Array:
+        """Return the residual as it would be after one more Newton step, if that shows in the fluxes.
+
+        In a very good conductor, the last digit of u carries more flux than the problem does. The free rows
+        then hold what the fixed ones lack, and a step too small to be added to u brings it back to them.
+        """
+        field, unknowns = self._terms.field, steady.unknowns
+        free, fixed = unknowns.free_part(value)[:, 0], unknowns.fixed_part(value)[:, 0]
+        doubt = np.abs(field.sums(free)).sum() + np.sqrt(field.sums(free**2).sum())
+        if doubt <= _UNBALANCED * field.sums(np.abs(fixed)).sum():
+            return value
+        with suppress(SolverError):
+            steady.linearize(state := steady.state())
+            step = steady.inverse.solve(value)
+            if field.sums(np.abs(step[:, 0])).sum() <= _SOLVED * field.sums(np.abs(state[:, 0])).sum():
+                return value - steady.matrix.apply(step)
+        return value
 
     def _tested(self, facets: Mask, weight: float) -> ufl.Form:
         """Return ∫qv over some coarse facets. All such forms share one compiled kernel."""
@@ -120,7 +149,7 @@ class Outputs:
         self._terms, self._nesting = terms, terms.scales.nesting
         self._fluxes: dict[tuple, Fluxes] = {}
 
-    def fluxes(self, parts: Mapping, residual: ufl.Form, whole: bool) -> dict:
+    def fluxes(self, parts: Mapping, residual: ufl.Form, whole: bool, steady: Residual | None) -> dict:
         """Return the flux through each named part."""
         terms = self._terms
         key = (
@@ -130,7 +159,7 @@ class Outputs:
         if key not in self._fluxes:
             masks = [terms.boundary.part(on, str(name)) for name, on in parts.items()]
             self._fluxes[key] = Fluxes(terms, masks, whole)
-        found = zip(parts, self._fluxes[key](residual), strict=True)
+        found = zip(parts, self._fluxes[key](residual, steady), strict=True)
         return {name: flux if terms.field.shape else float(flux[0]) for name, flux in found}
 
     def integral(self, solution: Solution) -> dict[str, Array]:

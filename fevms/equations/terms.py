@@ -93,6 +93,8 @@ class Terms:
             self.follow(lambda: self.check((self.state,)), *signed)
 
     def __getitem__(self, name: str) -> Expr:
+        if name not in self.values:
+            raise InputError("the equation uses it, but it was not given and has no default", key=name)
         return self.values[name].expression
 
     def written(self, given: Given) -> Formula:

@@ -22,7 +22,8 @@ CONDENSE_FROM = 5000
 _SINGULAR = (
     "the operator is singular, or so nearly that fewer than five digits survive: the problem has no "
     "unique solution. Add a Dirichlet or Robin condition or a reaction term, or give the projector the "
-    "null_space, and check the coefficients."
+    "null_space, and check the coefficients. A good conductor that only a poor one holds has this effect "
+    "from a contrast of about 1e8 on; lower the contrast, which hardly changes the solution."
 )
 
 

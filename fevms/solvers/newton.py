@@ -18,7 +18,15 @@ from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.options import require_limits
 from fevms.algebra.sizes import quotient
-from fevms.errors import ConvergenceError, InputError, InputWarning, SingularError, SolverError, warn
+from fevms.errors import (
+    ConvergenceError,
+    IncompatibleError,
+    InputError,
+    InputWarning,
+    SingularError,
+    SolverError,
+    warn,
+)
 from fevms.parallel import anywhere
 from fevms.solvers.convergence import SLOW, Convergence, Iterate, Progress
 from fevms.solvers.residuals import Residual
@@ -118,7 +126,11 @@ class Newton:
         self.iterations = iteration.count
         self._jacobian.charge(iteration.count)
         if shift is None:
-            residual.require_compatible(*iteration.last_evaluated)
+            try:
+                residual.require_compatible(*iteration.last_evaluated)
+            except IncompatibleError as error:
+                error.state = residual.on_fine(self._last)
+                raise
         return self._last
 
     def predict(self, x: Array, value: Array) -> Array:

@@ -245,3 +245,16 @@ def test_a_declared_equation_gets_its_conditions_outputs_and_checks():
     for values, message in (({}, "diffusion: missing"), ({"diffusion": 1, "sorce": 1}, "not 'sorce'")):
         with pytest.raises(fevms.InputError, match=message):
             Cubic(domain, **values)
+
+
+def test_developed_heat_transfer_balances_only_at_the_given_flow_rate():
+    channel = box_domain("quadrilateral", [np.arange(4.0), [0, 0.5, 1]], WORLD, periodic=["x"])
+
+    def heated(rate):
+        heat = Transport(channel, diffusion=0.5, source=lambda u: -u[0], conditions=[Neumann(1)])
+        return written(Coupled(Flow(channel, viscosity=0.1, mean_velocity=[rate, 0]), T=heat), None, 0, 4)
+
+    wall, middle = fevms.evaluate(heated(2).solve().total, [[1, 0], [1, 0.5]])[:, -1]
+    assert wall - middle == pytest.approx(5 / 8, rel=1e-7)
+    with pytest.raises(fevms.IncompatibleError):
+        heated(3).solve()

@@ -211,3 +211,28 @@ def test_data_that_stop_being_finite_are_named_with_their_time():
         forms.update(1)
     with pytest.raises(fevms.InputError, match="diffusion: at t = 3: this is not positive"):
         forms.update(3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("contrast", [1e6, 1e10, 1e14])
+def test_the_flux_into_a_very_good_conductor_survives_round_off(contrast):
+    rod = box_domain("triangle", [np.linspace(0, 2, 5), [0, 0.4, 1]], WORLD)
+    conductivity = fem.Function(fem.functionspace(rod.mesh, ("DG", 0)))
+    conductivity.interpolate(lambda x: np.where(x[0] < 1, contrast, 1))
+    ends = [Dirichlet(300, on="left"), Dirichlet(301, on="right")]
+    forms = Transport(rod, diffusion=conductivity, conditions=ends).on(scales_on(rod))
+    forms.solve()
+    through = 1 / (1 + 1 / contrast)
+    assert forms.fluxes(["left", "right"]) == pytest.approx({"left": -through, "right": through}, rel=1e-8)
+
+
+def test_the_resolved_flux_of_own_mixed_forms_is_proportional_to_the_conductivity():
+    scales = scales_on(square(), "mixed")
+    (flux, u), (test, v) = ufl.TrialFunctions(scales.fine), ufl.TestFunctions(scales.fine)
+    k, P = fem.Constant(scales.fine.mesh, 1.0), fevms.Projector(scales, "mixed")
+    a = -(ufl.dot(flux, test) / k + u * ufl.div(test) + ufl.div(flux) * v) * ufl.dx
+    found = []
+    for k.value in (1.0, 1e-15):
+        resolved = fevms.solve(a, k * v * ufl.dx, P).resolved
+        found.append(fevms.evaluate(resolved, [[0.3, 0.15]])[0, :2] / k.value)
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
