@@ -6,6 +6,7 @@ import numpy as np
 
 from fevms.adapt.candidate import Candidate, Change
 from fevms.algebra.arrays import Array, Indices, Mask
+from fevms.meshes.extent import box_around
 from fevms.scales.local import THIN, divisible, stretch
 from fevms.scales.points import locate
 
@@ -80,15 +81,14 @@ def whereabouts(candidate: Candidate, change: Change) -> str:
     shares = change.surplus if refinement.is_local else change.squares
     geometry, chosen = refinement.mesh.geometry, np.flatnonzero(shares >= threshold(comm, shares, 0.8))
     x = geometry.x[geometry.dofmaps[0][chosen], : geometry.dim]
-    bounds = np.array([-x.min(axis=(0, 1), initial=np.inf), x.max(axis=(0, 1), initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    bounds = box_around(comm, x)
     if not np.isfinite(bounds).all():
         return ""
     worst = (
         (shares[chosen].max(), x[shares[chosen].argmax()].mean(axis=0).tolist()) if len(chosen) else (0, [])
     )
-    digits = 3 + int(np.log10(max(1, np.abs(bounds).max() / bounds.sum(axis=0).max())))
-    box = " × ".join(f"[{-low + 0:.{digits}g}, {high:.{digits}g}]" for low, high in bounds.T)
+    digits = 3 + int(np.log10(max(1, np.abs(bounds).max() / np.ptp(bounds, axis=1).max())))
+    box = " × ".join(f"[{low + 0:.{digits}g}, {high:.{digits}g}]" for low, high in bounds)
     place = ", ".join(f"{each:.{digits}g}" for each in max(comm.allgather(worst))[1])
     return f"Most of the error arises in {box}, and most of all near ({place}). "
 

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from fevms import report
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Layout
+from fevms.algebra.matrices import product, through_vectors
 from fevms.algebra.matrix_free import gmres
 from fevms.algebra.options import Settings, explained
 from fevms.algebra.sizes import quotient
@@ -94,32 +95,14 @@ class BlockSolver:
 
     def _precondition(self, r: Array) -> Array:
         blocks, x = self._blocks, np.zeros_like(r)
-        inner = _times(blocks.upper, self._laplacian.solve(r[blocks.second])) / self._diagonal
-        inner = _times(blocks.leading, inner) / self._diagonal
-        x[blocks.second] = second = -self._laplacian.solve(_times(blocks.lower, inner))
+        inner = product(blocks.upper, self._laplacian.solve(r[blocks.second])) / self._diagonal
+        inner = product(blocks.leading, inner) / self._diagonal
+        x[blocks.second] = second = -self._laplacian.solve(product(blocks.lower, inner))
 
-        rest = r[blocks.first] - _times(blocks.upper, second)
-        smaller = self._smaller.solve(_times(blocks.interpolation, rest, transpose=True))
-        first = _times(blocks.interpolation, smaller)
-        rest -= _times(blocks.leading, first)
+        rest = r[blocks.first] - product(blocks.upper, second)
+        smaller = self._smaller.solve(product(blocks.interpolation, rest, transpose=True))
+        first = product(blocks.interpolation, smaller)
+        rest -= product(blocks.leading, first)
         source, target = blocks.leading.createVecs()
-        x[blocks.first] = first + _through(self._smoother.apply, source, target, rest)
+        x[blocks.first] = first + through_vectors(self._smoother.apply, source, target, rest)
         return x
-
-
-def _times(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
-    right, left = matrix.createVecs()
-    if transpose:
-        return _through(matrix.multTranspose, left, right, x)
-    return _through(matrix.mult, right, left, x)
-
-
-def _through(
-    action: Callable[[PETSc.Vec, PETSc.Vec], None], source: PETSc.Vec, target: PETSc.Vec, x: Array
-) -> Array:
-    source.array_w[:] = x[:, 0]
-    action(source, target)
-    result = target.array_r[:, None].copy()
-    source.destroy()
-    target.destroy()
-    return result

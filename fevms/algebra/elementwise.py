@@ -77,6 +77,13 @@ def _agree(fresh: Array, found: Array, element: basix.ufl._ElementBase) -> bool:
     return bool((np.abs(fresh - found) <= allowed).all())
 
 
+def dof_transformation(element: basix.finite_element.FiniteElement, cell_info: int, block: int = 1) -> Array:
+    """Return the matrix T that turns the reference basis into that of a cell with this orientation."""
+    matrix = np.eye(element.dim * block)
+    element.T_apply(matrix.reshape(-1), len(matrix) * block, int(cell_info))
+    return matrix
+
+
 def _orient(blocks: Array, element: basix.ufl._ElementBase, orientations: Indices, start: int = 0) -> None:
     """Replace each matrix A by TATᵀ, where T turns the reference basis into that of its cell."""
     if element.is_mixed:
@@ -89,8 +96,7 @@ def _orient(blocks: Array, element: basix.ufl._ElementBase, orientations: Indice
         base, own = element.basix_element, slice(start, start + element.dim)
         distinct, which = np.unique(orientations, return_inverse=True)
         for orientation, cells in zip(distinct, members(which), strict=True):
-            turn = np.eye(element.dim)
-            base.T_apply(turn.reshape(-1), element.dim * element.block_size, int(orientation))
+            turn = dof_transformation(base, orientation, element.block_size)
             blocks[cells, own] = turn @ blocks[cells, own]
             blocks[cells, :, own] = blocks[cells, :, own] @ turn.T
 

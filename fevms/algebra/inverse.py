@@ -16,7 +16,7 @@ from fevms import report
 from fevms.algebra import kernels
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.condensed import CondensedSolver, Plan
-from fevms.algebra.matrices import CellMatrix, Matrix, submatrix
+from fevms.algebra.matrices import CellMatrix, Matrix, product, submatrix
 from fevms.algebra.options import Settings
 from fevms.algebra.sizes import FieldSizes, quotient
 from fevms.algebra.solvers import Analysis, PetscSolver
@@ -158,20 +158,14 @@ def _to_like_units(matrix: PETSc.Mat, fields: Mapping[str, Mask]) -> Array:
     flow at round-off beside the pressure's, depending on the units.
     """
     sizes = FieldSizes(matrix.comm.tompi4py(), fields.values())
-    right, left = matrix.createVecs()
-
-    def apply(x: Array) -> Array:
-        right.array_w[:] = x[:, 0]
-        matrix.mult(right, left)
-        return left.array_r[:, None].copy()
-
-    blocks = sizes.of_blocks(apply)
+    blocks = sizes.of_blocks(lambda x: product(matrix, x))
     pivots = blocks.diagonal()
     for _ in fields:  # A field without a diagonal gets its pivots from the elimination of the others.
         pivots = np.where(pivots > 0, pivots, (blocks * blocks.T) @ quotient(1.0, pivots))
     units = sizes.spread(2.0 ** np.round(-np.log2(np.where(pivots > 0, pivots, 1)) / 2))
-    right.array_w[:] = units[:, 0]
-    matrix.diagonalScale(right, right)
+    factors = matrix.createVecRight()
+    factors.array_w[:] = units[:, 0]
+    matrix.diagonalScale(factors, factors)
     return units
 
 

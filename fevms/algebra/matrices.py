@@ -130,11 +130,11 @@ class AssembledMatrix:
     def apply(self, x: Array, transpose: bool = False) -> Array:
         """Return the product of the matrix, or of its transpose, with x."""
         source, target = self._vectors[:: -1 if transpose else 1]
-        product = self.matrix.multTranspose if transpose else self.matrix.mult
+        action = self.matrix.multTranspose if transpose else self.matrix.mult
         result = np.empty((target.getLocalSize(), x.shape[1]))
         for column in range(x.shape[1]):
             source.array_w[:] = x[:, column]
-            product(source, target)
+            action(source, target)
             result[:, column] = target.array_r
         return result
 
@@ -206,6 +206,26 @@ def moved(matrix: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
     sizes, entries = matrix.getSizes(), matrix.getValuesCSR()
     matrix.destroy()
     return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)
+
+
+def product(matrix: PETSc.Mat, x: Array, transpose: bool = False) -> Array:
+    """Return the product of a PETSc matrix, or of its transpose, with one column."""
+    right, left = matrix.createVecs()
+    if transpose:
+        return through_vectors(matrix.multTranspose, left, right, x)
+    return through_vectors(matrix.mult, right, left, x)
+
+
+def through_vectors(
+    action: Callable[[PETSc.Vec, PETSc.Vec], None], source: PETSc.Vec, target: PETSc.Vec, x: Array
+) -> Array:
+    """Return what a PETSc call makes of one column. The two vectors that carry it are destroyed."""
+    source.array_w[:] = x[:, 0]
+    action(source, target)
+    result = target.array_r[:, None].copy()
+    source.destroy()
+    target.destroy()
+    return result
 
 
 def triplets(matrix: PETSc.Mat) -> tuple[Indices, Indices, Array]:

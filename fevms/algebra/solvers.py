@@ -1,4 +1,4 @@
-"""Every PETSc solver of fevms is made, configured and checked here."""
+"""A PETSc solver for an assembled matrix, which is configured by `Settings` and checks its own results."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fevms import report
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.options import FACTORIZATIONS, Settings, explained, in_database
-from fevms.algebra.residuals import Residuals
+from fevms.algebra.verify import ResidualCheck
 from fevms.errors import SingularError, SolverError
 from fevms.parallel import anywhere
 
@@ -66,7 +66,7 @@ class PetscSolver:
         if analysis is not None:
             analysis.last = self
         if not self._direct:
-            self._residuals = Residuals(self._ksp.getOperators()[0], self._fields)
+            self._residuals = ResidualCheck(self._ksp.getOperators()[0], self._fields)
 
     def _take_over(self, other: PetscSolver) -> bool:
         """Move into another solver's KSP. That one keeps its values, and starts afresh if used again."""

@@ -40,7 +40,8 @@ class Solution:
         coarse, fine = (u.function_space.dofmap for u in (self.resolved, self.total))
         sizes = [dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in (coarse, fine)]
         facts = ["ū on {:,} unknowns, u′ on {:,}".format(*sizes)]
-        facts += [f"{self.iterations} iterations"] * bool(self.residuals)
+        if self.residuals:
+            facts.append(f"{self.iterations} iterations")
         numbers = {"time": self.time, "estimated error": self.estimate, "truncation": self.truncation}
         facts += [f"{name} {value:.3g}" for name, value in numbers.items() if value is not None]
         return f"<Solution: {'; '.join(facts + self.report.routes)}>"

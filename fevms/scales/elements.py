@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 
 from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.elementwise import dof_transformation
 from fevms.errors import InputError
 
 type Element = basix.ufl._ElementBase
@@ -57,10 +58,8 @@ class Part:
     def orientations(self, cell_info: Indices) -> Array:
         """Return the matrices T that turn the reference basis into each cell's."""
         distinct, which = np.unique(cell_info, return_inverse=True)
-        matrices = np.tile(np.eye(self.element.dim), (len(distinct), 1, 1))
-        for matrix, info in zip(matrices, distinct, strict=True):
-            self.element.T_apply(matrix.reshape(-1), self.element.dim, int(info))
-        return matrices[which]
+        matrices = [dof_transformation(self.element, info) for info in distinct]
+        return np.reshape(matrices, (len(distinct), self.element.dim, self.element.dim))[which]
 
 
 def parts(element: Element, dof: int = 0, value: int = 0) -> list[Part]:

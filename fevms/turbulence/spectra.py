@@ -139,7 +139,7 @@ class _Grid:
 
     def modes(self, values: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the wavenumbers and the energies of all modes, one slab at a time."""
-        numbers = [np.arange(-limit * bool(axis), limit + 1) for axis, limit in enumerate(self._limits)]
+        numbers = [np.arange(-limit if axis else 0, limit + 1) for axis, limit in enumerate(self._limits)]
         values = self._transformed(values, 0, numbers[0])
         for slab in chunks(len(numbers[0]), math.prod(self._counts[1:]), _ENTRIES_AT_ONCE // 8):
             found = values[slab]

@@ -134,8 +134,9 @@ def _rectangular(rows: list[_Row]) -> list[_Row]:
         if count > width and len(usual.fields) >= count:
             raise InputError(f"{usual.place(width)}: a value is missing. Give a number.")
         if count > width or len(row.fields) < width:
+            values = "1 value" if count == 1 else f"{count} values"
             raise InputError(
-                f"line {row.line} has {count} value{'s' * (count != 1)}, but line {usual.line} has {width}. "
+                f"line {row.line} has {values}, but line {usual.line} has {width}. "
                 "Give every row the same number, and put a # before a line that is not a row."
             )
     return [row._replace(fields=row.fields[:width]) for row in rows]
