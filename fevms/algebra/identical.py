@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
@@ -10,9 +12,10 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fevms import backend
-from fevms.algebra.arrays import Array, Indices, chunks, classify
+from fevms.algebra.arrays import Array, Indices, Mask, chunks, classify
 from fevms.algebra.layout import cell_slots
-from fevms.parallel import anywhere
+
+type Pattern = tuple[tuple[bool, ...], ...]
 
 # All that is known to be the same on translated cells with equal coefficients. Anything else may differ.
 _PLACELESS = (
@@ -77,12 +80,17 @@ def congruent_cells(domain: mesh.Mesh) -> Indices:
     return _until_moved(domain, _congruence)
 
 
-def has_affine_cells(domain: mesh.Mesh) -> bool:
-    """Say whether all cells are affine images of the reference cell, up to round-off. Collective."""
-    element = domain.ufl_domain().ufl_coordinate_element()
-    if element.embedded_superdegree == 1 and domain.topology.cell_name() in _SIMPLICES:
-        return True
-    return not anywhere(domain.comm, _until_moved(domain, _is_distorted))
+def affine_pattern(domain: mesh.Mesh) -> Pattern | None:
+    """Return which entries of the Jacobian are not zero in some cell; None unless all cells are affine.
+
+    Both are judged up to the round-off of the coordinates. Collective.
+    """
+    shape = domain.geometry.dim, domain.topology.dim
+    if domain.geometry.cmaps[0].degree == 1 and domain.topology.cell_name() in _SIMPLICES:
+        return ((True,) * shape[1],) * shape[0]
+    flags = _until_moved(domain, _distortion_and_pattern).copy()
+    domain.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+    return None if flags[0] else tuple(map(tuple, flags[1:].reshape(shape).tolist()))
 
 
 def _until_moved[T](domain: mesh.Mesh, work: Callable[[mesh.Mesh], T]) -> T:
@@ -95,22 +103,24 @@ def _until_moved[T](domain: mesh.Mesh, work: Callable[[mesh.Mesh], T]) -> T:
     return known[work]
 
 
-def _is_distorted(domain: mesh.Mesh) -> bool:
+def _distortion_and_pattern(domain: mesh.Mesh) -> Mask:
+    """Return whether some cell is not affine, and then whether each entry of some Jacobian is not zero."""
     points = domain.ufl_domain().ufl_coordinate_element().basix_element.points
-    vertices = basix.geometry(domain.basix_cell())
+    vertices, nodes = basix.geometry(domain.basix_cell()), domain.geometry.dofmaps[0]
+    pattern = np.zeros((domain.geometry.dim, points.shape[1]), bool)
     if not np.array_equal(points[: len(vertices)], vertices):
-        return True
-    nodes = domain.geometry.dofmaps[0]
+        return np.append(True, pattern)
     ends = [np.flatnonzero((vertices == axis).all(axis=1))[0] for axis in np.eye(points.shape[1])]
-    for axis in domain.geometry.x.T[: domain.geometry.dim]:
+    for axis, row in zip(domain.geometry.x.T, pattern, strict=False):
         noise = _ROUND_OFF * np.abs(axis).max(initial=0)
         for cells in chunks(*nodes.shape):
             spans = axis[np.ascontiguousarray(nodes[cells].T)]  # by node, since long rows reduce fastest
             spans -= spans[0].copy()
             allowed = np.minimum(noise, _SHAPE_TOLERANCE * np.abs(spans).max(axis=0))
             if (np.abs(spans - points @ spans[ends]) > allowed).any():
-                return True
-    return False
+                return np.append(True, pattern)
+            row |= (np.abs(spans[ends]) > allowed).any(axis=1)
+    return np.append(False, pattern)
 
 
 def _congruence(domain: mesh.Mesh) -> Indices:

@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fevms import backend
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
-from fevms.algebra.identical import has_affine_cells
+from fevms.algebra.identical import affine_pattern
 from fevms.parallel import anywhere
 from fevms.projectors.functionals import Functionals
 from fevms.solvers.residuals import assign
@@ -61,7 +61,7 @@ class CoarseBalance:
             exact: Whether to assemble F(u; ψᵢ) from what the functions hold, and not take it for zero.
         """
         nesting, resolved = self._functionals.nesting, projections[0]
-        if self._form is None or not has_affine_cells(nesting.fine.mesh):
+        if self._form is None or affine_pattern(nesting.fine.mesh) is None:
             return None
         if not exact and anywhere(nesting.comm, self._functionals.coarse.fixed_part(resolved).any()):
             return None

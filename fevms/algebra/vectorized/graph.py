@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
+from fevms.algebra.identical import Pattern
 from fevms.algebra.vectorized.bases import (
     BOXES,
     Component,
@@ -166,10 +167,10 @@ class Translator:
     Source 0 is the mesh's geometry, and the form's coefficients follow. The quadrature weight counts as 1.
 
     Args:
-        affine: Whether every cell is an affine image of the reference cell.
+        affine: If every cell is affine, which entries of its Jacobian may differ from zero.
     """
 
-    def __init__(self, graph: Graph, form: ufl.Form, affine: bool) -> None:
+    def __init__(self, graph: Graph, form: ufl.Form, affine: Pattern | None) -> None:
         (self._domain,), self._graph, self._affine = form.ufl_domains(), graph, affine
         self._cell = self._domain.ufl_coordinate_element().cell_type
         self._dimension = self._domain.topological_dimension
@@ -283,11 +284,13 @@ class Translator:
 
     def _coordinate(self, axis: int, derivative: Derivative) -> Node:
         graph = self._graph
-        if not self._affine:
+        if self._affine is None:
             component = self._components_of(self._domain.ufl_coordinate_element())[axis]
             return self._field(0, component, derivative)
         ends = [2**k if self._cell in BOXES else k + 1 for k in range(self._dimension)]
-        edges = [self._edge(end, 0, axis) for end in ends]
+        edges = [
+            self._edge(end, 0, axis) if self._affine[axis][k] else graph.zero for k, end in enumerate(ends)
+        ]
         if any(derivative):
             return edges[derivative.index(1)] if sum(derivative) == 1 else graph.zero
         steps = (graph.product(edge, graph.leaf("point", k, degree=1)) for k, edge in enumerate(edges))

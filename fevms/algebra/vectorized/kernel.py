@@ -18,7 +18,7 @@ from dolfinx import fem, mesh
 from fevms import backend, report
 from fevms.algebra import cache, kernels
 from fevms.algebra.arrays import Array, Indices
-from fevms.algebra.identical import has_affine_cells
+from fevms.algebra.identical import Pattern, affine_pattern
 from fevms.algebra.layout import cell_slots
 from fevms.algebra.vectorized.bases import Unsupported
 from fevms.algebra.vectorized.source import kernel_source
@@ -77,8 +77,8 @@ def kernel_for(form: ufl.Form) -> Kernel | None:
     """Return the kernel of a form on the mesh as it is now; None if FFCx is to take all of it. Collective."""
     if not backend.kept(form, "suits lanes", lambda: _suits(form)):
         return None
-    affine = has_affine_cells(backend.kept(form, "mesh", lambda: backend.mesh_of(form.ufl_domains()[0])))
-    return backend.kept(form, f"kernel, {affine = }", lambda: _built(form, affine))
+    affine = affine_pattern(backend.kept(form, "mesh", lambda: backend.mesh_of(form.ufl_domains()[0])))
+    return backend.kept(form, f"kernel {affine}", lambda: _built(form, affine))
 
 
 def _is_over_all_cells(integral: ufl.Integral) -> bool:
@@ -111,7 +111,7 @@ def _suits(form: ufl.Form) -> bool:
     return large and not any(space.element.needs_dof_transformations for space in gathered)
 
 
-def _built(whole: ufl.Form, affine: bool) -> Kernel | None:
+def _built(whole: ufl.Form, affine: Pattern | None) -> Kernel | None:
     integrals = [each for each in whole.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
     form = ufl.Form([each for each in integrals if _is_over_all_cells(each)])
     rest = ufl.Form([each for each in integrals if not _is_over_all_cells(each)])
@@ -129,7 +129,7 @@ def _built(whole: ufl.Form, affine: bool) -> Kernel | None:
     return Kernel(form, None if rest.empty() else rest, library)
 
 
-def _library(form: ufl.Form, affine: bool) -> Path | None:
+def _library(form: ufl.Form, affine: Pattern | None) -> Path | None:
     """Return the compiled kernel, or None if there can be none. FFCx explains what is wrong with a form."""
     flags = ["-O2", "-g0", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing"]
     flags += kernels.vector_flags(widest=True)

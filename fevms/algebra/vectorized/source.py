@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 
 from fevms.algebra.arrays import Array, Indices
+from fevms.algebra.identical import Pattern
 from fevms.algebra.vectorized.bases import BOXES, Component, Derivative, Rule, Unsupported, default_rule
 from fevms.algebra.vectorized.graph import Graph, Node, Translator, ancestors
 
@@ -42,7 +43,7 @@ int kernel(int64_t count, const int32_t *listed, const Source *sources, const do
 """
 
 
-def kernel_source(form: ufl.Form, affine: bool) -> str:
+def kernel_source(form: ufl.Form, affine: Pattern | None) -> str:
     """Return the C text for a form whose integrals are all over every cell, or raise `Unsupported`."""
     writer = _Writer()
     for rule, terms in _terms_by_rule(form, affine).items():
@@ -50,7 +51,7 @@ def kernel_source(form: ufl.Form, affine: bool) -> str:
     return writer.text()
 
 
-def _terms_by_rule(form: ufl.Form, affine: bool) -> dict[Rule, Terms]:
+def _terms_by_rule(form: ufl.Form, affine: Pattern | None) -> dict[Rule, Terms]:
     """Factorize the integrands. A polynomial takes the smallest rule that gives the same integral."""
     if ufl.algorithms.extract_type(form, ufl.classes.QuadratureWeight):
         raise Unsupported("the quadrature weight")
