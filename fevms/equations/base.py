@@ -157,6 +157,10 @@ class Equation(ABC):
         """Yield warnings that the equation may not be the physics that was meant."""
         return ()
 
+    def steady_advice(self, terms: Terms) -> Iterable[FevmsWarning]:
+        """Return the warnings that hold only for a steady solution."""
+        return ()
+
     def cause_of_failure(self, terms: Terms) -> str | None:
         """Return what in the present state is likely to have made a solver fail, if anything is."""
         return None

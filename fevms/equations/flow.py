@@ -17,7 +17,7 @@ from fevms.equations.declarations import INITIAL, Choice, Coefficient, Field, Sw
 from fevms.equations.resolution import STRONG_INFLOW, Diagnosis, diagnose_flow, inflow_number
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
-from fevms.errors import FevmsWarning, InputError, InputWarning, ResolutionWarning
+from fevms.errors import AccuracyWarning, FevmsWarning, InputError, InputWarning, ResolutionWarning
 from fevms.meshes import Domain, periods
 from fevms.parallel import anywhere
 from fevms.scales.copies import refresh
@@ -184,13 +184,11 @@ class Flow(Equation):
             yield InputWarning(
                 f"{viscosity.name} varies, and ∇·(ν∇u) is the viscous force only where it does not. {remedy}"
             )
-        if self.chosen["stress"] is None and any(terms.conditions(Slip)):
-            walls = terms.shared.forms.P.functionals.boundary.walls
-            if walls is not None and walls.curved:
-                yield InputWarning(
-                    "a slip wall is curved. The velocity along it gets ∂u/∂n = 0, which there is not zero "
-                    f"shear stress: the two differ by viscosity × curvature × speed. {remedy}"
-                )
+        if self.chosen["stress"] is None and _slips_on_a_curve(terms):
+            yield InputWarning(
+                "a slip wall is curved. The velocity along it gets ∂u/∂n = 0, which there is not zero "
+                f"shear stress: the two differ by viscosity × curvature × speed. {remedy}"
+            )
         for index, _ in terms.conditions(Dirichlet):
             if anywhere(terms.comm, ((boundary.holder == index) & ~boundary.exterior).any()):
                 yield InputWarning(
@@ -200,6 +198,15 @@ class Flow(Equation):
                 )
         if (reynolds := self._inflow_reynolds(terms)) > STRONG_INFLOW:
             yield InputWarning(_unstable_inflow(reynolds), topic="inflow", severity=reynolds)
+
+    def steady_advice(self, terms: Terms) -> Iterator[FevmsWarning]:
+        held = anywhere(terms.comm, self.boundary.of_kind(Dirichlet).any())
+        if self.chosen["stress"] == "symmetric" and not held and _slips_on_a_curve(terms):
+            yield AccuracyWarning(
+                "no wall has friction. If the walls are round about one axis, only the error of the mesh's "
+                "shape resists a rigid rotation, and the steady flow can hold any amount of it. Subtract "
+                "that rotation, hold the fluid by a wall without slip or by a drag, or solve in time."
+            )
 
     def cause_of_failure(self, terms: Terms) -> str | None:
         reynolds = self._inflow_reynolds(terms)
@@ -229,6 +236,11 @@ class Flow(Equation):
 
     def _inflow_reynolds(self, terms: Terms) -> float:
         return inflow_number(terms, self._facets_without(Dirichlet, Slip, Open))
+
+
+def _slips_on_a_curve(terms: Terms) -> bool:
+    walls = terms.shared.forms.P.functionals.boundary.walls if any(terms.conditions(Slip)) else None
+    return walls is not None and walls.curved
 
 
 def _backflow(u: Expr, terms: Terms) -> Expr:

@@ -232,6 +232,8 @@ class Forms:
             solution = self._driven(
                 lambda: self._solved(method=method, **settings), lambda _: self.u, settings.get("tolerance")
             )
+        for each in self.blocks.values():
+            _issue(each.equation.steady_advice(each))
         self._method = method
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.moving or len(self.blocks) > 1:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from fevms import backend
 from fevms.algebra.arrays import Array, Mask
-from fevms.algebra.assembly import assemble_number, assemble_vector, to_column
+from fevms.algebra.assembly import assemble_number, assemble_vector, to_column, to_function
 from fevms.algebra.layout import Dofs
 from fevms.equations.terms import Terms
 from fevms.errors import AccuracyWarning, InputError, SolverError, warn
@@ -21,7 +22,7 @@ from fevms.solvers.residuals import Residual
 
 _NEGLIGIBLE_TRUNCATION = 1e-7  # a hundred times this, which fluxes can make of it, is still not seen
 _UNBALANCED = 1e-6  # Fluxes that may be off by this share are worth a factorization. Most are off by 1e-12.
-_SOLVED = 1e-6  # A state that a Newton step would change by more than this share is taken as it stands.
+_SOLVED = 1e-3  # A state that a Newton step would change by more than this share is taken as it stands.
 
 
 class Fluxes:
@@ -54,34 +55,40 @@ class Fluxes:
             steady: The problem that the state solves to round-off, if there is one.
         """
         field, load = self._terms.field, self._terms.scales.nesting.load
-        rest: Array | float = 0.0
-        if self._shown_where_fixed is not None:
-            value = load(residual)
-            if steady is not None:
-                value = self._without_round_off(value, steady)
-            rest = (value - load(self._shown_where_fixed))[:, 0]
+        fixed = self._shown_where_fixed
+        forms = [*self._shown, residual, *([] if fixed is None else [fixed])]
+        if fixed is None and steady is None:
+            return [field.sums(load(shown)[:, 0]) for shown in self._shown]
+        count, loads = len(self._shown), [load(form) for form in forms]
+        if steady is not None and (step := self._step(steady, loads[count], loads[:count])) is not None:
+            changes = (expand_derivatives(ufl.derivative(form, steady.u, step)) for form in forms)
+            loads = [value - load(change) for value, change in zip(loads, changes, strict=True)]
+        rest = 0.0 if fixed is None else loads[count] - loads[-1]
         return [
-            field.sums(load(shown)[:, 0] + share * rest)
-            for shown, share in zip(self._shown, self._shares, strict=True)
+            field.sums((shown + share[:, None] * rest)[:, 0])
+            for shown, share in zip(loads[:count], self._shares, strict=True)
         ]
 
-    def _without_round_off(self, value: Array, steady: Residual) -> Array:
-        """Return the residual as it would be after one more Newton step, if that shows in the fluxes.
+    def _step(self, steady: Residual, value: Array, shown: Sequence[Array]) -> fem.Function | None:
+        """Return one more Newton step, if it would show in the fluxes.
 
-        In a very good conductor, the last digit of u carries more flux than the problem does. The free rows
-        then hold what the fixed ones lack, and a step too small to be added to u brings it back to them.
+        In a very good conductor, or under a huge Robin coefficient, the last digit of u carries more flux
+        than the problem does. A step that is too small to be added to u can still be added to the fluxes.
         """
         field, unknowns = self._terms.field, steady.unknowns
-        free, fixed = unknowns.free_part(value)[:, 0], unknowns.fixed_part(value)[:, 0]
-        doubt = np.abs(field.sums(free)).sum() + np.sqrt(field.sums(free**2).sum())
-        if doubt <= _UNBALANCED * field.sums(np.abs(fixed)).sum():
-            return value
+
+        def size(values: Array) -> float:
+            return float(field.sums(np.abs(values[:, 0])).sum())
+
+        free = unknowns.free_part(value)
+        doubt = np.abs(field.sums(free[:, 0])).sum() + np.sqrt(size(free**2))
+        if not 0 < _UNBALANCED * sum(map(size, [value - free, *shown])) < doubt:
+            return None
         with suppress(SolverError):
             steady.linearize(state := steady.state())
-            step = steady.inverse.solve(value)
-            if field.sums(np.abs(step[:, 0])).sum() <= _SOLVED * field.sums(np.abs(state[:, 0])).sum():
-                return value - steady.matrix.apply(step)
-        return value
+            if size(step := steady.inverse.solve(value)) <= _SOLVED * size(state):
+                return to_function(steady.space, step)
+        return None
 
     def _tested(self, facets: Mask, weight: float) -> ufl.Form:
         """Return ∫qv over some coarse facets. All such forms share one compiled kernel."""

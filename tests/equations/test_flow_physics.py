@@ -54,6 +54,11 @@ def test_a_curved_slip_wall_lets_a_fluid_turn_with_the_symmetric_stress():
     forms = written(Flow(ring, viscosity=1, inertia=False, stress="symmetric", conditions=conditions))
     point = np.array([1, 0.5]) + 1.95 * np.array([np.cos(0.5), np.sin(0.5)])
     assert speed(forms, forms.solve().total, point) == pytest.approx(0.5 - point[1], rel=5e-3)
+    frictionless = written(
+        Flow(ring, viscosity=1, inertia=False, stress="symmetric", conditions=conditions[:1])
+    )
+    with pytest.warns(fevms.AccuracyWarning, match="rigid rotation"):
+        frictionless.solve()
 
 
 def test_the_force_on_a_moving_wall_comes_from_the_whole_stress():

@@ -226,6 +226,16 @@ def test_the_flux_into_a_very_good_conductor_survives_round_off(contrast):
     assert forms.fluxes(["left", "right"]) == pytest.approx({"left": -through, "right": through}, rel=1e-8)
 
 
+@pytest.mark.parametrize("right", [Dirichlet(301, on="right"), Robin(1e13, 301, on="right")])
+def test_the_flux_under_a_huge_robin_coefficient_survives_round_off(right):
+    plate = square()
+    forms = Transport(plate, diffusion=2, conditions=[Robin(1e12, 300, on="left"), right]).on(
+        scales_on(plate)
+    )
+    forms.solve()
+    assert forms.fluxes(["left", "right"]) == pytest.approx({"left": -2, "right": 2}, rel=1e-8)
+
+
 def test_the_resolved_flux_of_own_mixed_forms_is_proportional_to_the_conductivity():
     scales = scales_on(square(), "mixed")
     (flux, u), (test, v) = ufl.TrialFunctions(scales.fine), ufl.TestFunctions(scales.fine)
