@@ -65,7 +65,8 @@ def main(name, path=None):
         for _ in range({"triangles": 4, "curved": 3, "tetrahedra": 2}[name]):
             for dimension in range(1, domain.topology.dim):
                 domain.topology.create_entities(dimension)
-            domain = mesh.uniform_refine(domain)
+            # In DOLFINx 0.11, a mesh from uniform_refine gives wrong solutions once it is bent.
+            domain = mesh.refine(domain)[0] if name == "curved" else mesh.uniform_refine(domain)
         u = fine_solution(name, bent(domain), 4) if name == "curved" else fine_solution(name, domain, 2)
     elif name == "hexahedra":
         u = fine_solution(name, mesh.create_unit_cube(comm, *3 * [3 * SPLIT], mesh.CellType.hexahedron), 2)

@@ -61,9 +61,10 @@ class Correctors:
         """Subtract the correctors, which are the first columns of these responses."""
         (_, count, width), functions = responses.places.shape, self._piece.shape[2]
         for part in chunks(len(responses.centres), count * width * functions):
-            pieces = self._piece[responses.centres[part], :count, None]
-            entries = pieces * self._values.shape[1] + np.arange(width)[:, None]
-            add_at(self._values.reshape(-1, 1), entries, -responses.at_ports(part)[..., :functions])
+            pieces = self._piece[responses.centres[part], :count, :, None]
+            entries = pieces * self._values.shape[1] + np.arange(width)
+            terms = np.negative(responses.at_ports(part)[..., :functions].swapaxes(2, 3), order="C")
+            add_at(self._values.reshape(-1, 1), entries, terms)
 
 
 class Basis:

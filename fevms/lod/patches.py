@@ -34,7 +34,9 @@ class Responses:
     def at_ports(self, patches: slice) -> Array:
         """Return the solutions on some of the patches, shape (patches, members, ports, columns)."""
         kinds = self.kinds[patches]
-        return self.values[kinds[:, None, None], self.places[kinds]]
+        size, columns = self.values.shape[1:]
+        rows = self.places[kinds] % size + size * kinds[:, None, None]
+        return self.values.reshape(-1, columns).take(rows, axis=0)
 
     def add_to(self, at_ports: Array, members: Indices, weights: Array) -> None:
         """Add each patch's combination of its columns to an array of shape (cells, ports).

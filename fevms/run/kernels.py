@@ -1,5 +1,7 @@
 """The kernels g′(·, s) of a case's whole operator, about its resolved state."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
