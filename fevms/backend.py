@@ -34,28 +34,28 @@ def check_version(version: str | None = None) -> None:
 
 
 def unwrapped(thing: Any) -> Any:
-    """The C++ object behind a Python one, for the few calls of DOLFINx that take nothing else."""
+    """Return the C++ object behind a Python one, for the few calls of DOLFINx that take nothing else."""
     return getattr(thing, "_cpp_object", thing)
 
 
 def lives_on(thing: Any, domain: mesh.Mesh) -> bool:
-    """Whether a mesh, UFL domain, function space or set of tags has the very cells of `domain`."""
+    """Return whether a mesh, UFL domain, function space or set of tags has the very cells of `domain`."""
     thing = thing.ufl_cargo() if isinstance(thing, ufl.Mesh) else getattr(thing, "mesh", thing)
     return thing is not None and unwrapped(thing).topology is unwrapped(domain.topology)
 
 
 def same_mesh(first: mesh.Mesh, second: mesh.Mesh) -> bool:
-    """Whether two objects stand for one mesh, with its geometry."""
+    """Return whether two objects stand for one mesh, with its geometry."""
     return unwrapped(first) is unwrapped(second)
 
 
 def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
-    """The mesh behind a UFL domain."""
+    """Return the mesh behind a UFL domain."""
     return mesh.Mesh(domain.ufl_cargo(), domain)
 
 
 def contains(space: fem.FunctionSpace, part: Any) -> bool:
-    """Whether `part`, such as the space of a Dirichlet condition, is `space` or one of its subspaces."""
+    """Return whether `part`, such as a Dirichlet condition's space, is `space` or a subspace of it."""
     return bool(unwrapped(space).contains(unwrapped(part)))
 
 
@@ -69,7 +69,7 @@ def mesh_from_parts(
     geometry: mesh.Geometry,
     domain: ufl.Mesh,
 ) -> mesh.Mesh:
-    """A mesh that keeps the given numbering; `vertices` has a row for each owned or ghost cell."""
+    """Return a mesh that keeps the given numbering; `vertices` has a row for each owned or ghost cell."""
     starts = np.arange(len(vertices) + 1, dtype=np.int32) * vertices.shape[1]
     links = unwrapped(graph.adjacencylist(vertices.ravel(), starts))
     topology = cpp.mesh.Topology(cell_type, vertex_map, cell_map, links, original_cell_index)
@@ -82,18 +82,18 @@ def with_geometry(like: mesh.Mesh, geometry: mesh.Geometry, domain: ufl.Mesh) ->
 
 
 def fixed_partitioner(destinations: graph.AdjacencyList) -> Callable[..., Any]:
-    """A partitioner for `create_mesh` that sends each cell to its listed ranks, the owner first."""
+    """Return a partitioner for `create_mesh` that sends each cell to its listed ranks, the owner first."""
     return lambda *_: unwrapped(destinations)
 
 
 def new_function(space: fem.FunctionSpace, name: str = "f") -> fem.Function:
-    """A zero Function that shares its communicators with the others of its space: MPI has only thousands."""
+    """Return a zero Function that shares its space's communicators, of which MPI has only thousands."""
     zero = kept(space, "zero", lambda: la.vector(space.dofmap.index_map, space.dofmap.index_map_bs))
     return fem.Function(space, la.Vector(type(unwrapped(zero))(unwrapped(zero))), name=name)
 
 
 def alias_constant(domain: mesh.Mesh, constant: fem.Constant) -> fem.Constant:
-    """A Constant on another mesh that shares its value with this one."""
+    """Return a Constant on another mesh that shares its value with this one."""
     alias = fem.Constant(domain, constant.value)
     alias._cpp_object = constant._cpp_object
     return alias
@@ -105,7 +105,7 @@ def rebuilt(node: Any, operands: list[Any]) -> Any:
 
 
 def kept[T](owner: Any, name: str, make: Callable[[], T]) -> T:
-    """What `make` returns, made once and freed with its owner: a form, or any object with attributes."""
+    """Return what `make` gives, cached on its owner, which is a form or any object with attributes."""
     store = owner._cache if isinstance(owner, ufl.Form) else vars(owner)
     if (key := f"fevms {name}") not in store:
         store[key] = make()
@@ -136,7 +136,7 @@ class Integral:
 
 
 def integrals(form: fem.Form) -> list[Integral]:
-    """The integrals of a form over cells and over exterior facets."""
+    """Return the integrals of a form over cells and over exterior facets."""
     ufcx, found = form.ufcx_form, []
     for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
         start, stop = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
@@ -153,7 +153,7 @@ def integrals(form: fem.Form) -> list[Integral]:
 
 
 def is_oriented(form: fem.Form) -> bool:
-    """Whether a form depends on the orientations of edges and faces."""
+    """Return whether a form depends on the orientations of edges and faces."""
     whole = unwrapped(form)
     spaces = [*whole.function_spaces, *(function.function_space for function in whole.coefficients)]
     return whole.needs_facet_permutations or any(space.element.needs_dof_transformations for space in spaces)

@@ -7,7 +7,7 @@ from fevms.errors import InputError
 
 
 def decode(data: bytes) -> str:
-    """The text, with plain line ends. What is not Unicode is read as Windows-1252."""
+    """Return the text, with plain line ends. What is not Unicode is read as Windows-1252."""
     # Our files start with an ASCII character as JSON does, so its test finds UTF-16 and -32 without a mark.
     encoding = json.detect_encoding(data)
     try:

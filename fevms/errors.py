@@ -72,7 +72,7 @@ class FevmsWarning(UserWarning):
 
     Attributes:
         topic: What the warning is about, if a run can repeat it with other numbers.
-        severity: Its chief number. Of the warnings on one topic, a summary keeps the most severe.
+        severity: A number by which warnings on one topic are ranked. A summary keeps the most severe.
     """
 
     def __init__(self, message: str = "", *, topic: str | None = None, severity: float = 0.0) -> None:

@@ -34,7 +34,7 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
 
 
 def _portable(error: BaseException) -> bytes:
-    """The error, pickled; or if it would not arrive whole, its message in its nearest class that does."""
+    """Pickle an error or, if it would not arrive whole, its message in the nearest class that does."""
     with suppress(Exception):
         if str(pickle.loads(data := pickle.dumps(error))) == str(error):
             return data
@@ -74,7 +74,7 @@ def in_turn[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
-    """Whether `condition` holds on some rank."""
+    """Return whether `condition` holds on some rank."""
     if comm.size == 1:
         return bool(condition)
     count = array("i", [0])
@@ -86,7 +86,7 @@ _LASTING: list[MPI.Comm] = []
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator of the same ranks that outlives any mesh, and is the same for all such meshes.
+    """Return a communicator of the same ranks that outlives any mesh, and is shared by all such meshes.
 
     Under MPI, PETSc frees its objects only when their communicator is cleaned up. On the communicator of
     a mesh that is gone they would stay forever, with their factors and with communicators of their own.

@@ -29,7 +29,7 @@ def with_remedy() -> Iterator[None]:
 
 
 def world() -> MPI.Comm:
-    """All ranks, without loading the rest of the stack."""
+    """Return the communicator of all ranks, without loading the rest of the stack."""
     with with_remedy():
         from mpi4py import MPI
     return MPI.COMM_WORLD

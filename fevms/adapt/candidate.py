@@ -72,7 +72,7 @@ class Candidate:
         return np.abs(np.linalg.det(jacobians))
 
     def solves_without(self, rows: Mask) -> bool:
-        """Tell whether zero in one field's owned unknowns balances the other terms of its equations too."""
+        """Return whether zero in one field's owned unknowns balances the other terms of its equations too."""
         nesting, unknowns = self.scales.nesting, self.projector.functionals.fine
         total, data = to_column(self.solution.total), self.projector.functionals.boundary.values()
         if self.equations is None or anywhere(nesting.comm, data[rows].any()):
@@ -168,7 +168,7 @@ class Change:
             yield [fine[index] for index in chosen], [coarse[index] for index in chosen]
 
     def _is_zero(self, field: list[Part], difference: fem.Function) -> bool:
-        """Tell whether a field's solution is zero, whose round-off has no relative error."""
+        """Return whether a field's solution is zero, whose round-off has no relative error."""
         dofs, total = self._new.scales.nesting.dofs, self._new.solution.total
         change, size = (self._sizes(each.x.array, field)[0] for each in (difference, total))
         if change <= _ERRATIC * size:

@@ -50,7 +50,7 @@ class Written:
 
     Attributes:
         forms: (a, L, P), (F, u, P) or (Evolution, u, P).
-        warnings: Those that writing and solving them gave.
+        warnings: The warnings that writing and solving them gave.
         declared: The `Forms` that they come from, if they are an equation's.
     """
 

@@ -49,7 +49,7 @@ class Route:
     factorizations: int = 1
 
     def memory(self, size: Size) -> float:
-        """About the peak, in bytes over all ranks. The factors are fitted to measured runs."""
+        """Estimate the peak memory, in bytes over all ranks. The factors are fitted to measured runs."""
         unknowns, entries = size.unknowns, size.cells * size.per_cell**2
         common = 3e8 + 250 * (unknowns + size.cells)
         if self.iterated:

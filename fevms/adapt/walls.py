@@ -68,7 +68,7 @@ class Walls:
         return int(self.domain.comm.allreduce(int(self.halvings.max(initial=0)), MPI.MAX))
 
     def grading(self) -> Grading | None:
-        """The same as a tensor grading, if the mesh is made of boxes and these are its outer walls."""
+        """Return the halvings as a tensor grading, if the mesh is of boxes and these are its outer walls."""
         domain, box = self.domain, bounding_box(self.domain)
         ends = np.array(basix.topology(domain.basix_cell())[-2])[self.facets]
         nodes = domain.geometry.x[domain.geometry.dofmaps[0][self.cells[:, None], ends], : len(box)]
@@ -87,7 +87,7 @@ class Walls:
 
 
 def _samples(cell: basix.CellType) -> tuple[Array, Array]:
-    """For each facet, points near it, and the gradient of a function that grows by 1 toward it."""
+    """Return, for each facet, points near it and the gradient of a function that grows by 1 toward it."""
     vertices, normals = basix.geometry(cell), basix.cell.facet_outward_normals(cell)
     corners = vertices[np.array(basix.topology(cell)[-2])]
     middles = corners.mean(axis=1, keepdims=True)
@@ -101,7 +101,7 @@ def _samples(cell: basix.CellType) -> tuple[Array, Array]:
 def _rates(
     diffusion: Array, velocity: Array, reaction: Array, normals: Array, fixed: Mask, length: float
 ) -> Array:
-    """One over the least of ν/c at an outflow, √(νL/c) along a wall that holds u, and √(ν/r)."""
+    """Return 1/δ for the thinnest layer: ν/c at an outflow, √(νL/c) along a Dirichlet wall, or √(ν/r)."""
     with np.errstate(all="ignore"):
         across = np.abs(np.einsum("pi,pij,pj->p", normals, diffusion, normals))
         outflow, speed = (normals * velocity).sum(axis=1), np.linalg.norm(velocity, axis=1)

@@ -37,25 +37,25 @@ def classify(*tables: npt.NDArray) -> tuple[npt.NDArray[np.int64], npt.NDArray[n
 
 
 def members(kinds: Indices) -> list[Indices]:
-    """For each kind 0, 1, ..., the positions that hold it."""
+    """Return, for each kind 0, 1, ..., the positions that hold it."""
     if len(kinds) == 0:
         return []
     return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
 
 
 def ranges(starts: Indices, counts: Indices) -> Indices:
-    """The concatenation of arange(start, start + count) over all pairs."""
+    """Return the concatenation of arange(start, start + count) over all pairs."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
 
 def chunks(count: int, entries_each: int, budget: int = _CACHE_ENTRIES) -> Iterator[slice]:
-    """Slices of `count` items, each small enough for its temporaries to stay in cache."""
+    """Return slices of `count` items, each small enough for its temporaries to stay in cache."""
     step = max(1, budget // max(1, entries_each))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def multiply(blocks: Array, kinds: Indices, x: Array, transpose: bool = False) -> Array:
-    """blocks[kinds[i]] @ x[i] for x of shape (items, size, columns)."""
+    """Return blocks[kinds[i]] @ x[i] for each item i, where x has the shape (items, size, columns)."""
     blocks = blocks.swapaxes(1, 2) if transpose else blocks
     if len(kinds) == 0 or (kinds != kinds[0]).any():
         return blocks[kinds] @ x
@@ -66,7 +66,7 @@ def multiply(blocks: Array, kinds: Indices, x: Array, transpose: bool = False) -
 def summed_products(
     left: tuple[Indices, Array], right: tuple[Indices, Array], targets: Indices, transpose: bool = False
 ) -> Array:
-    """For each target 0, 1, ..., the sum of its items' products. Each side gives their kinds, and the blocks.
+    """Return, for each target, the sum of its items' products. Each side is a pair (kinds, blocks).
 
     Args:
         transpose: Whether the left blocks are transposed.
@@ -90,13 +90,13 @@ def summed_products(
 
 
 def batches(blocks: Array, count: int, columns: int) -> Iterator[slice]:
-    """Chunks for `multiply`, which copies a block per item unless all items share one."""
+    """Return slices of items for `multiply`, which copies a block per item unless all share one."""
     _, height, width = blocks.shape
     return chunks(count, (height + width) * columns + (height * width if len(blocks) > 1 else 0))
 
 
 def add_at(target: Array, rows: Indices, values: Array) -> None:
-    """target[rows] += values for a C-ordered 2D target, repeated rows included."""
+    """Add values to some rows of a C-ordered 2D array, in place. A row may occur several times."""
     columns = target.shape[1]
     # ufunc.at is fast on flat arrays only.
     flat = rows if columns == 1 else rows.astype(np.int64)[..., None] * columns + np.arange(columns)

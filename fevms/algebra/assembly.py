@@ -30,7 +30,7 @@ def frozen(form: ufl.Form) -> ufl.Form:
 
 
 def is_cellwise(form: ufl.Form) -> bool:
-    """Say whether each integral couples the unknowns of one cell only."""
+    """Return whether each integral couples the unknowns of one cell only."""
     names = [integral_type.name for integral_type in _CELLWISE_TYPES]
     return all(integral.integral_type() in names for integral in form.integrals())
 

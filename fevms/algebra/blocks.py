@@ -48,7 +48,7 @@ class Blocks:
 
 
 class BlockSolver:
-    """Raises SolverError if it cannot be set up, or does not converge.
+    """Solves by block-preconditioned GMRES, and raises SolverError if its set-up or the iteration fails.
 
     Args:
         apply: The whole matrix, on columns of the layout's owned entries.

@@ -28,7 +28,7 @@ _MIXED_ARITIES = (
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """The compiled form, which follows later changes to its Constants, Functions and mesh.
+    """Return the compiled form, which follows later changes to its Constants, Functions and mesh.
 
     It is kept with the UFL form, so asking again for the same object costs nothing.
     """
@@ -40,7 +40,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
 def compile_expression(
     expression: ufl.core.expr.Expr, points: npt.ArrayLike, comm: MPI.Comm
 ) -> fem.Expression:
-    """An expression at points of the reference cell, which are the same on all ranks of `comm`."""
+    """Compile an expression for points of the reference cell, which are the same on all ranks."""
     points = np.ascontiguousarray(np.atleast_2d(points), dtype=np.float64)
     # FFCx tells points apart by their printed form, which is rounded and abridged.
     digest = hashlib.sha256(repr(points.shape).encode() + points.tobytes()).hexdigest()
@@ -66,7 +66,7 @@ def _compiled(form: ufl.Form) -> fem.Form:
 
 
 def _optimized() -> dict[str, Any]:
-    """Wide instructions make FFCx's loops up to three times as fast. Flags that a user chose stay."""
+    """Return the JIT options for vector instructions, up to three times as fast, unless a user set flags."""
     if jit.get_options()["cffi_extra_compile_args"] != _DEFAULT_FLAGS:
         return {}
     # Without fused operations, every digit stays as DOLFINx computes it.
@@ -74,7 +74,7 @@ def _optimized() -> dict[str, Any]:
 
 
 def _built(source: Any, comm: MPI.Comm, options: dict[str, Any]) -> dict[str, Any]:
-    """The JIT options under which DOLFINx finds `source` compiled."""
+    """Return the JIT options under which DOLFINx finds `source` compiled."""
     report.count("compilations")
     return {**options, "cache_dir": in_turn(comm, lambda: _entry(source, options))}
 

@@ -36,7 +36,7 @@ class Plan:
         self._made_for: tuple = ()
 
     def fronts(self, dofs: Dofs, fixed: Mask, to_the_end: bool) -> Fronts:
-        """The fronts of this rank's cells, with or without the last merge."""
+        """Return the fronts of this rank's cells, with or without the last merge."""
         layout = dofs.layout
         wanted: tuple = dofs.table, layout.ghosts, fixed.copy(), to_the_end
         same = self._made_for and all(
@@ -53,7 +53,7 @@ class Plan:
 
 
 def _private(layout: Layout, table: Indices) -> Mask:
-    """The owned unknowns that this rank's cells list, and no other rank's."""
+    """Return the owned unknowns that this rank's cells list, and no other rank's."""
     listed = np.zeros(layout.local + 1, bool)
     listed[table] = True
     private = listed.copy()
@@ -63,13 +63,13 @@ def _private(layout: Layout, table: Indices) -> Mask:
 
 
 class CondensedSolver:
-    """Solves with a cell matrix.
+    """Solves with a cell matrix by nested static condensation, which is a multifrontal method.
 
     Args:
         loads: If given, they are the only ones to solve for, which takes less than half of the memory.
 
     Attributes:
-        solution: That for `loads`.
+        solution: The solution for `loads`.
 
     Raises:
         numpy.linalg.LinAlgError: On every rank, if the elimination breaks down.
@@ -124,13 +124,13 @@ class CondensedSolver:
 
 
 def _suits_dense(skeleton: Layout, width: int) -> bool:
-    """Whether a skeleton is small, or mostly one rank's block, which a sparse format would only bloat."""
+    """Return whether a skeleton is small, or mostly one rank's block, so that sparsity gains nothing."""
     widest = skeleton.comm.allreduce(width, MPI.MAX)
     return bool(skeleton.size**2 <= max(_MOST_DENSE_ENTRIES / skeleton.comm.size, 2 * widest**2))
 
 
 class _SparseSkeleton:
-    """PETSc on the unknowns that remain. `solve` acts in place on a local array."""
+    """A PETSc solver for the unknowns that remain. `solve` acts in place on a local array."""
 
     def __init__(self, layout: Layout, owned: Indices, solver: PetscSolver) -> None:
         self._layout, self._owned, self._solver = layout, owned, solver
@@ -141,7 +141,7 @@ class _SparseSkeleton:
 
 
 class _DenseSkeleton:
-    """The same for a dense skeleton, which every rank factorizes: a solve then takes a single reduction."""
+    """A dense skeleton that every rank factorizes, so that a solve takes a single reduction."""
 
     def __init__(
         self, skeleton: Layout, numbers: Indices, table: Indices, kinds: Indices, blocks: Array

@@ -30,7 +30,7 @@ class Hierarchy:
 
     @classmethod
     def of_labels(cls, *groupings: Indices) -> Hierarchy:
-        """From ever coarser groupings, each a label per cell. The groups of the last one stay apart."""
+        """Make a hierarchy from ever coarser groupings, each a label per cell. The last groups stay apart."""
         order = np.lexsort(groupings)
         gaps = np.zeros(len(order), np.int32)
         for height, labels in enumerate(groupings, 1):
@@ -38,17 +38,17 @@ class Hierarchy:
         return cls(order, gaps).split(groupings[-1])
 
     def split(self, labels: Indices) -> Hierarchy:
-        """The same, but cells with different labels stay apart. Those with one label must be in a row."""
+        """Return a copy in which cells with different labels stay apart. Equal labels must be in a row."""
         own = labels[self.order]
         return replace(self, gaps=np.where(own != np.roll(own, -1), APART, self.gaps).astype(np.int32))
 
     def without_last_merge(self) -> Hierarchy:
-        """The same, but the halves of the whole stay apart."""
+        """Return a copy in which the two halves of the whole stay apart."""
         return replace(self, gaps=np.where(self.gaps >= self.gaps[:-1].max(initial=0), APART, self.gaps))
 
 
 def touching(vertices: Indices, facets: list[list[int]]) -> Indices:
-    """The pairs of cells that share a facet, shape (2, pairs), from each cell's vertices."""
+    """Return the pairs of cells that share a facet, shape (2, pairs), from each cell's vertices."""
     sides, first = classify(np.sort(vertices[:, facets], axis=2).reshape(-1, len(facets[0])))
     second = np.flatnonzero(first[sides] != np.arange(len(sides)))
     return np.stack([first[sides[second]], second]) // len(facets)
@@ -102,6 +102,6 @@ def _directions(dimension: int, slanted: bool) -> Array:
 
 
 def _gaps_by_count(sets: Indices, top: int) -> Indices:
-    """Without the kernel, neighbours in the given order merge in pairs."""
+    """Return gaps by which neighbours in the given order merge in pairs, for use without the C kernel."""
     number = np.arange(1, len(sets) + 1) - np.searchsorted(sets, sets)
     return (top - 32 + np.log2(number & -number)).astype(np.int32)

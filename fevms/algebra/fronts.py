@@ -40,7 +40,7 @@ class Fronts:
         return status
 
     def twins(self, kinds: Indices) -> Indices:
-        """For each front, the first one with the same matrix if cells of one kind have the same."""
+        """Return, for each front, the first one with the same matrix, given the kinds of the cells."""
         twins = np.empty(len(self.records), np.int64)
         kernels.call("find_twins", self.tree, kinds, twins)
         return twins

@@ -44,10 +44,10 @@ class System:
     """A square matrix, with masks of its owned unknowns.
 
     Attributes:
-        fixed: Those that are left out.
+        fixed: The unknowns that are left out.
         auxiliary: Multipliers and fluxes, which have units of their own; None if there are none.
-        fields: Those of each field, by name. Each is checked by itself, and PETSc's fieldsplit knows them.
-        unchecked: Those that a factorization need not get right, since nobody reads them.
+        fields: The unknowns of each field, by name, for the checks and for PETSc's fieldsplit.
+        unchecked: The unknowns that a factorization need not get right, since nobody reads them.
     """
 
     matrix: Matrix
@@ -85,7 +85,7 @@ class System:
         raise SingularError(singular)
 
     def solve_once(self, b: Array, settings: Settings, singular: str, plan: Plan | None = None) -> Array:
-        """`invert(...).solve(b)` for a caller with no further load. It takes about half of the memory."""
+        """Return `invert(...).solve(b)` in about half of the memory, by keeping no factors for later."""
         if plan is not None and settings.direct and isinstance(self.matrix, CellMatrix) and self._suits(plan):
             trial = KnownSolution(self.matrix, self.free_fields())
             report.count("factorizations")

@@ -48,13 +48,13 @@ class Layout:
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: common.IndexMap, block_size: int = 1) -> Layout:
-        """The layout of a DOLFINx index map, with its blocks unrolled."""
+        """Return the layout of a DOLFINx index map, with its blocks unrolled."""
         ghosts = index_map.ghosts[:, None] * block_size + np.arange(block_size)
         return cls(comm, index_map.size_local * block_size, ghosts.ravel())
 
     @classmethod
     def reaching(cls, comm: MPI.Comm, owned: int, indices: Indices) -> tuple[Layout, Indices]:
-        """The layout with the ghosts that these global indices need, and the indices' slots in it."""
+        """Return the layout with the ghosts that these global indices need, and the indices' slots in it."""
         start = offset(comm, owned)
         remote = (indices < start) | (indices >= start + owned)
         ghosts, positions = np.unique(indices[remote], return_inverse=True)
@@ -68,7 +68,7 @@ class Layout:
         return np.concatenate([self.start + np.arange(self.owned), self.ghosts, [-1]])
 
     def with_ghosts(self, owned: npt.NDArray) -> npt.NDArray:
-        """A local array from the owned entries of all ranks."""
+        """Return the local array: the owned entries, the ghosts' values from their owners, and a zero."""
         local = np.empty((self.local + 1, *owned.shape[1:]), owned.dtype)
         local[: self.owned], local[-1] = owned, 0
         self.update_ghosts(local)
@@ -81,7 +81,7 @@ class Layout:
         local[self.owned + self._by_owner] = self._exchange(local[self._exported], self._served, self._asked)
 
     def ghost_rows(self, rows_of: Callable[[Indices], npt.NDArray]) -> npt.NDArray:
-        """Return the ghosts' rows, which their owners work out only now, by a function of their slots."""
+        """Return the ghosts' rows, which their owners compute on request by a function of their slots."""
         received = self._exchange(rows_of(self._exported), self._served, self._asked)
         return received[np.argsort(self._by_owner)]
 
@@ -94,11 +94,11 @@ class Layout:
         return local[: self.owned]
 
     def count(self, slots: Indices) -> Indices:
-        """How often the entry of each local slot occurs in the `slots` of all ranks."""
+        """Return how often the entry of each local slot occurs in the `slots` of all ranks."""
         return self.with_ghosts(self.accumulate(np.bincount(slots[slots >= 0], minlength=self.local + 1)))
 
     def followed_by(self, other: Layout) -> tuple[Layout, Indices, Indices]:
-        """The layout of vectors [x; y], stacked on each rank, and where the slots of x and of y go."""
+        """Return the layout of vectors [x; y], stacked on each rank, and where the slots of x and of y go."""
         first_ghosts = self.ghosts + other.offsets[self.owners]
         second_ghosts = other.ghosts + self.offsets[other.owners + 1]
         joint = Layout(self.comm, self.owned + other.owned, np.concatenate([first_ghosts, second_ghosts]))
@@ -117,7 +117,7 @@ class Layout:
 
 
 def _shares(ranks: Iterable[int], counts: Iterable[int]) -> dict[int, slice]:
-    """Where the rows for each rank are, if they follow one another."""
+    """Return the slice of each rank's rows, if they follow one another."""
     ends = itertools.pairwise(itertools.accumulate(map(int, counts), initial=0))
     return {int(rank): slice(*pair) for rank, pair in zip(ranks, ends, strict=True)}
 
@@ -137,18 +137,18 @@ def deliver[T](comm: MPI.Comm, parcels: dict[int, T]) -> dict[int, T]:
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
-    """The sum of the counts of all lower ranks."""
+    """Return the sum of the counts of all lower ranks."""
     return int(cast(MPI.Intracomm, comm).scan(count) - count)
 
 
 def fetch(comm: MPI.Comm, owned: npt.NDArray, wanted: Indices) -> npt.NDArray:
-    """The rows with global indices `wanted` of an array that is distributed in rank order."""
+    """Return the rows with global indices `wanted` of an array that is distributed in rank order."""
     layout = Layout(comm, len(owned), wanted)
     return layout.with_ghosts(owned)[layout.owned : -1]
 
 
 def look_up(comm: MPI.Comm, keys: Indices, values: Indices, wanted: Indices) -> Indices:
-    """The values of the `wanted` keys in a table that is spread over the ranks; -1 for a missing key."""
+    """Return the values of the `wanted` keys in a table spread over the ranks; -1 for a missing key."""
     low = comm.allreduce(float(np.min(keys * 1.0, initial=np.inf)), MPI.MIN)
     high = comm.allreduce(float(np.max(keys * 1.0, initial=-np.inf)), MPI.MAX)
     if low > high:
@@ -183,7 +183,7 @@ def ask(comm: MPI.Comm, homes: Indices, rows: Indices, answer: Callable[[Indices
 
 
 def _sent(comm: MPI.Comm, homes: Indices, rows: Indices) -> dict[int, Indices]:
-    """The rows whose home is this rank, by their senders."""
+    """Return the rows whose home is this rank, by their senders."""
     return deliver(comm, {rank: rows[own] for rank, own in enumerate(members(homes)) if len(own)})
 
 
@@ -196,7 +196,7 @@ class Dofs:
 
     @classmethod
     def of(cls, space: fem.FunctionSpace) -> Dofs:
-        """The unknowns of a space's owned cells, with blocks unrolled."""
+        """Return the unknowns of a space's owned cells, with blocks unrolled."""
         dofmap, topology = space.dofmap, space.mesh.topology
         layout = Layout.of(space.mesh.comm, dofmap.index_map, dofmap.index_map_bs)
         return cls(layout, cell_slots(space)[: topology.index_map(topology.dim).size_local])
@@ -207,12 +207,12 @@ class Dofs:
         return np.ascontiguousarray(self.table, np.int32)
 
     def take(self, cells: Indices) -> Dofs:
-        """The unknowns of some of the cells."""
+        """Return the unknowns of some of the cells."""
         return Dofs(self.layout, self.table[cells])
 
 
 def cell_slots(space: fem.FunctionSpace) -> Indices:
-    """For each cell, owned or ghost, the positions of its unknowns in a Function's array."""
+    """Return, for each cell, owned or ghost, the positions of its unknowns in a Function's array."""
     table, block = space.dofmap.list, space.dofmap.bs
     if block == 1:
         return table

@@ -33,7 +33,7 @@ class _Action:
 
 
 def matrix_free(layout: Layout, apply: Callable[[Array, bool], Array]) -> PETSc.Mat:
-    """A square PETSc matrix whose action on x is apply(x, transpose). The caller keeps `apply` alive."""
+    """Return a square PETSc matrix that acts as apply(x, transpose). The caller keeps `apply` alive."""
     size = layout.owned, layout.size
     return PETSc.Mat().createPython((size, size), _Action(apply), comm=layout.comm).setUp()
 
@@ -46,7 +46,7 @@ class Krylov:
         most_steps: After these it stops, converged or not.
 
     Attributes:
-        steps, converged: Those of the last solve.
+        steps, converged: The number of steps and the outcome of the last solve.
     """
 
     def __init__(self, layout: Layout, method: str, most_steps: int) -> None:

@@ -25,7 +25,7 @@ class _Step:
 
 
 class PlainFactors:
-    """The same as `Factors`, one front at a time and without sharing."""
+    """The elimination of `Factors` in NumPy. It takes one front at a time, and equal fronts share nothing."""
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class PlainFactors:
 
 
 def _runs(cells: Indices, gaps: Indices, height: int) -> list[tuple[Indices, Indices]]:
-    """The cells, and the gaps between them, cut at each gap of this height."""
+    """Return the cells, and the gaps between them, cut at each gap of this height."""
     ends = np.append(np.flatnonzero(gaps == height) + 1, len(cells))
     return [(cells[a:b], gaps[a : b - 1]) for a, b in zip([0, *ends[:-1]], ends, strict=True)]
 

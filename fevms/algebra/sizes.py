@@ -15,7 +15,7 @@ class FieldSizes:
 
     Args:
         masks: The owned unknowns of each field.
-        auxiliary: Those of fluxes and pressures.
+        auxiliary: The owned unknowns of fluxes and pressures.
 
     Attributes:
         primary: Whether each field is not auxiliary.

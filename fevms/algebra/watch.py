@@ -18,7 +18,7 @@ class Watch:
         self._seen: list[Array] | None = None
 
     def changed(self) -> bool:
-        """Tell, on all ranks, whether that has happened since the last call. The first call says so too."""
+        """Return, on all ranks, whether the data have changed since the last call. At first they have."""
         present = [item.x.array if isinstance(item, fem.Function) else item.value for item in self._items]
         present += [domain.geometry.x for domain in self._meshes]
         same = self._seen is not None and all(map(np.array_equal, present, self._seen))

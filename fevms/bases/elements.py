@@ -27,7 +27,7 @@ _EXTRA_POINTS = 17
 
 
 def nodal_element(cell: str | CellType, degree: int, *, discontinuous: bool = False) -> Element:
-    """Lagrange polynomials ψᵢ of degree ≥ 1. The dofs are values at the Gauss–Lobatto nodes.
+    """Return the element of Lagrange polynomials ψᵢ of degree ≥ 1 on the Gauss–Lobatto nodes.
 
     Args:
         cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
@@ -43,7 +43,9 @@ def nodal_element(cell: str | CellType, degree: int, *, discontinuous: bool = Fa
 
 
 def edge_element(cell: str | CellType, degree: int) -> Element:
-    """Edge (histopolation) polynomials eᵢ of degree ≥ 0: discontinuous, and scaled by 1/J.
+    """Return the element of edge (histopolation) polynomials eᵢ of degree ≥ 0.
+
+    They are discontinuous, and scaled by 1/J.
 
     The dofs are integrals, in physical space, between neighbouring nodes of the nodal element of
     degree + 1. On a quadrilateral, dof i (degree + 1) + j covers the i-th gap in the first reference
@@ -57,9 +59,9 @@ def edge_element(cell: str | CellType, degree: int) -> Element:
 
 
 def dual_nodal_element(cell: str | CellType, degree: int) -> Element:
-    """The L² duals μᵢ of `edge_element(cell, degree)`: ∫μᵢeⱼ dx = δᵢⱼ. Discontinuous, and not scaled.
+    """Return the L² duals μᵢ of `edge_element(cell, degree)`: ∫μᵢeⱼ dx = δᵢⱼ.
 
-    The dofs of f are ∫f eᵢ dx, in the edge element's order.
+    They are discontinuous, and not scaled. The dofs of f are ∫f eᵢ dx, in the edge element's order.
 
     Args:
         cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
@@ -69,9 +71,9 @@ def dual_nodal_element(cell: str | CellType, degree: int) -> Element:
 
 
 def dual_edge_element(cell: str | CellType, degree: int) -> Element:
-    """The L² duals μᵢ of `nodal_element(cell, degree)` on each cell K: ∫_K μᵢψⱼ dx = δᵢⱼ.
+    """Return the L² duals μᵢ of `nodal_element(cell, degree)` on each cell K: ∫_K μᵢψⱼ dx = δᵢⱼ.
 
-    Discontinuous, and scaled by 1/J. The dofs of f are ∫_K f ψᵢ dx, in the nodal element's local order.
+    They are discontinuous, and scaled by 1/J. The dofs of f are ∫_K f ψᵢ dx, in the nodal element's order.
 
     Args:
         cell: "interval", "quadrilateral" or `mesh.basix_cell()`.
@@ -91,7 +93,7 @@ def _cell_name(cell: str | CellType) -> str:
 
 
 def _functionals(kind: str, cell: str, degree: int) -> tuple[Array, Array]:
-    """Reference points (points, dimension) and weights (dofs, points), with dofs = weights @ f(points)."""
+    """Return reference points (points, dim) and weights (dofs, points), with dofs = weights @ f(points)."""
     t, w = polynomials.gauss_rule(degree + _EXTRA_POINTS)
     if kind == "edge":
         # Integrating one interpolant takes far fewer points than a rule in every gap.

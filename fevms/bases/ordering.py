@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def dofs_left_to_right(space: fem.FunctionSpace) -> NDArray[np.int32]:
-    """The indices that sort `Function.x.array` by position, for a scalar space on an interval.
+    """Return the indices that sort `Function.x.array` by position, for a scalar space on an interval.
 
     Takes the elements of this package and any Lagrange element. Under MPI it lists the dofs of the
     calling rank's cells, ghost cells included.

@@ -16,20 +16,20 @@ type Array = NDArray[np.floating]
 
 
 def whole_number(name: str, value: object, *, least: int) -> int:
-    """`value` as an int, if it is an integer of at least `least`."""
+    """Return `value` as an int, and refuse anything but an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give an integer of at least {least}.")
     return int(value)
 
 
 def gauss_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Legendre points and weights, exact to degree 2 count − 1."""
+    """Return the Gauss–Legendre points and weights, which are exact to degree 2 count − 1."""
     points, weights = legendre.leggauss(count)
     return (points + 1) / 2, weights / 2
 
 
 def lobatto_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Lobatto points and weights: with p = count − 1, the roots of (1 − ξ²)L′ₚ(ξ), ξ = 2t − 1."""
+    """Return the Gauss–Lobatto rule. With p = count − 1 and ξ = 2t − 1, its points solve (1 − ξ²)L′ₚ = 0."""
     p = count - 1
     # The roots of L′ₚ are the eigenvalues of its symmetric recurrence matrix.
     k = np.arange(1, p - 1)
@@ -40,22 +40,22 @@ def lobatto_rule(count: int) -> tuple[Array, Array]:
 
 
 def lagrange(nodes: Array) -> Array:
-    """The family with ψᵢ(nodes[j]) = δᵢⱼ."""
+    """Return the family with ψᵢ(nodes[j]) = δᵢⱼ."""
     return np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def nodal(degree: int) -> Array:
-    """The family with ψᵢ(tⱼ) = δᵢⱼ at the degree + 1 Gauss–Lobatto nodes."""
+    """Return the family with ψᵢ(tⱼ) = δᵢⱼ at the degree + 1 Gauss–Lobatto nodes."""
     return lagrange(lobatto_rule(degree + 1)[0])
 
 
 def edge(degree: int) -> Array:
-    """The family eᵢ = −Σₖ≤ᵢ ψ′ₖ, whose integral between nodes j and j + 1 of degree + 2 is δᵢⱼ."""
+    """Return the family eᵢ = −Σₖ≤ᵢ ψ′ₖ, whose integral between nodes j and j + 1 of degree + 2 is δᵢⱼ."""
     return -np.cumsum(legendre.legder(nodal(degree + 1), scl=2), axis=1)[:, :-1]
 
 
 def evaluate(family: Array, t: ArrayLike, *, derivative: int = 0) -> Array:
-    """Values or derivatives at t, of shape (*t.shape, functions)."""
+    """Return the values or derivatives of a family at t, of shape (*t.shape, functions)."""
     series = legendre.legder(family, derivative, scl=2)
     t = np.asarray(t, dtype=float)
     values = legendre.legvander(2 * t.ravel() - 1, len(series) - 1) @ series
@@ -63,5 +63,5 @@ def evaluate(family: Array, t: ArrayLike, *, derivative: int = 0) -> Array:
 
 
 def integrals(family: Array, nodes: Array) -> Array:
-    """Integrals between neighbouring nodes, of shape (nodes − 1, functions)."""
+    """Return a family's integrals between neighbouring nodes, of shape (nodes − 1, functions)."""
     return np.diff(evaluate(legendre.legint(family, scl=0.5), nodes), axis=0)

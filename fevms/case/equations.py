@@ -24,7 +24,7 @@ def read_member(section: Entry, kind: type[Equation], name: str | None, projecto
     """Return one equation without its conditions.
 
     Args:
-        name: That of a [field.NAME] table; None for the leading equation.
+        name: The NAME of a [field.NAME] table; None for the leading equation.
         projector: The one that [coarse] names, which holds if it suits this equation.
     """
     declared = {each.name: each for each in kind.coefficients}

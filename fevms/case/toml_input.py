@@ -86,7 +86,7 @@ def _plain(match: re.Match[str]) -> str:
 
 
 def _check_bulk(text: str) -> None:
-    """tomllib is slow, recurses on brackets, and takes quadratic time over the parts of a dotted key."""
+    """Refuse too many values, too deep brackets or too long dotted keys, which would stall tomllib."""
     bare = _STRING_OR_COMMENT.sub(lambda match: "s" + "\n" * match[0].count("\n"), text)
     if sum(bare.count(mark) for mark in ",=[") > limits.TOML_VALUES:
         raise InputError(f"the file has more than {limits.TOML_VALUES:,} values. Shorten its longest lists.")

@@ -21,13 +21,13 @@ def _texts() -> dict[str, str]:
 
 
 def listing() -> str:
-    """A line for each case, and how to use one."""
+    """Return a line for each case, and how to use one."""
     lines = [f"{name:<16}{text.splitlines()[0].removeprefix('# ')}" for name, text in _texts().items()]
     return "\n".join([*lines, "", "Start from one:  fevms example NAME > case.toml && fevms run case.toml"])
 
 
 def text(name: str) -> str:
-    """One case file. It names its mesh and data by their full paths, so that it runs from any folder."""
+    """Return one case file, with full paths to its mesh and data, so that it runs from any folder."""
     texts = _texts()
     if (key := name.lower().removesuffix(".toml")) not in texts:
         raise InputError(f"there is no example {name!r}. {suggest(name, texts)}")

@@ -21,7 +21,7 @@ _STATUSES = (
 
 
 def program() -> NoReturn:
-    """The fevms program."""
+    """Run the command line as a process of its own, and exit with its status."""
     # Imports make many objects and little garbage: collecting rarely, and not at exit, saves a fifth of
     # a small run.
     gc.set_threshold(200_000)

@@ -35,26 +35,26 @@ class CoarseSpace:
         self.gram = self.moments(points, weights * basis, derivative=self.order)
 
     def basis(self, x: Array, *, derivative: int = 0) -> Array:
-        """ψᵢ or a derivative, of shape (*x.shape, dim). A vertex belongs to the cell on its right."""
+        """Return ψᵢ or a derivative, of shape (*x.shape, dim). A vertex belongs to the cell on its right."""
         cells = self._cells(x)
         values = np.zeros((*x.shape, self._count))
         np.put_along_axis(values, self._dofs[cells], self._local(x, cells, derivative), axis=-1)
         return values[..., self._free]
 
     def expand(self, coefficients: Array, x: Array, *, derivative: int = 0) -> Array:
-        """Σ coefficientsᵢ ψᵢ or its cellwise derivative, in the shape of x."""
+        """Return Σ coefficientsᵢ ψᵢ or its cellwise derivative, in the shape of x."""
         cells = self._cells(x)
         local = np.pad(coefficients, self.order)[self._dofs[cells]]
         return np.sum(local * self._local(x, cells, derivative), axis=-1)
 
     def moments(self, points: Array, weighted: Array, *, derivative: int) -> Array:
-        """Σ weighted × ψᵢ⁽ᵈ⁾(points): (rows, panels, points) → (rows, dim). No panel spans two cells."""
+        """Return Σ weighted × ψᵢ⁽ᵈ⁾(points), of shape (rows, dim). No panel may span two cells."""
         cells = self._cells(points.mean(axis=-1, keepdims=True))
         local = (weighted[..., None, :] @ self._local(points, cells, derivative))[..., 0, :]
         return self._assemble(cells[..., 0], local)
 
     def pair(self, points: Array, weighted: Array, at_vertices: Array) -> Array:
-        """(ψᵢ, v) from values alone: weights × v (rows, panels, points), and v (rows, vertices)."""
+        """Return (ψᵢ, v) from values alone: weights × v (rows, panels, points), and v (rows, vertices)."""
         if self.order == 0:
             return self.moments(points, weighted, derivative=0)
         # ∫ψ′v′ = [ψ′v] − ∫ψ″v on each cell.

@@ -54,32 +54,32 @@ class IntervalFineScaleGreen:
         self.mu_g_mu: Array = self._to_duals @ space.pair(points, weighted, self.g_mu(space.vertices).T).T
 
     def basis(self, x: ArrayLike) -> Array:
-        """ψᵢ(x), of shape (*x.shape, n); `basis(x) @ coefficients` is ū(x)."""
+        """Return ψᵢ(x), of shape (*x.shape, n), so that `basis(x) @ coefficients` is ū(x)."""
         return self._space.basis(inputs.inside("x", x, *self._ends))
 
     def duals(self, x: ArrayLike) -> Array:
-        """μᵢ(x), of shape (*x.shape, n): ψ times the inverse of the coarse stiffness or mass matrix."""
+        """Return μᵢ(x), of shape (*x.shape, n): ψ times the inverse coarse stiffness or mass matrix."""
         return self.basis(x) @ self._to_duals
 
     def project(self, u: Field) -> Array:
-        """The coefficients μu of Pu, of shape (n,), for a vectorized function u."""
+        """Return the coefficients μu of Pu, of shape (n,), for a vectorized function u."""
         space = self._space
         points, weights = quadrature.composite(self._resolving(u), space.rule)
         weighted, at_vertices = weights * inputs.sample(u, points), inputs.sample(u, space.vertices)
         return space.pair(points, weighted[None], at_vertices[None])[0] @ self._to_duals
 
     def resolved(self, source: Field) -> Array:
-        """The coefficients μGf of the projected solution of Lu = f, of shape (n,), from f alone."""
+        """Return the coefficients μGf of the projected solution of Lu = f, of shape (n,), from f alone."""
         points, weights = self._outer_rule(self._resolving(source))
         return np.tensordot(weights * inputs.sample(source, points), self.mu_g(points), axes=2)
 
     def g_mu(self, x: ArrayLike) -> Array:
-        """(Gμᵀ)(x) = μ(g(x, ·)), of shape (*x.shape, n)."""
+        """Return (Gμᵀ)(x) = μ(g(x, ·)), of shape (*x.shape, n)."""
         # g(x, s) is the kernel of the reversed flow with its arguments exchanged.
         return self._mu_of_kernel(inputs.inside("x", x, *self._ends), -self._rate)
 
     def mu_g(self, s: ArrayLike, *, unsplit_points: int | None = None) -> Array:
-        """(μG)(s) = μ(g(·, s)), of shape (*s.shape, n).
+        """Return (μG)(s) = μ(g(·, s)), of shape (*s.shape, n).
 
         `unsplit_points` swaps the quadrature that is split at x = s for a plain Gauss–Lobatto rule with
         that many points in each cell. It misses the kink of g, and serves only for comparison.
@@ -92,21 +92,21 @@ class IntervalFineScaleGreen:
         return self._mu_by_rule(s.ravel(), points, weights, self._rate).reshape(*s.shape, self.dim)
 
     def kernel(self, x: ArrayLike, s: ArrayLike) -> Array:
-        """g′(x, s) = g(x, s) − (Gμᵀ)(x) (μGμᵀ)⁻¹ (μG)(s). The arrays x and s broadcast."""
+        """Return g′(x, s) = g(x, s) − (Gμᵀ)(x) (μGμᵀ)⁻¹ (μG)(s). The arrays x and s broadcast."""
         x, s = inputs.pairs(x, s, *self._ends)
         multipliers = np.linalg.solve(self.mu_g_mu, self.mu_g(s).reshape(s.size, self.dim).T)
         coarse = np.vecdot(self.g_mu(x), multipliers.T.reshape(*s.shape, self.dim))
         return unit_green(x, s, *self._ends, self._rate) / self._nu - coarse
 
     def fine_scales(self, x: ArrayLike, source: Field, coefficients: ArrayLike | None = None) -> Array:
-        """u′(x) = G′(f − Lū), in the shape of x, where ū = ψ · coefficients is zero by default."""
+        """Return u′(x) = G′(f − Lū), in the shape of x, where ū = ψ · coefficients is zero by default."""
         whole, coarse = self.fine_scale_terms(x, source, coefficients)
         return whole - coarse
 
     def fine_scale_terms(
         self, x: ArrayLike, source: Field, coefficients: ArrayLike | None = None, *, cellwise: bool = False
     ) -> tuple[Array, Array]:
-        """Gr and Gμᵀ(μGμᵀ)⁻¹μGr at x, for r = f − Lū. The first less the second is u′.
+        """Return Gr and Gμᵀ(μGμᵀ)⁻¹μGr at x, for r = f − Lū. The first less the second is u′.
 
         Lū includes its point sources and dipoles at the vertices, so that GLū = ū. `cellwise` leaves
         them out: for "h10" that changes both terms but not u′, while for "l2" it gives a wrong u′.
@@ -125,7 +125,7 @@ class IntervalFineScaleGreen:
         return self._green(x, density) - space.expand(transposed, x), self.g_mu(x) @ multipliers
 
     def _green(self, x: Array, source: Field) -> Array:
-        """∫g(x, s)f(s) ds."""
+        """Return ∫g(x, s)f(s) ds."""
         flat, values = x.ravel(), np.empty(x.size)
         for chunk, s, w in quadrature.split_at(flat, self._resolving(source), self._rate, self._space.rule):
             kernel = unit_green(flat[chunk, None, None], s, *self._ends, self._rate)
@@ -149,6 +149,6 @@ class IntervalFineScaleGreen:
         return quadrature.resolving(field, self._space.vertices, len(self._space.rule[0]))
 
     def _outer_rule(self, breaks: Array) -> quadrature.Rule:
-        """A rule for integrands that hold Gμᵀ or μG, which have a layer at every vertex."""
+        """Return a rule for integrands that hold Gμᵀ or μG, which have a layer at every vertex."""
         breaks = np.unique(quadrature.graded(self._space.vertices, breaks, self._rate))
         return quadrature.composite(breaks, self._space.rule)

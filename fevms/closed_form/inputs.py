@@ -12,7 +12,7 @@ type Field = Callable[[Array], ArrayLike] | float
 
 
 def finite(name: str, value: ArrayLike) -> Array:
-    """`value` as an array of finite floats."""
+    """Return `value` as an array of floats, and refuse it unless they are finite."""
     try:
         array = np.asarray(value).astype(float, casting="same_kind", copy=False)
     except (TypeError, ValueError) as error:
@@ -23,7 +23,7 @@ def finite(name: str, value: ArrayLike) -> Array:
 
 
 def constants(diffusion: float, velocity: float) -> tuple[float, float]:
-    """The diffusion ν and the rate c/ν at which layers decay."""
+    """Return the diffusion ν and the rate c/ν at which layers decay."""
     nu, c = finite("diffusion", diffusion), finite("velocity", velocity)
     if nu.size != 1 or c.size != 1:
         raise InputError("The closed forms have constant coefficients; give one number for each.")
@@ -33,7 +33,7 @@ def constants(diffusion: float, velocity: float) -> tuple[float, float]:
 
 
 def increasing(name: str, value: ArrayLike) -> Array:
-    """A copy of at least two strictly increasing coordinates."""
+    """Return a copy of at least two strictly increasing coordinates."""
     array = finite(name, value)
     if array.ndim != 1 or array.size < 2 or (np.diff(array) <= 0).any():
         raise InputError(f"{name} must be two or more numbers in increasing order; sort them, drop repeats.")
@@ -41,7 +41,7 @@ def increasing(name: str, value: ArrayLike) -> Array:
 
 
 def ends(bounds: ArrayLike) -> tuple[float, float]:
-    """The two ends of an interval."""
+    """Return the two ends of an interval."""
     array = finite("bounds", bounds)
     if array.shape != (2,) or array[0] >= array[1]:
         raise InputError(f"bounds are {array.tolist()}; give (low, high) with low < high.")
@@ -49,7 +49,7 @@ def ends(bounds: ArrayLike) -> tuple[float, float]:
 
 
 def inside(name: str, value: ArrayLike, low: float, high: float) -> Array:
-    """Coordinates in [low, high]. Those that round-off put just outside move onto the boundary."""
+    """Return coordinates in [low, high], and refuse others. Round-off beyond the ends is clipped."""
     array = finite(name, value)
     slack = 1e-12 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
     outside = array[(array < low - slack) | (array > high + slack)]
@@ -59,7 +59,7 @@ def inside(name: str, value: ArrayLike, low: float, high: float) -> Array:
 
 
 def pairs(x: ArrayLike, s: ArrayLike, low: float, high: float) -> tuple[Array, Array]:
-    """Field and source coordinates in [low, high] that broadcast against each other."""
+    """Return field and source coordinates in [low, high] that broadcast against each other."""
     x, s = inside("x", x, low, high), inside("s", s, low, high)
     try:
         np.broadcast_shapes(x.shape, s.shape)
@@ -72,7 +72,7 @@ def pairs(x: ArrayLike, s: ArrayLike, low: float, high: float) -> tuple[Array, A
 
 
 def sample(field: Field, x: Array) -> Array:
-    """The values of a number or a vectorized function at x, in the shape of x."""
+    """Return the values of a number or a vectorized function at x, in the shape of x."""
     values = finite("The function", field(x.ravel()) if callable(field) else field)
     if values.shape == ():
         return np.full(x.shape, values)

@@ -10,7 +10,7 @@ from fevms.closed_form import inputs
 def interval_green(
     x: ArrayLike, s: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """g(x, s), the solution at x for a unit source at s, for −νu″ + cu′.
+    """Return the Green's function g(x, s) of −νu″ + cu′: the solution at x for a unit source at s.
 
     On [a, b], with k = c/ν and E(t) = (1 − exp(−|k|t))/|k|,
 
@@ -38,7 +38,7 @@ def interval_green(
 def element_green(
     x: ArrayLike, s: ArrayLike, vertices: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0
 ) -> Array:
-    """The Green's function of the cell that holds s, zero outside that cell.
+    """Return the Green's function of the cell that holds s, zero outside that cell.
 
     Args:
         x: Field points.
@@ -57,21 +57,21 @@ def element_green(
 
 @np.errstate(under="ignore")
 def unit_green(x: Array, s: Array, low: Array | float, high: Array | float, rate: float) -> Array:
-    """νg(x, s), without checks."""
+    """Return νg(x, s), without checking the arguments."""
     left = _saturated(np.minimum(x, s) - low, rate) / _saturated(high - low, rate)
     return np.exp(np.minimum(rate * (x - s), 0)) * left * _saturated(high - np.maximum(x, s), rate)
 
 
 @np.errstate(under="ignore")
 def unit_green_slope(x: Array, s: Array, low: float, high: float, rate: float) -> Array:
-    """ν ∂g/∂x, without checks. It drops by 1 at x = s, where the value from the left is returned."""
+    """Return ν ∂g/∂x, unchecked. It drops by 1 at x = s, where it has the value from the left."""
     left = np.exp(min(rate, 0) * (x - low) - max(rate, 0) * np.abs(x - s)) * _saturated(high - s, rate)
     right = np.exp(min(rate, 0) * np.abs(x - s) - max(rate, 0) * (high - x)) * _saturated(s - low, rate)
     return np.where(x <= s, left, -right) / _saturated(high - low, rate)
 
 
 def _saturated(t: Array | float, rate: float) -> Array:
-    """E(t) = (1 − exp(−|rate| t))/|rate|."""
+    """Return E(t) = (1 − exp(−|rate| t))/|rate|."""
     # So small a rate changes nothing, and its product with t could lose digits to underflow.
     if abs(rate) < 1e-100:
         return np.asarray(t)

@@ -13,7 +13,7 @@ from fevms.closed_form import inputs
 def layer_solution(
     x: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """u(x) for −νu″ + cu′ = 1, in the shape of x, also for c → 0.
+    """Return the solution u(x) of −νu″ + cu′ = 1, in the shape of x. It is accurate for c → 0 too.
 
     On [0, 1], with α = c/(2ν),
 
@@ -31,7 +31,7 @@ def layer_solution(
 def layer_gradient(
     x: ArrayLike, *, diffusion: float = 1.0, velocity: float = 0.0, bounds: ArrayLike = (0, 1)
 ) -> Array:
-    """du/dx of `layer_solution`, which has the same arguments."""
+    """Return the derivative du/dx of `layer_solution`, which has the same arguments."""
     return _layer(x, diffusion, velocity, bounds)[1]
 
 

@@ -18,13 +18,13 @@ _POINTS_AT_ONCE = 200_000
 
 
 def composite(breaks: Array, rule: Rule) -> Rule:
-    """Points and weights (..., panels, points) of a rule on [0, 1], between breaks (..., panels + 1)."""
+    """Return the points and weights (..., panels, points) of a rule on [0, 1], mapped between breaks."""
     widths = np.diff(breaks)[..., None]
     return breaks[..., :-1, None] + widths * rule[0], widths * rule[1]
 
 
 def graded(centres: Array, breaks: Array, rate: float) -> Array:
-    """For centres (..., n), sorted breaks (..., m) that also resolve exp(−|rate (x − centre)|)."""
+    """Return sorted breaks (..., m) that also resolve exp(−|rate (x − centre)|), for centres (..., n)."""
     steps = _LAYER_STEPS[abs(rate) * np.diff(breaks).max() > _LAYER_STEPS] / abs(rate)
     near = (centres[..., None] + np.concatenate([-steps, [0], steps])).reshape(*centres.shape[:-1], -1)
     given = np.broadcast_to(breaks, (*centres.shape[:-1], len(breaks)))
@@ -32,7 +32,7 @@ def graded(centres: Array, breaks: Array, rate: float) -> Array:
 
 
 def split_at(targets: Array, breaks: Array, rate: float, rule: Rule) -> Iterator[tuple[slice, Array, Array]]:
-    """For each target, a rule that is split there and resolves the kernel's layers there and at the ends.
+    """Yield, for each target, a rule that is split there and resolves the layers there and at the ends.
 
     Yields a slice of the targets with its points and weights (targets, panels, points), to bound memory.
     """

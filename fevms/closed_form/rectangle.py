@@ -23,7 +23,7 @@ def rectangle_green(
     bounds: ArrayLike = ((0, 1), (0, 1)),
     terms: int | None = None,
 ) -> Array:
-    """g(x, s) for −νΔu on a rectangle, as a sum of images of the Green's function of a strip.
+    """Return the Green's function g(x, s) of −νΔu on a rectangle, by the method of images.
 
     By default g is exact to round-off, and infinite at x = s. With `terms` it is the partial sum of
     the paper's series, which on [0, a] × [0, b], with κ = nπ/a, reads

@@ -46,7 +46,7 @@ class Terms:
         shared: What it shares with the equations that it is coupled to; None if it stands alone.
         member: The name of its main field there.
         projector: The name of its projector.
-        quadrature_degree: That of an equation that stands alone.
+        quadrature_degree: The degree of `dx` for an equation that stands alone.
 
     Attributes:
         dx: The measure of the cells.
@@ -141,7 +141,7 @@ class Terms:
         """Return the measure of the facets of some conditions, or with no index that of the whole boundary.
 
         Args:
-            tags: Those that `shared.tags_within` gives, to cover only a part of the facets.
+            tags: The tags that `shared.tags_within` gives, to cover only a part of the facets.
         """
         classes = self.shared.classes(self.field.member, indices or range(-1, len(self.data)))
         tags = self.shared.tags if tags is None else tags

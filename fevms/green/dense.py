@@ -23,7 +23,7 @@ class DensePieces(NamedTuple):
 
 
 def dense_pieces(operator: Operator) -> DensePieces:
-    """Gμᵀ, μGμᵀ and μG."""
+    """Return Gμᵀ, μGμᵀ and μG as dense matrices."""
     functionals, fine = operator.functionals, operator.nesting.dofs.layout
     free = ~operator.boundary.coarse
     duals = Layout(fine.comm, int(free.sum()))
@@ -46,7 +46,7 @@ def dense_pieces(operator: Operator) -> DensePieces:
 
 
 def dense_green(operator: Operator) -> PETSc.Mat:
-    """G′."""
+    """Return G′ as a dense matrix."""
     fine = operator.nesting.dofs.layout
     _require_room(fine, fine.size**2, "G′")
     return _by_columns(fine, fine, operator.constrained.solve)
@@ -65,7 +65,7 @@ def _empty(rows: Layout, columns: Layout) -> PETSc.Mat:
 
 
 def _by_columns(rows: Layout, columns: Layout, apply: Callable[[Array], Array]) -> PETSc.Mat:
-    """The matrix of a linear map."""
+    """Return the matrix of a linear map."""
     matrix = _empty(rows, columns)
     for part in chunks(columns.size, rows.size, COLUMN_BUDGET):
         unit = columns.global_indices[: columns.owned, None] == np.arange(part.start, part.stop)

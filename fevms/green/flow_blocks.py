@@ -95,7 +95,7 @@ class FlowInverse:
 
 
 class _Cutter:
-    """Makes the blocks. On each rank the leading one lists the velocity by component, then the scalars."""
+    """Cuts the blocks out of a matrix. The leading one has the velocity by component, then the scalars."""
 
     def __init__(self, system: System, matrix: CellMatrix, functionals: Functionals) -> None:
         self._system, self._matrix, self._frames = system, matrix, functionals.fine.frames

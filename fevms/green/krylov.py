@@ -20,7 +20,7 @@ from fevms.projectors.functionals import Functionals
 
 
 class ProjectedKrylov:
-    """Solves the same system as SaddlePoint."""
+    """Solves the system of `SaddlePoint` by a Krylov method, without its multipliers."""
 
     def __init__(self, matrix: Matrix, functionals: Functionals, settings: Settings) -> None:
         if functionals.boundary.slanted:
@@ -41,7 +41,7 @@ class ProjectedKrylov:
 
 
 class _Splitting:
-    """EB and its transpose, and the operator that they make of A."""
+    """Applies the projection EB, its transpose, and the operator that they make of A."""
 
     def __init__(self, matrix: Matrix, functionals: Functionals) -> None:
         nesting, boundary, constraints = functionals.nesting, functionals.boundary, functionals.matrix

@@ -28,7 +28,7 @@ _SINGULAR = (
 
 
 class Operator:
-    """A, with the projector's conditions. Each solver is set up when first used, and kept until `update`.
+    """The matrix A with the projector's conditions. A solver is set up at first use, and kept until `update`.
 
     Args:
         tolerance: By how much G lowers the residual, where it chooses to iterate.
@@ -101,7 +101,7 @@ class Operator:
 
     @cached_property
     def inverse(self) -> Inverse:
-        """G."""
+        """The solver that applies G = A⁻¹."""
         # The solvers must not refer to this object, or their memory would wait for the garbage collector.
         matrix, settings, functionals, tolerance = (
             self.matrix,
@@ -126,7 +126,7 @@ class Operator:
 
     @cached_property
     def constrained(self) -> SaddlePoint | ProjectedKrylov | choice.WithFallback:
-        """G′."""
+        """The solver that applies G′, which is A⁻¹ constrained to the fine scales."""
         settings, problem = self.settings, (self.matrix, self.functionals)
         if settings.direct:
             return SaddlePoint(*problem, settings, self._plan("G′"))

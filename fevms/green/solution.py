@@ -53,7 +53,7 @@ class Solution:
 
 
 def split_solution(nesting: Nesting, total: Array, resolved: Array, **facts: Any) -> Solution:
-    """The Solution with these fine and coarse coefficients; `facts` are its further attributes."""
+    """Return the Solution with these fine and coarse coefficients; `facts` are its further attributes."""
     reports.size("coarse unknowns", nesting.transfer.coarse.layout.size)
     reports.size("fine unknowns", nesting.dofs.layout.size)
     return Solution(

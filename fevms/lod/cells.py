@@ -40,7 +40,7 @@ class CondensedCells:
         sharing, is_multiplier: For each port. `sharing` counts the coarse cells that have it.
         sizes: For each port, about its pivot: A's diagonal, or for a multiplier the cell's part of BA⁻¹Bᵀ.
         fine_stiffness: For each owned fine unknown, about A's diagonal: it tells the unknown's unit.
-        levels: Those of the modes on which A is singular or nearly so.
+        levels: The amplitudes of the modes on which A is singular or nearly so.
     """
 
     def __init__(

@@ -19,7 +19,7 @@ class Copies:
         dofs: For each fine cell, its fine unknowns and then its multipliers.
 
     Attributes:
-        table: The same table, in copies.
+        table: The table of the cells' unknowns, numbered as copies.
         fine, multipliers: Its two parts.
         cell: The coarse cell of each copy.
         sharing: How many coarse cells have each copy's unknown.

@@ -21,7 +21,7 @@ _WEAK_ADVECTION = 0.5  # about a coarse cell's Péclet number
 
 
 class Reduction:
-    """Its `mass` is TᵀMΦ, and its `stiffness` TᵀAΦ."""
+    """The coarse matrices TᵀMΦ (`mass`) and TᵀAΦ (`stiffness`), with test functions T and trial ones Φ."""
 
     def __init__(self, green: LocalGreen, equation: CoarseEquation, mass: CellMatrix) -> None:
         self._green, self._cells, self._tests = green, green.cells, equation.tests
@@ -38,13 +38,13 @@ class Reduction:
         return self._trials is not None
 
     def function(self, y: Array) -> Array:
-        """Φy."""
+        """Return the fine coefficients Φy of the function with the coarse coefficients y."""
         if self._trials is None:
             return self._cells.nesting.transfer.prolong(y)
         return self._cells.copies.joined(self._cells.extend(self._trials.combined(y)))
 
     def extension(self, lift: Lift) -> Array:
-        """The part z of Dirichlet data that the coarse space misses, with fine scales if Φ has them."""
+        """Return the part z of Dirichlet data that the coarse space misses, with any fine scales of Φ."""
         z = np.asarray(lift.missed)
         if self._trials is None:
             return z
@@ -59,14 +59,14 @@ class Reduction:
         return self._tests.matrix(loads, trials.dofs)
 
     def _stiffness(self, trials: Basis) -> AssembledMatrix:
-        """S has A and the multipliers' terms, which its own rows give, so no fine work is needed."""
+        """Return TᵀAΦ from the cells' Schur complements, less their multipliers' terms, with no fine work."""
         times, at_ports = self._cells.blocks.times, trials.values.swapaxes(1, 2)
         multiplier = self._cells.is_multiplier[..., None]
         return self._tests.matrix(~multiplier * times(at_ports) - times(multiplier * at_ports), trials.dofs)
 
 
 def _advection_rules(cells: CondensedCells) -> bool:
-    """Whether Galerkin's matrix is far from symmetric on some coarse cell."""
+    """Return whether Galerkin's matrix is far from symmetric on some coarse cell."""
     if cells.symmetric:
         return False
     blocks = cells.basis_values.swapaxes(1, 2) @ cells.basis_images

@@ -76,7 +76,7 @@ class Contents:
 
     @property
     def dim(self) -> int:
-        """That of the cells."""
+        """The topological dimension of the cells."""
         dim = max(
             (block.dim for block in self.blocks if len(block.elements) and not block.tags_only), default=0
         )

@@ -58,7 +58,7 @@ class DataMoments:
     Args:
         coarse, fine: The nesting whose fine cells are the coarse ones, and one with finer cells or degree.
         counterparts: For each Function of data on the first, the same data on the second.
-        degree: That of the quadrature on the fine cells.
+        degree: The degree of the quadrature on the fine cells.
 
     Attributes:
         varying: Whether the forms so far had data that vary in space.

@@ -104,7 +104,7 @@ def save(figure: Figure, path: Path | None) -> None:
 
 
 def show_inline(result: object, figure: Figure, show: bool) -> bool:
-    """In a notebook, make `figure` the look of `result`, once in this cell. Elsewhere return False."""
+    """Have a notebook show `figure` for `result`, once in this cell. Return False outside a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel"):
         return False

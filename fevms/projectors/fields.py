@@ -46,7 +46,7 @@ class Field:
     """One sub-space of a mixed space, or the whole of any other.
 
     Attributes:
-        name: Its role's, with its position if that role repeats. PETSc's fieldsplit knows it by this.
+        name: The role's name, numbered if that role repeats. PETSc's fieldsplit knows it by this.
         components: Its place in the flattened value of the space's functions.
     """
 

@@ -132,7 +132,7 @@ class _Elimination:
     No two entries are compared in size, so the rank does not depend on the units of any row or column.
 
     Attributes:
-        rows, columns: Those of the pivots.
+        rows, columns: The positions of the pivots.
         other_rows, other_columns: The rest.
         left, right: A null vector of the transpose for each other row, and of the matrix for each other
             column.

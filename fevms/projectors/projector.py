@@ -57,7 +57,7 @@ class Projector:
         petsc_options_prefix: Its prefix in PETSc's options database.
 
     Attributes:
-        functionals: The same projector at the level of arrays, for code inside fevms. It may change in
+        functionals: The projector as arrays and matrices, for code inside fevms. It may change in
             any release.
     """
 

@@ -37,13 +37,13 @@ class Frames:
     axes: Array
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
-        """Qx, or Qᵀx."""
+        """Return Qx, or Qᵀx."""
         turned = x.copy()
         turned[self.slots] = (self.axes.swapaxes(1, 2) if transpose else self.axes) @ x[self.slots]
         return turned
 
     def turned(self, matrix: Matrix) -> Matrix:
-        """QᵀAQ, for a matrix whose first unknowns on each rank are these frames'."""
+        """Return QᵀAQ, for a matrix whose first unknowns on each rank are those of these frames."""
         if isinstance(matrix, CellMatrix) and matrix.blocks.shape[1] == matrix.blocks.shape[2]:
             return self._turned_cells(matrix)
         layout = matrix.layouts[0]
@@ -76,7 +76,7 @@ class Frames:
 
     @staticmethod
     def stacked(first: Frames | None, second: Frames | None, offset: int) -> Frames | None:
-        """The frames of two vectors, of which the second starts at `offset` on this rank."""
+        """Return the frames of two vectors, of which the second starts at `offset` on this rank."""
         shifted = second and Frames(second.layout, second.slots + offset, second.axes)
         if first is None or shifted is None:
             return first or shifted
@@ -148,7 +148,7 @@ class SlipWalls:
         return anywhere(self._layout.comm, ((turns > _STRAIGHT) & (turns <= np.tan(_CORNER / 2) ** 2)).any())
 
     def added_to(self, fixed: Mask) -> tuple[Mask, Frames | None]:
-        """The fixed unknowns with those of these walls, and the frames if some wall is slanted."""
+        """Return the fixed unknowns with those of these walls, and the frames if some wall is slanted."""
         normal = self.normal_parts
         shares = normal.diagonal(axis1=1, axis2=2)
         askew = np.abs(normal - np.eye(normal.shape[1]) * shares.round()[:, None]).max(axis=(1, 2), initial=0)

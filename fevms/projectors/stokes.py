@@ -48,7 +48,7 @@ class DivergenceKeeping(Functionals):
         return np.vstack([self._apart.applied(fine), divergence, 0 * divergence])
 
     def balanced(self, moments: Array) -> Array:
-        """In an enclosed flow only the pressures of zero mean count: the data's interpolant may leak."""
+        """Return moments without the net divergence that interpolated data may give an enclosed flow."""
         if self._enclosed is None:
             return moments
         pair, divergence, rest = np.split(moments, 3)
@@ -59,7 +59,7 @@ class DivergenceKeeping(Functionals):
         return np.vstack([self._apart.moments(expression), divergence, 0 * divergence])
 
     def density(self, weights: Array) -> tuple[Array, ufl.FunctionSpace]:
-        """For a velocity unknown, a pair (v, q) with μ(u) = (∇u, ∇v) + (div u, q); for a pressure, (0, q)."""
+        """Return (v, q) with μ(u) = (∇u, ∇v) + (div u, q) for a velocity unknown; (0, q) for a pressure."""
         pair, divergence, _ = np.split(weights, 3)
         values, space = self._apart.density(pair)
         return (values + divergence if space == self.nesting.coarse else values), space
@@ -136,7 +136,7 @@ class DivergenceKeeping(Functionals):
         return replace(mode, vector=vector, weigh=lambda: transfer.restrict(mode.weigh()))
 
     def _stokes_matrix(self, apart: CellMatrix) -> CellMatrix:
-        """[[K, Eᵀ], [E, 0]], where K may have rows for means."""
+        """Return [[K, Eᵀ], [E, 0]], where K may have rows for means."""
         divergence, pressures = self._coarse_divergence, self._pressures
         kinds, first = classify(apart.kinds, divergence.kinds)
         blocks, coupled = apart.blocks[apart.kinds[first]], divergence.blocks[divergence.kinds[first]]
@@ -145,7 +145,7 @@ class DivergenceKeeping(Functionals):
         return replace(apart, kinds=kinds, blocks=blocks)
 
     def _coupling(self) -> CellMatrix:
-        """[[0, Eᵀ], [E, 0]] on the multipliers of each coarse cell's velocity and on ξ."""
+        """Return [[0, Eᵀ], [E, 0]] on the multipliers of each coarse cell's velocity and on ξ."""
         divergence, pressures = self._coarse_divergence, self._pressures
         assert isinstance(self.gram, CellMatrix)
         rows = self.gram.rows.table

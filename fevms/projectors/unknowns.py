@@ -31,9 +31,9 @@ class Unknowns:
     """The owned unknowns of a space.
 
     Attributes:
-        fixed: Those that conditions set, in the `frames` of slanted slip walls if there are any.
-        masks: Those of each field, by its name.
-        auxiliary: Those of fluxes, pressures and multipliers.
+        fixed: The unknowns that conditions set, in the `frames` of slanted slip walls if there are any.
+        masks: The unknowns of each field, by its name.
+        auxiliary: The unknowns of fluxes, pressures and multipliers.
     """
 
     layout: Layout

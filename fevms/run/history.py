@@ -20,7 +20,7 @@ class History(Observer):
     The first state, the last and those whose fields are written always stay.
 
     Attributes:
-        times: Those of the states that it holds.
+        times: The times of the states that it holds.
     """
 
     name = "history"

@@ -34,7 +34,7 @@ def carry_condition(nesting: Nesting, condition: fem.DirichletBC) -> fem.Dirichl
 
 
 def refresh_condition(condition: fem.DirichletBC) -> None:
-    """If a condition was carried, bring it up to date with the values of the coarse one."""
+    """Bring a condition that was carried to the fine space up to date with its coarse original."""
     if isinstance(condition, CarriedCondition):
         condition.refresh()
 

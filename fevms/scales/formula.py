@@ -64,7 +64,7 @@ class Formula:
         self.known = all(isinstance(node, _KNOWN) for node in self._nodes) and all(self._parts.values())
 
     def uses(self, *terminals: Expr) -> bool:
-        """Whether it depends on one of these Constants and Functions."""
+        """Return whether it depends on one of these Constants and Functions."""
         return any(node is terminal for node in self._nodes for terminal in terminals)
 
     @property
@@ -84,12 +84,12 @@ class Formula:
         return self.may_be_steep or any(isinstance(node, makers) and _varies(node) for node in self._nodes)
 
     def comparisons(self, without: Expr) -> list[Expr]:
-        """The comparisons that depend on the position, and not on one terminal. There it may jump."""
+        """Return the comparisons, where it may jump, that depend on the position and not on `without`."""
         varying = [node for node in self._nodes if type(node) in _ORDERINGS and _varies(node)]
         return [node for node in varying if not any(part is without for part in unique_pre_traversal(node))]
 
     def made_known(self, fine: fem.FunctionSpace) -> Formula:
-        """Itself, up to date, or if NumPy cannot evaluate it its values in a DG space. Collective."""
+        """Return the formula up to date or, if NumPy cannot evaluate it, as a DG Function. Collective."""
         refresh(self.expression)
         if self.known:
             return self
@@ -100,7 +100,7 @@ class Formula:
         return Formula(self.name, values)
 
     def at(self, samples: Samples) -> Array:
-        """Shape (*its own shape, cells, points). The values need not be finite."""
+        """Return the values, finite or not, with the shape (*its own shape, cells, points)."""
         value, shape = _Evaluator(samples, self._parts), self.expression.ufl_shape
         with np.errstate(all="ignore"):
             entries = [np.broadcast_to(value(self._lowered, i, {}), samples.shape) for i in np.ndindex(shape)]
@@ -122,7 +122,7 @@ class Formula:
         return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
     def outcomes(self, comparisons: list[Expr], samples: Samples) -> Mask:
-        """How some of its comparisons come out, shape (comparisons, cells, points)."""
+        """Return the truth of some of its comparisons, with the shape (comparisons, cells, points)."""
         value = _Evaluator(samples, self._parts)
         with np.errstate(all="ignore"):
             return np.array([value(node, (), {}) for node in comparisons])
@@ -210,7 +210,7 @@ class _Enclosure(_Evaluator):
 
 
 def _steepener(node: Expr) -> Expr:
-    """A quotient can only be steep through its denominator."""
+    """Return the part through which a node can be steep, which for a quotient is its denominator."""
     return node.ufl_operands[1] if isinstance(node, nodes.Division) else node
 
 
@@ -219,7 +219,7 @@ def _varies(expression: Expr) -> bool:
 
 
 def _components(function: fem.Function) -> dict[int, Part]:
-    """The Lagrange components of a Function, by their place in its value; none if it has other kinds."""
+    """Return a Function's Lagrange components by their place in its value; none if it has other kinds."""
     try:
         found = parts(function.ufl_element())
     except InputError:

@@ -47,7 +47,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _passes(a: Interval, place: float, period: float) -> Any:
-    """Tell whether an interval holds `place`, or a whole number of periods from it."""
+    """Return whether an interval holds `place`, or a whole number of periods from it."""
     return np.floor((a[1] - place) / period) >= np.ceil((a[0] - place) / period)
 
 

@@ -39,7 +39,7 @@ class Refinement:
 
     Attributes:
         mesh: The fine mesh.
-        cell, children, child, parent, first_child, pattern_of: Those of its `placement`.
+        cell, children, child, parent, first_child, pattern_of: The attributes of its `placement`.
         owned, owned_parents: The numbers of owned fine and coarse cells.
         is_local: Whether it was refined cell by cell, and not by `halvings` and `grading`.
     """

@@ -44,7 +44,7 @@ class Scales:
             wall before `refine` applies. The mesh must be made of axis-aligned boxes.
 
     Attributes:
-        nesting: The same pair at the level of arrays, for code inside fevms. It may change in any release.
+        nesting: The two scales as arrays and matrices, for code inside fevms. It may change in any release.
     """
 
     def __init__(

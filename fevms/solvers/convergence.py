@@ -43,7 +43,7 @@ class Progress:
 
     Attributes:
         contraction: The norm of the next correction over that of this one, with each field in its own scale.
-        rates: That ratio for each field whose correction is above round-off, and NaN for the others.
+        rates: The contraction of each field whose correction is above round-off, and NaN for the others.
         weights: The factor of each field in that norm.
         error: The estimated relative error of each field after the next correction.
         converged: Whether every field meets the tolerance, or is at its round-off.

@@ -119,7 +119,7 @@ class FixedPoint:
         return known, load - self.matrix.apply(known)
 
     def _finished(self, load: Array, known: Array, x: Array) -> Array:
-        """The solution. Where diffusion has a null space, the update is blind to an even source."""
+        """Return the solution, and check its compatibility: the update misses the null space of diffusion."""
         x = known + self._levels.adjusted(x, load - self.matrix.apply(known))
         if (null := Levels(self._diffusion.weak, self._functionals.fine.free_part).null_space) is not None:
             null.require_compatible(load - self.matrix.apply(x), self.matrix.apply, x, known)

@@ -120,7 +120,7 @@ class Residual:
         is_linear: Whether F is affine in u.
         has_constant_jacobian: Whether F′ is free of u, as it also is if u only switches a source.
         is_factorized: Whether solving is so much cheaper than linearizing that an old F′ is worth keeping.
-        matrix, inverse, null_space: Those of F′, once `linearize` has been called.
+        matrix, inverse, null_space: F′, its solver and its null space, once `linearize` has been called.
     """
 
     matrix: Matrix
@@ -218,7 +218,7 @@ class Residual:
             self.null_space = null_space_of(self.inverse)
 
     def _linearized_without_matrix(self, galerkin: bool) -> bool:
-        """In the time steps of a large 3D flow, take F′ as a `SplitOperator`. Say whether it was taken."""
+        """Take F′ as a `SplitOperator` in the time steps of a large 3D flow. Return whether it was taken."""
         rough, split = self._split_tolerance is not None, self._split
         if split is None and self.series and self._method == "direct":
             if suits_splitting(self.functionals, self.settings, rough, galerkin):

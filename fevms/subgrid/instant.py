@@ -104,7 +104,7 @@ def inconsistency(problem: TransientProblem, state: Array, consistent: Array) ->
 
 
 def resolves_algebraic_fields(problem: TransientProblem) -> bool:
-    """Tell whether the fields of ū that have a time derivative depend on fields of u that have none."""
+    """Return whether the fields of ū that have a time derivative depend on fields of u that have none."""
     if not (problem.algebraic and problem.nesting.nested) or problem.galerkin:
         return False
     comm, functionals, algebraic = problem.nesting.comm, problem.functionals, problem.is_algebraic

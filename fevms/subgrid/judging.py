@@ -84,7 +84,7 @@ class Judge:
 
 
 def _verdict(miss: float, product: float, guess: float, exact: float) -> Verdict:
-    """From the squared distance, the inner product and the two squared norms."""
+    """Return the verdict from the squared distance, the inner product and the two squared norms."""
     if not np.isfinite(guess):
         raise InputError("the model is not finite somewhere in the domain")
     sizes = np.sqrt(np.abs([guess, exact]))

@@ -11,7 +11,7 @@ type Expr = ufl.core.expr.Expr
 
 
 def strong_form(F: ufl.Form) -> Expr:
-    """What a linear form's cell integrals pair with a test function that vanishes on each cell's boundary."""
+    """Return the strong form f₀ − div f₁ of a linear form's cell integrals ∫ f₀·v + f₁:∇v."""
     (v,) = F.arguments()
     space = v.ufl_function_space()
     count, dimension = int(np.prod(v.ufl_shape)), space.mesh.geometry.dim
@@ -32,7 +32,7 @@ def strong_form(F: ufl.Form) -> Expr:
 
 
 def _factor(integrand: Expr, v: ufl.Argument, value: np.ndarray, gradient: np.ndarray) -> Expr:
-    """The integrand for a test function with this value and this gradient."""
+    """Return the integrand for a test function with this value and this gradient."""
     return ufl.replace(
         integrand, {v: _tensor(value, v.ufl_shape), ufl.grad(v): _tensor(gradient, ufl.grad(v).ufl_shape)}
     )
@@ -43,7 +43,7 @@ def _tensor(entries: np.ndarray, shape: tuple[int, ...]) -> Expr:
 
 
 def _indicator(integral: ufl.Integral, domain: mesh.Mesh) -> Expr | float:
-    """1 on the cells that an integral covers, and 0 on the others."""
+    """Return a function that is 1 on the cells that an integral covers, and 0 on the others."""
     numbers, tags = np.atleast_1d(integral.subdomain_id()), integral.subdomain_data()
     if numbers[0] == "everywhere":
         return 1.0

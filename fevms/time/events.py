@@ -161,7 +161,7 @@ class Events:
         )
 
     def is_sudden(self, start: float, end: float) -> bool:
-        """Tell whether the data have a feature near a step that is too narrow for its width."""
+        """Return whether the data have a feature near a step that is too narrow for its width."""
         for knots in self._knots:
             gaps = np.diff(knots)
             narrow = (gaps > self.margin) & (gaps < _SUDDEN * (end - start))
@@ -335,7 +335,7 @@ class _Search:
         return edges[(first != last).any(axis=1)]
 
     def _differ(self, first: Expr, second: Expr, time: float) -> bool:
-        """Tell whether two branches differ at a time by more than they change nearby, or may do so."""
+        """Return whether two branches differ at a time by more than they change nearby, or may do so."""
         if "more" in self._inputs[first] | self._inputs[second] or first.ufl_free_indices:
             return True
         formulas = Formula("", first), Formula("", second)

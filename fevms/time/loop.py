@@ -108,7 +108,7 @@ class TimeLoop(Integration):
         self.restart()
 
     def _overshoots(self, step: Step) -> bool:
-        """Tell whether modes that are far faster than a starting step make up most of its change."""
+        """Return whether modes that are far faster than a starting step make up most of its change."""
         error, change = self.norm(step.error), self.norm(step.state - self.progress.state)
         if not (error > change).any():
             return False

@@ -31,7 +31,7 @@ class Planes:
     """Cuts a 2D or 3D mesh, as if its cells were straight. On simplices and boxes the cuts are exact.
 
     Args:
-        degree: That of the elements whose functions are to be integrated.
+        degree: The degree of the elements whose functions are to be integrated.
     """
 
     def __init__(self, mesh: Mesh, axis: int, degree: int) -> None:

@@ -53,7 +53,7 @@ def vector_flags(widest: bool = False) -> tuple[str, ...]:
 
 @functools.cache
 def compiled() -> ModuleType | None:
-    """The module with the kernels; None, after a warning, if it cannot be had."""
+    """Return the module with the C kernels, or None, after a warning, if it cannot be compiled."""
     try:
         with report.timed("compile"):
             module = _load()
@@ -78,14 +78,14 @@ def call(name: str, *arguments: Any) -> int:
 
 
 def struct(name: str, **members: Any) -> Any:
-    """A new C struct. It points into the arrays among its members, so the caller keeps them alive."""
+    """Return a new C struct. It points into the arrays among its members, so keep those alive."""
     module = compiled()
     assert module is not None
     return module.ffi.new(f"{name} *", {key: _converted(module.ffi, value) for key, value in members.items()})
 
 
 def records(name: str, count: int) -> np.ndarray:
-    """Room for an array of a C struct of 64-bit integers, with its members as fields."""
+    """Return an empty array of a C struct of 64-bit integers, with its members as fields."""
     module = compiled()
     assert module is not None
     fields = [(field, np.int64) for field, _ in module.ffi.typeof(name).fields]

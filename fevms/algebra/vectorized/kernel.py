@@ -86,7 +86,7 @@ def _is_over_all_cells(integral: ufl.Integral) -> bool:
 
 
 def _suits(form: ufl.Form) -> bool:
-    """Say whether a form is large enough to gain, and has all its data on one mesh in plain arrays."""
+    """Return whether a form is large enough to gain, and has all its data on one mesh in plain arrays."""
     if not any(map(_is_over_all_cells, form.integrals())) or len(ufl.domain.extract_domains(form)) != 1:
         return False
     domain, functions, arguments = (

@@ -56,7 +56,7 @@ OPERATIONS: Operations = {
 
 
 def fold(operation: str, *numbers: float) -> float:
-    """An operation on plain numbers. The result need not be finite."""
+    """Return the result of an operation on plain numbers. It need not be finite."""
     slack = [_agreement(*numbers)] if operation in COMPARISONS else []
     with np.errstate(all="ignore"):
         return float(OPERATIONS[operation](*numbers, *slack))

@@ -61,7 +61,7 @@ class Evaluation:
         return value, self.round_off[node.dimension - 1] if node.dimension else None
 
     def _carried(self, node: Node, result: Any, values: Sequence[Any], errors: Sequence[_Error]) -> _Error:
-        """What the errors of its operands can do to the result of an operation."""
+        """Return a bound on the error that an operation's result inherits from its operands."""
         name = node.operation
         if name in ("+", "negative", "abs"):
             return _total(*errors)

@@ -61,11 +61,11 @@ class Expression:
         return self.tree.variables
 
     def at_start(self) -> Expression:
-        """The formula with t = 0."""
+        """Return the formula with t = 0."""
         return replace(self, tree=trees.substitute(self.tree, trees.TIME, 0.0))
 
     def evaluate(self, points: ArrayLike, values: Values = None) -> np.ndarray:
-        """Shape (n,), at points of shape (n, dim), from numbers or arrays (n,). It need not be finite."""
+        """Return the n values, finite or not, at points (n, dim). `values` has numbers or arrays (n,)."""
         x = np.asarray(points, dtype=np.float64)
 
         def leaf(node: trees.Node) -> Any:
@@ -97,7 +97,7 @@ class Expression:
             raise InputError(self.missing_coordinate(dim))
 
     def missing_coordinate(self, dim: int) -> str:
-        """Why the formula cannot be used in a space of too low a dimension."""
+        """Return a message on why the formula cannot be used in a space of too low a dimension."""
         names = trees.COORDINATES
         return (
             f'"{shorten(self.text)}" uses {names[self.dimension - 1]}, but the mesh is {dim}D. '

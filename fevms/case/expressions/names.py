@@ -29,13 +29,13 @@ _MEANINGS = {SOLUTION: "the solution", TIME: "the time"}
 
 
 def function_named(name: str) -> str | None:
-    """The usual name of a function, from any of its spellings."""
+    """Return the usual name of a function, from any of its spellings."""
     name = _SYNONYMS.get(name.casefold(), name.casefold())
     return name if name in FUNCTIONS else None
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a constant may not take this name. E and Z are free, as an exact match wins."""
+    """Return whether a constant may not take this name. E and Z are free, as an exact match wins."""
     return name in VALUES or name in FUNCTIONS or name == "π" or name.casefold() in KEYWORDS
 
 
@@ -65,7 +65,7 @@ class Scope:
             self._spellings.setdefault(name.casefold(), []).append(name)
 
     def matches(self, name: str) -> list[str]:
-        """The exact match if there is one, otherwise every match in another letter case."""
+        """Return the exact match if there is one, otherwise every match in another letter case."""
         return [name] if name in self._names else self._spellings.get(name.casefold(), [])
 
     def value(self, name: str) -> Node:

@@ -24,7 +24,7 @@ _SHORT_PRODUCT = 8
 
 
 def parse(text: str, scope: Scope) -> Node:
-    """The tree of `text`, or an InputError that gives the position and the remedy."""
+    """Return the tree of `text`, or raise an InputError that gives the position and the remedy."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(
             f"the expression has more than {limits.EXPRESSION_CHARACTERS:,} characters. Shorten it."
@@ -131,7 +131,7 @@ class _Parser:
 
 
 def _join(level: int, operators: Sequence[str], operands: Sequence[Node]) -> Node:
-    """The node for a run of operators of one level, with the operands around them."""
+    """Return the node for a run of operators of one level, with the operands around them."""
     first, rest = operands[0], list(zip(operators, operands[1:], strict=True))
     if level == _SUM:
         return chain("+", [first, *(negate(term) if sign == "-" else term for sign, term in rest)])

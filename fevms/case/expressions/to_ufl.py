@@ -45,7 +45,7 @@ def to_ufl(
 
 
 def _numbers(node: Node) -> Iterator[float]:
-    """The numbers of a tree from left to right."""
+    """Yield the numbers of a tree from left to right."""
     if node.is_number:
         yield node.value
     for operand in node.operands:
@@ -70,7 +70,7 @@ def _real(a: Any) -> Any:
 
 
 def _abs(a: Any) -> Any:
-    """UFL's abs of an abs rewrites that node as its own operand, so every abs of a formula comes here."""
+    """Return |a|. UFL's own abs of an abs makes that node its own operand, which this avoids."""
     return a if isinstance(a, ufl.classes.Abs) else abs(a)
 
 

@@ -34,7 +34,7 @@ class Token(NamedTuple):
 
 
 def located(text: str, start: int, message: str) -> InputError:
-    """An error at an index of `text`, quoted with its surroundings."""
+    """Return an error at an index of `text`, quoted with its surroundings."""
     first = max(0, start - 30)
     return InputError(
         f'at character {start + 1} of "{"..." if first else ""}{shorten(text[first:])}", {message}'
@@ -42,7 +42,7 @@ def located(text: str, start: int, message: str) -> InputError:
 
 
 def tokenize(text: str) -> list[Token]:
-    """The tokens of `text`, closed by one of kind "end"."""
+    """Return the tokens of `text`, closed by one of kind "end"."""
     tokens = []
     for match in _TOKEN.finditer(text.translate(_TYPOGRAPHY)):
         kind, word = str(match.lastgroup), match.group()

@@ -49,7 +49,7 @@ def variable(name: str) -> Node:
 
 
 def apply(operation: str, *operands: Node) -> Node:
-    """The node for an operation; a plain number if all its operands are."""
+    """Return the node for an operation; a plain number if all its operands are."""
     if all(operand.is_number for operand in operands):
         value = fold(operation, *(operand.value for operand in operands))
         if not math.isfinite(value):
@@ -82,7 +82,7 @@ def too_deep() -> InputError:
 
 
 def negate(node: Node) -> Node:
-    """−node. The sign goes into a leading number, so that 1 − 2*x and 1 + 2*x have one structure."""
+    """Return −node. A leading number takes the sign, so that 1 − 2*x and 1 + 2*x have one structure."""
     first = node
     while first.operation in ("*", "/"):
         first = first.operands[0]
@@ -100,7 +100,7 @@ def chain(operation: str, operands: Sequence[Node]) -> Node:
 
 
 def substitute(node: Node, name: str, value: float) -> Node:
-    """The tree with a number for a variable. Parts may become infinite, as in erfc(x/√t) at t = 0."""
+    """Return the tree with a number for a variable. Parts may become infinite, as erfc(x/√t) at t = 0."""
     if name not in node.variables:
         return node
     if not node.operands:

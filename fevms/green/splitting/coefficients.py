@@ -101,7 +101,7 @@ class CellIntegrals:
     """Integrates some expressions, and then 1, over each owned cell.
 
     Args:
-        degree: That of the quadrature.
+        degree: The degree of the quadrature.
     """
 
     def __init__(self, domain: mesh.Mesh, expressions: Sequence[Expr], degree: int) -> None:

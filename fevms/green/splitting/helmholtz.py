@@ -138,7 +138,7 @@ class HelmholtzInverse:
     """Solves roughly for each component of a field, by the cheapest means that its stiffness allows.
 
     Attributes:
-        diagonal: That of the matrix of one component.
+        diagonal: The diagonal of the matrix of one component.
     """
 
     def __init__(self, field: FieldSpace, c: Array, nu: Array, unknowns: Unknowns) -> None:

@@ -39,7 +39,7 @@ _ROUTE = "flexible GMRES on pressure corrections"
 def suits_splitting(
     functionals: Functionals, settings: Settings, rough: bool, galerkin: bool = False
 ) -> bool:
-    """Say whether this is a large 3D flow on Lagrange elements, and no option has chosen its solver.
+    """Return whether this is a large 3D flow on Lagrange elements, and no option has chosen its solver.
 
     Args:
         rough: Whether its solves are few, or need to gain only a digit or so.

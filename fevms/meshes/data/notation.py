@@ -25,7 +25,7 @@ SAY_DECIMAL = 'Say which with decimal = "," or decimal = ".".'
 
 
 def separator(lines: Sequence[tuple[int, str]], decimal: str | None) -> str:
-    """What stands between the numbers of these numbered lines; " " is any white space."""
+    """Return what stands between the numbers of these numbered lines; " " is any white space."""
     bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for _, line in lines]
     words = [re.search(r"[^\W\deEdD]", line) for line in bare]
     rows = [line for line, word in zip(bare, words, strict=True) if not word] or bare[-1:]
@@ -48,7 +48,7 @@ def separator(lines: Sequence[tuple[int, str]], decimal: str | None) -> str:
 
 
 def _commas_are_decimal(rows: Sequence[str]) -> bool:
-    """Whether white space separates the numbers, so that the commas are within them."""
+    """Return whether white space separates the numbers, so that the commas are within them."""
     spaced = [row.split() for row in rows]
     return max(map(len, spaced)) > 1 and all(
         _DECIMAL_COMMA.fullmatch(word) or _NUMBER["."].fullmatch(word) for row in spaced for word in row
@@ -56,7 +56,7 @@ def _commas_are_decimal(rows: Sequence[str]) -> bool:
 
 
 def split(line: str, between: str) -> list[str]:
-    """The fields of a line, without their quotes and the space around them."""
+    """Return the fields of a line, without their quotes and the space around them."""
     if between == " ":
         return [word.strip('"') for word in line.split()]
     parts = next(csv.reader([line], delimiter=between, skipinitialspace=True))
@@ -72,7 +72,7 @@ def _words(field: str) -> list[str]:
 
 
 def decimal_mark(numerals: Iterable[tuple[str, str]], between: str) -> str:
-    """The mark that these numerals, each given with its place, use for their decimals."""
+    """Return the mark that these numerals, each given with its place, use for their decimals."""
     shown: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     unmarked = False
@@ -99,7 +99,7 @@ def decimal_mark(numerals: Iterable[tuple[str, str]], between: str) -> str:
 
 
 def number(numeral: str, mark: str) -> float:
-    """The value of a numeral whose decimals follow `mark`; NaN if it is none."""
+    """Return the value of a numeral whose decimals follow `mark`; NaN if it is none."""
     try:
         return float(numeral.translate(_PLAIN[mark]) if _NUMBER[mark].fullmatch(numeral) else "nan")
     except ValueError:

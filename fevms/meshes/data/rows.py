@@ -32,7 +32,7 @@ class _Row(NamedTuple):
 
 
 def parse_rows(text: str, decimal: str | None) -> tuple[Reals, list[str]]:
-    """The numbers, shape (rows, columns), and warnings about what may have been misread."""
+    """Return the numbers, shape (rows, columns), and warnings about what may have been misread."""
     numbered = list(enumerate(text.translate(_TYPOGRAPHY | _FULL_WIDTH).split("\n"), 1))
     uncommented = [(n, _COMMENT.sub("", line)) for n, line in numbered]
     lines = [(n, line) for n, line in uncommented if line.strip(_EMPTY)]
@@ -143,7 +143,7 @@ def _rectangular(rows: list[_Row]) -> list[_Row]:
 
 
 def _numbers(rows: list[_Row], between: str, decimal: str | None) -> Reals:
-    """NaN where a field is no number."""
+    """Return the rows as numbers, with NaN where a field is no number."""
     if decimal != "," and between != ";":
         with contextlib.suppress(ValueError):  # Most files are plain, and NumPy is far faster.
             return np.array([row.fields for row in rows], dtype=np.float64)
@@ -167,7 +167,7 @@ def _values(rows: list[_Row], between: str, decimal: str | None) -> Reals:
 
 
 def _numbered_columns(rows: list[_Row], values: Reals) -> list[str]:
-    """A first row of 0, 1, 2 may be the heading that pandas writes."""
+    """Return a warning, or raise, if the first row may be the heading 0, 1, 2 that pandas writes."""
     top = rows[0].fields[: values.shape[1]]
     if len(rows) == 1 or not _counts(top) or len(top) < (2 if top[0] == "0" else 5):
         return []

@@ -8,7 +8,7 @@ from fevms.meshes.formats.gmsh_stream import Stream, decode_name
 
 
 def read_element_data(stream: Stream) -> tuple[str, Integers, Reals] | None:
-    """The name, the element tags and the values. None unless it holds scalars: the mesh may still serve."""
+    """Return the name, the element tags and the values, or None unless the values are scalars."""
     rest = stream.text().lstrip()
     try:
         headers = []
@@ -30,7 +30,7 @@ def read_element_data(stream: Stream) -> tuple[str, Integers, Reals] | None:
 
 
 def values_at(wanted: Integers, records: list[tuple[Integers, Reals]]) -> Reals:
-    """The first value that the records give each wanted element, or NaN."""
+    """Return the first value that the records give each wanted element, or NaN."""
     tags, first = np.unique(np.concatenate([tags for tags, _ in records]), return_index=True)
     values = np.concatenate([values for _, values in records])[first]
     places = np.searchsorted(tags, wanted).clip(max=len(tags) - 1)

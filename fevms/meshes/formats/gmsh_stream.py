@@ -70,7 +70,7 @@ class Stream:
             self._types = {kind: np.dtype(order + code) for kind, code in codes.items()}
 
     def text(self) -> bytes:
-        """The rest of the section."""
+        """Return the rest of the section."""
         end = self._data.find(self._closing(), self._position)
         if end < 0:
             raise damaged(f"{self.section} has no end")
@@ -78,7 +78,7 @@ class Stream:
         return self._data[start:end]
 
     def count_line(self) -> int:
-        """A count that is written as a line of text even in a binary file."""
+        """Read a count that is written as a line of text even in a binary file."""
         line = self._line().strip()
         if not line.isdigit() or len(line) > 18:
             raise damaged(f"{self.section} does not start with a count")
@@ -94,7 +94,7 @@ class Stream:
         return self._take("real", count).astype(np.float64)
 
     def tagged_points(self, count: int) -> tuple[Integers, Reals]:
-        """Records of an integer and three coordinates."""
+        """Read records of an integer and three coordinates."""
         if not self.binary:
             rows = self.reals(4 * count).reshape(-1, 4)
             return as_integers(rows[:, 0], self.section), rows[:, 1:]
@@ -102,7 +102,7 @@ class Stream:
         return records["tag"].astype(np.int64), records["x"].astype(np.float64)
 
     def parametric_points(self, count: int) -> tuple[Integers, Reals]:
-        """As `tagged_points`, but each is followed by its entity and its parameters on a curve or surface."""
+        """Read `tagged_points` that are each followed by an entity and parameters on a curve or surface."""
         tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
         for _ in range(count):
             tag, point = self.tagged_points(1)
@@ -112,7 +112,7 @@ class Stream:
         return np.concatenate(tags), np.concatenate(points)
 
     def peek(self) -> NDArray:
-        """The numbers ahead, not consumed; in a binary file, everything up to its end as integers."""
+        """Return the numbers ahead without consuming them; in a binary file, all the rest as integers."""
         if self.binary:
             count = (len(self._data) - self._position) // 4
             return np.frombuffer(self._data, self._types["int"], count, self._position)

@@ -14,7 +14,7 @@ _MOST_GROUPS = 10_000
 
 
 def with_tag_groups(blocks: Sequence[Block], names: Mapping[tuple[int, int], str]) -> list[Block]:
-    """The blocks, with a group for each value of Gmsh's physical numbers, or else of any whole cell data.
+    """Return the blocks with a group for each of Gmsh's physical numbers, or else of integer cell data.
 
     `names` has the names of groups by dimension and number.
     """

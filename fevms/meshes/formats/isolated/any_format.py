@@ -133,7 +133,7 @@ def _through_vtk(path: Path) -> meshio.Mesh:
 
 
 def _with_families(path: Path) -> meshio.Mesh:
-    """In MED, each element or node has a family, and each family lists its groups."""
+    """Read a MED file, in which each element or node has a family, and each family lists its groups."""
     mesh = _plain(path, "med")
 
     def families(tags: dict[int, list[str]]) -> dict[tuple[str, None], list[int]]:

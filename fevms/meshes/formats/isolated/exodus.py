@@ -23,7 +23,7 @@ def read_exodus(path: Path) -> meshio.Mesh:
         file.set_auto_mask(False)
 
         def sets(prefix: str, variable: str) -> list[tuple[str, tuple[str | None, int]]]:
-            """The variable of each set that has members, and its key."""
+            """Return the variable of each set that has members, and its key."""
             numbers = file[f"{prefix}_prop1"][:].tolist() if f"{prefix}_prop1" in file.variables else []
             rows = file[f"{prefix}_names"][:] if f"{prefix}_names" in file.variables else [[]] * len(numbers)
             names = [b"".join(row).decode(errors="replace").strip() or None for row in rows]
