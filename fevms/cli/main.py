@@ -13,7 +13,7 @@ from typing import NoReturn
 from fevms import __version__, stack
 from fevms.cli.failures import never_alone, report
 from fevms.cli.table import table
-from fevms.cli.terminal import Stages, say
+from fevms.cli.terminal import TerminalStages, say
 
 _STATUSES = (
     "exit status: 0 done; 1 broken installation; 2 bad input; 3 a solver failed or the tolerance was not met"
@@ -61,7 +61,7 @@ def _run(path: Path, out: Path, summary_only: bool, show: bool, started: float) 
     from fevms.run.diagnostics import WarningLog
     from fevms.run.results import run_case
 
-    stages = Stages(started, shown=sys.stdout.isatty() or comm.size > 1)  # mpiexec hides the terminal
+    stages = TerminalStages(started, shown=sys.stdout.isatty() or comm.size > 1)  # mpiexec hides the terminal
     run, summary = run_case(path, out, comm, stages, with_fields=not summary_only, guard=never_alone)
     say(f"{table(summary)}\n\nresults in {out}, after {summary['seconds']['total']:.1f} s")
     with (later := WarningLog()).collecting():

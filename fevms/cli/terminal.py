@@ -25,7 +25,7 @@ def say(text: str, stream: TextIO | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-class Stages:
+class TerminalStages:
     """Times named pieces of work, and announces each if `shown`."""
 
     def __init__(self, started: float, shown: bool) -> None:

@@ -9,7 +9,7 @@ from fevms.closed_form import inputs, quadrature
 from fevms.errors import InputError
 
 
-class CoarseSpace:
+class IntervalSpace:
     """Nodal functions that vanish at both ends ("h10"), or edge functions ("l2"), from left to right.
 
     The inner product (u, v) integrates the product of the derivatives of order `order`: 1 or 0.

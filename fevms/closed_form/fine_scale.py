@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from fevms.bases import polynomials
 from fevms.bases.polynomials import Array, whole_number
 from fevms.closed_form import inputs, quadrature
-from fevms.closed_form.coarse import CoarseSpace
-from fevms.closed_form.inputs import Field
+from fevms.closed_form.coarse import IntervalSpace
+from fevms.closed_form.inputs import ScalarFunction
 from fevms.closed_form.interval import unit_green, unit_green_slope
 from fevms.errors import InputError
 
@@ -43,7 +43,7 @@ class IntervalFineScaleGreen:
         diffusion: float = 1.0,
         velocity: float = 0.0,
     ) -> None:
-        self._space = space = CoarseSpace(vertices, degree, projector)
+        self._space = space = IntervalSpace(vertices, degree, projector)
         self._nu, self._rate = inputs.constants(diffusion, velocity)
         self._ends = float(space.vertices[0]), float(space.vertices[-1])
         self._to_duals = np.linalg.inv(space.gram)
@@ -61,14 +61,14 @@ class IntervalFineScaleGreen:
         """Return μᵢ(x), of shape (*x.shape, n): ψ times the inverse coarse stiffness or mass matrix."""
         return self.basis(x) @ self._to_duals
 
-    def project(self, u: Field) -> Array:
+    def project(self, u: ScalarFunction) -> Array:
         """Return the coefficients μu of Pu, of shape (n,), for a vectorized function u."""
         space = self._space
         points, weights = quadrature.composite(self._resolving(u), space.rule)
         weighted, at_vertices = weights * inputs.sample(u, points), inputs.sample(u, space.vertices)
         return space.pair(points, weighted[None], at_vertices[None])[0] @ self._to_duals
 
-    def resolved(self, source: Field) -> Array:
+    def resolved(self, source: ScalarFunction) -> Array:
         """Return the coefficients μGf of the projected solution of Lu = f, of shape (n,), from f alone."""
         points, weights = self._outer_rule(self._resolving(source))
         return np.tensordot(weights * inputs.sample(source, points), self.mu_g(points), axes=2)
@@ -98,13 +98,20 @@ class IntervalFineScaleGreen:
         coarse = np.vecdot(self.g_mu(x), multipliers.T.reshape(*s.shape, self.dim))
         return unit_green(x, s, *self._ends, self._rate) / self._nu - coarse
 
-    def fine_scales(self, x: ArrayLike, source: Field, coefficients: ArrayLike | None = None) -> Array:
+    def fine_scales(
+        self, x: ArrayLike, source: ScalarFunction, coefficients: ArrayLike | None = None
+    ) -> Array:
         """Return u′(x) = G′(f − Lū), in the shape of x, where ū = ψ · coefficients is zero by default."""
         whole, coarse = self.fine_scale_terms(x, source, coefficients)
         return whole - coarse
 
     def fine_scale_terms(
-        self, x: ArrayLike, source: Field, coefficients: ArrayLike | None = None, *, cellwise: bool = False
+        self,
+        x: ArrayLike,
+        source: ScalarFunction,
+        coefficients: ArrayLike | None = None,
+        *,
+        cellwise: bool = False,
     ) -> tuple[Array, Array]:
         """Return Gr and Gμᵀ(μGμᵀ)⁻¹μGr at x, for r = f − Lū. The first less the second is u′.
 
@@ -124,7 +131,7 @@ class IntervalFineScaleGreen:
         multipliers = np.linalg.solve(self.mu_g_mu, self.resolved(density) - transposed)
         return self._green(x, density) - space.expand(transposed, x), self.g_mu(x) @ multipliers
 
-    def _green(self, x: Array, source: Field) -> Array:
+    def _green(self, x: Array, source: ScalarFunction) -> Array:
         """Return ∫g(x, s)f(s) ds."""
         flat, values = x.ravel(), np.empty(x.size)
         for chunk, s, w in quadrature.split_at(flat, self._resolving(source), self._rate, self._space.rule):
@@ -145,7 +152,7 @@ class IntervalFineScaleGreen:
         kernel = (unit_green_slope if order else unit_green)(points, s[:, None, None], *self._ends, rate)
         return self._space.moments(points, weights * kernel, derivative=order) @ self._to_duals / self._nu
 
-    def _resolving(self, field: Field) -> Array:
+    def _resolving(self, field: ScalarFunction) -> Array:
         return quadrature.resolving(field, self._space.vertices, len(self._space.rule[0]))
 
     def _outer_rule(self, breaks: Array) -> quadrature.Rule:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from fevms.bases.polynomials import Array
 from fevms.errors import InputError
 
-type Field = Callable[[Array], ArrayLike] | float
+type ScalarFunction = Callable[[Array], ArrayLike] | float
 
 
 def finite(name: str, value: ArrayLike) -> Array:
@@ -71,7 +71,7 @@ def pairs(x: ArrayLike, s: ArrayLike, low: float, high: float) -> tuple[Array, A
     return x, s
 
 
-def sample(field: Field, x: Array) -> Array:
+def sample(field: ScalarFunction, x: Array) -> Array:
     """Return the values of a number or a vectorized function at x, in the shape of x."""
     values = finite("The function", field(x.ravel()) if callable(field) else field)
     if values.shape == ():

@@ -6,7 +6,7 @@ import numpy as np
 
 from fevms.bases import polynomials
 from fevms.bases.polynomials import Array
-from fevms.closed_form.inputs import Field, sample
+from fevms.closed_form.inputs import ScalarFunction, sample
 from fevms.errors import InputError
 
 type Rule = tuple[Array, Array]
@@ -43,7 +43,7 @@ def split_at(targets: Array, breaks: Array, rate: float, rule: Rule) -> Iterator
         yield chunk, *composite(graded(targets[chunk, None], breaks, rate), rule)
 
 
-def resolving(field: Field, breaks: Array, count: int) -> Array:
+def resolving(field: ScalarFunction, breaks: Array, count: int) -> Array:
     """Halve panels until, on each, `field` is a polynomial with `count` coefficients to round-off."""
     # Samples next to the panel ends see thin layers, but not a jump that lies on a break.
     nodes = polynomials.lobatto_rule(count)[0].clip(1e-11, 1 - 1e-11)

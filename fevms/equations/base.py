@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 
 from fevms import backend
 from fevms.algebra.options import Options
-from fevms.equations.conditions import Boundary, Condition, Dirichlet, Neumann, Robin
+from fevms.equations.conditions import BoundaryConditions, Condition, Dirichlet, Neumann, Robin
 from fevms.equations.declarations import Choice, Coefficient, Field, Switch, shape_of
 from fevms.equations.fields import State
 from fevms.equations.forms import Forms
@@ -290,7 +290,7 @@ class Equation(ABC):
         if self.domain.mesh.geometry.dim not in self.dimensions:
             wanted = " or ".join(f"{each}D" for each in self.dimensions)
             raise InputError(f"a {type(self).__name__.lower()} needs a {wanted} mesh")
-        self.boundary = Boundary(self.domain, self._conditions)
+        self.boundary = BoundaryConditions(self.domain, self._conditions)
         self.given: dict[str, Given] = {}
         for each in (each for each in self.coefficients if isinstance(each, Coefficient)):
             value = self._values.get(each.name)

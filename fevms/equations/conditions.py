@@ -113,7 +113,7 @@ class Robin(Condition):
         return values["coefficient"] * (values["ambient"] - u)
 
 
-class Boundary:
+class BoundaryConditions:
     """The conditions of one field, and their facets. Its masks cover the local facets on every rank.
 
     Args:
@@ -247,7 +247,7 @@ class FacetClasses:
         holders: For each class, the index of its condition in each boundary, or -1.
     """
 
-    def __init__(self, coarse: mesh.Mesh, boundaries: Sequence[Boundary]) -> None:
+    def __init__(self, coarse: mesh.Mesh, boundaries: Sequence[BoundaryConditions]) -> None:
         table = np.column_stack([boundary.holder for boundary in boundaries])
         self._coarse, self._facets = coarse, np.flatnonzero((table >= 0).any(axis=1) | boundaries[0].exterior)
         own, which = np.unique(table[self._facets], axis=0, return_inverse=True)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from fevms import backend
 from fevms.equations.base import Equation
+from fevms.equations.terms import Terms
 from fevms.errors import InputError
 from fevms.meshes import Domain
 
@@ -43,7 +44,7 @@ class Coupled(Equation):
                 )
         self.domain, self._leading, self._others = members[0].domain, leading, named
 
-    def residual(self, u: Any, v: Any, terms: Any) -> Any:
+    def residual(self, u: Any, v: Any, terms: Terms) -> Any:
         """Refuse the call, since each member writes its own residual."""
         raise InputError("the residual of coupled equations is that of their Forms. Use on(scales).F.")
 

@@ -13,7 +13,7 @@ from fevms import backend
 from fevms.algebra.arrays import Array, Indices, Mask
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.equations.checks import checked
-from fevms.equations.conditions import Boundary, FacetClasses
+from fevms.equations.conditions import BoundaryConditions, FacetClasses
 from fevms.equations.declarations import Field
 from fevms.parallel import failing_together
 from fevms.projectors.fields import ROLES, field_shapes
@@ -162,7 +162,7 @@ class State:
         self,
         scales: Scales,
         members: Mapping[str, Sequence[Field]],
-        boundaries: Sequence[Boundary],
+        boundaries: Sequence[BoundaryConditions],
         quadrature_degree: int,
         named: Sequence[str] = (),
     ) -> None:

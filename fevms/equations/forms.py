@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-import fevms
 from fevms.adapt.jumps import Jumps
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
@@ -32,9 +31,14 @@ from fevms.projectors.projector import Projector
 from fevms.projectors.registry import recipe_of
 from fevms.scales.formula import Expr
 from fevms.scales.scales import Scales
+from fevms.solvers.galerkin import galerkin
 from fevms.solvers.nonlinear import SteadyProblem
 from fevms.solvers.residuals import Residual, is_affine
 from fevms.solvers.sequencing import solve_steady
+
+if TYPE_CHECKING:
+    from fevms.subgrid.closure_term import ClosureTerm
+    from fevms.time.evolution import Evolution
 
 type Parts = Sequence[str | int] | Mapping[str, Facets]
 
@@ -240,7 +244,7 @@ class Forms:
             self.review()
         return solution
 
-    def evolve(self, *, end: float, steps: int | None = None, **settings: Any) -> fevms.Evolution:
+    def evolve(self, *, end: float, steps: int | None = None, **settings: Any) -> Evolution:
         """Return the `fevms.Evolution` of the equation with its time derivative, from the state in u.
 
         Args:
@@ -259,7 +263,7 @@ class Forms:
         """Return the plain coarse solution of the steady equation, as `fevms.galerkin` gives it."""
 
         def plain() -> fem.Function:
-            return fevms.galerkin(*self.problem, petsc_options=self._options)
+            return galerkin(*self.problem, petsc_options=self._options)
 
         if (drive := self.terms.drive) is None:
             return plain()
@@ -339,7 +343,7 @@ class Forms:
         terms = self.blocks[self._member(field)]
         return terms.equation.derived(terms.split(whole))
 
-    def drains(self, term: fevms.ClosureTerm, solution: Solution) -> dict[str, float]:
+    def drains(self, term: ClosureTerm, solution: Solution) -> dict[str, float]:
         """Return each coupled field's share of the drain m(ū) of a closure term, which is that solution's.
 
         It is NaN for a field that a wall holds to other fields, where it would measure Nitsche's penalty.

@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from fevms import backend
 from fevms.algebra.arrays import Indices
 from fevms.equations.checks import check_in_cells, checked, inside_cells, least_eigenvalues, near_vertices
-from fevms.equations.conditions import Boundary, Condition, Dirichlet
+from fevms.equations.conditions import BoundaryConditions, Condition, Dirichlet
 from fevms.equations.declarations import Sign
 from fevms.equations.fields import FineField, State
 from fevms.equations.values import Given
@@ -73,7 +73,7 @@ class Terms:
             scales, {member: equation.fields}, [equation.boundary], quadrature_degree
         )
         self.equation, self.scales, self.projector = equation, scales, projector
-        self.boundary: Boundary = equation.boundary
+        self.boundary: BoundaryConditions = equation.boundary
         self.mesh, self.comm = scales.fine.mesh, scales.nesting.comm
         self.state, self.time, self.dx = self.shared.u, self.shared.time, self.shared.dx
         self.fields = [field for field in self.shared.fields.values() if field.member == member]

@@ -26,7 +26,7 @@ from fevms.linear import solve
 from fevms.meshes.extent import bounding_box
 from fevms.models.quadrature import DataMoments, degree_of_rule, with_degree
 from fevms.parallel import anywhere
-from fevms.projectors.fields import Field
+from fevms.projectors.fields import SpaceField
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.scales.elements import parts
 from fevms.scales.formula import Expr
@@ -110,7 +110,7 @@ class Physics:
     """What is known of one field: its place in the space, and what carries and spreads it."""
 
     name: str
-    field: Field
+    field: SpaceField
     degree: int
     velocity: Expr | None
     diffusivity: Expr | None

@@ -14,7 +14,7 @@ from fevms.projectors.functionals import Functionals, paired
 from fevms.scales.transfer import multiply_kinds
 
 
-class Averages(Functionals):
+class NodalAverages(Functionals):
     """B = Σ M⁻¹RᵀM over the coarse cells, each with its own mass matrix M. C is diagonal."""
 
     def moments(self, expression: ufl.core.expr.Expr) -> Array:
@@ -50,7 +50,7 @@ class Averages(Functionals):
         return CellMatrix(coarse, coarse, np.zeros(len(coarse.table), int), identity)
 
 
-class WeightedAverages(Averages):
+class WeightedAverages(NodalAverages):
     """Weighted averages. A cell's weight at node i is 1/(M⁻¹)ᵢᵢ.
 
     That is the least weighted square integral of a function on the cell that is 1 at the node.

@@ -12,14 +12,14 @@ from fevms.algebra.assembly import frozen
 from fevms.algebra.matrices import CellMatrix, Matrix
 from fevms.algebra.options import Settings
 from fevms.errors import InputError
-from fevms.projectors.averages import Averages, WeightedAverages
+from fevms.projectors.averages import NodalAverages, WeightedAverages
 from fevms.projectors.fields import Fields, field_shapes
 from fevms.projectors.functionals import Functionals, Spaces
 from fevms.projectors.means import orthogonal
 from fevms.projectors.registry import Recipe, recipe_of
 from fevms.projectors.stokes import DivergenceKeeping
 
-_AVERAGES = {"averaged": Averages, "averaged by weight": WeightedAverages}
+_AVERAGES = {"averaged": NodalAverages, "averaged by weight": WeightedAverages}
 
 
 @dataclass(frozen=True)

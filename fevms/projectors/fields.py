@@ -42,7 +42,7 @@ ROLES = {
 
 
 @dataclass(frozen=True)
-class Field:
+class SpaceField:
     """One sub-space of a mixed space, or the whole of any other.
 
     Attributes:
@@ -66,7 +66,7 @@ class Fields:
         partial: Whether the space has further fields.
     """
 
-    members: tuple[Field, ...]
+    members: tuple[SpaceField, ...]
     settled: bool = True
     partial: bool = False
 
@@ -84,41 +84,42 @@ class Fields:
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
         names = [role if list(roles).count(role) == 1 else f"{role}{i}" for i, role in enumerate(roles)]
         members = (
-            Field(names[i], ROLES[role], range(*ends[i : i + 2]), shapes[i]) for i, role in enumerate(roles)
+            SpaceField(names[i], ROLES[role], range(*ends[i : i + 2]), shapes[i])
+            for i, role in enumerate(roles)
         )
         return cls(tuple(members), settled)
 
-    def __iter__(self) -> Iterator[Field]:
+    def __iter__(self) -> Iterator[SpaceField]:
         return iter(self.members)
 
     def __len__(self) -> int:
         return len(self.members)
 
     @property
-    def primary(self) -> list[Field]:
+    def primary(self) -> list[SpaceField]:
         """The fields that are not auxiliary: those with a time derivative and an energy."""
         return [field for field in self if not field.role.auxiliary]
 
-    def among(self, chosen: Sequence[Field]) -> Fields:
+    def among(self, chosen: Sequence[SpaceField]) -> Fields:
         """Return some of the fields, which keep their places in the space."""
         return Fields(tuple(chosen), self.settled, self.partial or len(chosen) < len(self))
 
-    def with_role(self, role: str) -> list[Field]:
+    def with_role(self, role: str) -> list[SpaceField]:
         """Return the fields that have a role."""
         return [field for field in self if field.role.name == role]
 
-    def holding(self, component: int) -> Field:
+    def holding(self, component: int) -> SpaceField:
         """Return the field that has this component."""
         return next((field for field in self if component in field.components), self.members[0])
 
-    def pick(self, expression: Any, chosen: Sequence[Field]) -> Any:
+    def pick(self, expression: Any, chosen: Sequence[SpaceField]) -> Any:
         """Return some fields of a Function, an Argument or the like, as a scalar or as one vector."""
         if not self.partial and len(self) in (1, len(chosen)):
             return expression
         entries = [expression[i] for field in chosen for i in field.components]
         return entries[0] if [field.shape for field in chosen] == [()] else ufl.as_vector(entries)
 
-    def only(self, expression: Any, chosen: Sequence[Field]) -> Any:
+    def only(self, expression: Any, chosen: Sequence[SpaceField]) -> Any:
         """Return an expression whose first axis runs over the components, with zero for other fields."""
         if not chosen or (len(chosen) == len(self) and not self.partial):
             return expression if chosen else ufl.zero(*expression.ufl_shape)

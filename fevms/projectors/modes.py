@@ -17,7 +17,7 @@ from fevms.algebra.layout import Dofs, Layout, offset
 from fevms.meshes.entities import cell_entities
 from fevms.parallel import anywhere
 from fevms.projectors.dirichlet import EssentialConditions
-from fevms.projectors.fields import Field, Fields
+from fevms.projectors.fields import Fields, SpaceField
 from fevms.projectors.null_space import COMPUTED, Mode, largest
 from fevms.projectors.unknowns import Unknowns, field_mask
 from fevms.scales.elements import Part, parts
@@ -40,7 +40,7 @@ class FreeMode:
     """
 
     mode: Mode
-    fields: Sequence[Field]
+    fields: Sequence[SpaceField]
     partners: Mask | None = None
     is_rounded: bool = False
 
@@ -79,7 +79,7 @@ class FreeModes:
             if field.role.floats and not replaced and all(part.is_nodal for part in components):
                 yield from self._of_field(field, components)
 
-    def _of_field(self, field: Field, components: list[Part]) -> Iterator[FreeMode]:
+    def _of_field(self, field: SpaceField, components: list[Part]) -> Iterator[FreeMode]:
         nesting, fine = self._nesting, self._fine
         others = self._fields.with_role(_PARTNERS.get(field.role.name, ""))
         partners = np.any([fine.masks[other.name] for other in others], axis=0) if others else None
@@ -103,7 +103,7 @@ class FreeModes:
                 yield FreeMode(mode, [field], partners, anywhere(self._comm, (vector % 1).any()))
 
     def _motions(
-        self, field: Field, components: Mask, coordinates: dict[int, Array]
+        self, field: SpaceField, components: Mask, coordinates: dict[int, Array]
     ) -> Iterator[tuple[str, Callable[[], Array]]]:
         """Yield the constants and then the rotations of one part, whose unknowns `components` marks."""
 
@@ -144,7 +144,7 @@ class FreeModes:
                 others = sum(factor * other() for factor, other in zip(factors[:, 0], held, strict=True))
                 yield name, fine.free_part(motion() - others)
 
-    def _coordinates(self, field: Field, components: list[Part]) -> dict[int, Array]:
+    def _coordinates(self, field: SpaceField, components: list[Part]) -> dict[int, Array]:
         """Return the coordinates of a vector's unknowns, along each axis that it can be turned in."""
         nesting, domain = self._nesting, self._nesting.fine.mesh
         geometry = domain.ufl_domain().ufl_coordinate_element()

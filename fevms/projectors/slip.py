@@ -14,7 +14,7 @@ from fevms.algebra.arrays import Array, Indices, Mask, add_at
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix, Matrix, from_blocks
 from fevms.parallel import anywhere
-from fevms.projectors.fields import Field, Fields
+from fevms.projectors.fields import Fields, SpaceField
 from fevms.scales.elements import parts
 
 # Two walls make a corner, at which the flow slips along neither, if they turn by more than this.
@@ -95,7 +95,7 @@ class SlipWalls:
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, dofs: Dofs, fields: Fields, field: Field, tags: mesh.MeshTags
+        self, space: fem.FunctionSpace, dofs: Dofs, fields: Fields, field: SpaceField, tags: mesh.MeshTags
     ) -> None:
         self._layout, domain = dofs.layout, space.mesh
         own = [part.dofs for part in parts(space.ufl_element()) if part.values[0] in field.components]

@@ -11,10 +11,10 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from fevms.errors import InputError
-from fevms.projectors.fields import Field, Fields, field_shapes
+from fevms.projectors.fields import Fields, SpaceField, field_shapes
 
 # The fields whose values, and those whose gradients, are kept of an argument.
-type _Kept = tuple[Sequence[Field], Sequence[Field]]
+type _Kept = tuple[Sequence[SpaceField], Sequence[SpaceField]]
 
 
 def without_advection(operator: ufl.Form, fields: Fields, reaction: bool = True) -> ufl.Form:
@@ -65,7 +65,7 @@ def differentiates(form: ufl.Form) -> bool:
     return ufl.grad(form.arguments()[1]) in ufl.algorithms.extract_type(expanded, ufl.classes.Grad)
 
 
-def _pairs_gradients(form: ufl.Form, fields: Fields, field: Field) -> bool:
+def _pairs_gradients(form: ufl.Form, fields: Fields, field: SpaceField) -> bool:
     block = _terms(form, fields, [(([], [field]), ([], [field]))])
     # Only with its indices written out does UFL see that a term is zero.
     lowered = ufl.algorithms.apply_algebra_lowering.apply_algebra_lowering(block)

@@ -17,7 +17,7 @@ from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Settings
 from fevms.algebra.sizes import FieldSizes
-from fevms.projectors.fields import Field, Fields
+from fevms.projectors.fields import Fields, SpaceField
 from fevms.projectors.null_space import DeflatedInverse, WeakModes, largest, pivot_rows
 from fevms.projectors.slip import Frames
 
@@ -139,7 +139,7 @@ class _Turned:
         return self.frames.apply(self.inverse.solve(self.frames.apply(b, transpose=True), transpose))
 
 
-def field_mask(space: fem.FunctionSpace, dofs: Dofs, fields: Fields, field: Field) -> Mask:
+def field_mask(space: fem.FunctionSpace, dofs: Dofs, fields: Fields, field: SpaceField) -> Mask:
     """Return the mask of the owned unknowns of one field."""
     if len(fields) == 1:
         return np.ones(dofs.layout.owned, bool)

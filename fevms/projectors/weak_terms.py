@@ -20,7 +20,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import assemble_vector, to_function
 from fevms.algebra.matrices import Matrix
 from fevms.parallel import anywhere
-from fevms.projectors.fields import Field, Fields
+from fevms.projectors.fields import Fields, SpaceField
 from fevms.projectors.modes import FreeMode
 from fevms.projectors.null_space import COMPUTED, QUADRATURE, ROUND_OFF, WEAK, WeakModes, largest
 from fevms.projectors.unknowns import Unknowns
@@ -185,7 +185,9 @@ def _products(images: Sequence[_Image], vectors: Array) -> tuple[Array, Array]:
 type _Action = Callable[[Array, Unknowns], Array]
 
 
-def _weak_action(form: ufl.Form, fields: Fields, chosen: Sequence[Field], transpose: bool) -> _Action | None:
+def _weak_action(
+    form: ufl.Form, fields: Fields, chosen: Sequence[SpaceField], transpose: bool
+) -> _Action | None:
     """Return the action on some fields of a form's terms without derivatives, or None if it has none."""
 
     def make() -> _Action | None:

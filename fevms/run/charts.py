@@ -13,7 +13,7 @@ from fevms.algebra.arrays import Array
 from fevms.equations.fields import FineField
 from fevms.output import plot_fields, plot_lines
 from fevms.parallel import on_root
-from fevms.run.history import WIDTH, History
+from fevms.run.history import WIDTH, RunHistory
 from fevms.run.measures import declared_fields, section
 from fevms.run.run import Run
 
@@ -36,7 +36,7 @@ def symbols(field: FineField) -> tuple[str, str]:
     return barred if len(field.name) == 1 else f"⟨{field.name}⟩", f"{field.name}′"
 
 
-def draw_history(run: Run, history: History, folder: Path | None) -> None:
+def draw_history(run: Run, history: RunHistory, folder: Path | None) -> None:
     """Draw a panel for each quantity of each field, and one for the steps if they are uneven."""
     table, times, series = history.table, np.array(history.times), {}
     for field in declared_fields(run):

@@ -9,7 +9,7 @@ from fevms.run.diagnostics import WarningLog
 from fevms.run.run import Observer, Run
 
 
-class Galerkin(Observer):
+class GalerkinObserver(Observer):
     """Keeps `run.galerkin` up to date, for as long as the coarse equation has a solution."""
 
     name = "galerkin"

@@ -14,7 +14,7 @@ _MOST_NUMBERS, _FEWEST_TIMES, _MOST_TIMES = 1_000_000, 100, 10_000
 WIDTH = ("step_width",)
 
 
-class History(Observer):
+class RunHistory(Observer):
     """Measures every state. When its room is full, it keeps every second one, and so on.
 
     The first state, the last and those whose fields are written always stay.

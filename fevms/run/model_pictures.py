@@ -12,7 +12,7 @@ from fevms.errors import FevmsWarning, warn
 from fevms.models.comparison import Comparison
 from fevms.output import RenderError, plot_fields, plot_lines
 from fevms.run.charts import plot_once, target
-from fevms.run.history import History
+from fevms.run.history import RunHistory
 from fevms.run.measures import declared_fields, section
 from fevms.run.run import Run
 
@@ -33,8 +33,8 @@ def draw_models(
     run: Run,
     comparison: Comparison,
     truth: fem.Function | None,
-    histories: Mapping[str, History],
-    fine: History | None,
+    histories: Mapping[str, RunHistory],
+    fine: RunHistory | None,
     folder: Path | None,
 ) -> None:
     """Draw the scores and the quantities of all models over time, and their last fields side by side."""
@@ -62,7 +62,7 @@ def draw_models(
         )
 
 
-def _score_panels(comparison: Comparison, fine: History | None) -> dict[str, _Curves]:
+def _score_panels(comparison: Comparison, fine: RunHistory | None) -> dict[str, _Curves]:
     panels = {}
     for key, title in _TITLES.items():
         curves = {}
@@ -76,7 +76,7 @@ def _score_panels(comparison: Comparison, fine: History | None) -> dict[str, _Cu
     return panels
 
 
-def _quantity_panels(histories: Mapping[str, History], fine: History | None) -> dict[str, _Curves]:
+def _quantity_panels(histories: Mapping[str, RunHistory], fine: RunHistory | None) -> dict[str, _Curves]:
     """Return a panel for each quantity, flux and component of a force, and for the first probe."""
     panels: dict[str, _Curves] = {}
     for name, history in histories.items():

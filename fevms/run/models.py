@@ -25,7 +25,7 @@ from fevms.output.files import replacing
 from fevms.parallel import on_root
 from fevms.run.diagnostics import WarningLog, blaming
 from fevms.run.files import fields_by_scale
-from fevms.run.history import History
+from fevms.run.history import RunHistory
 from fevms.run.measures import Measures, Table, listed
 from fevms.run.model_pictures import draw_models
 from fevms.run.run import Observer, Run, Stages
@@ -181,7 +181,7 @@ class Models(Observer):
 
     def _draw(self, run: Run, folder: Path | None) -> None:
         truth = None if isinstance(run, ModelsOnly) else run.solution.resolved
-        fine = next((each for each in run.observers if isinstance(each, History)), None)
+        fine = next((each for each in run.observers if isinstance(each, RunHistory)), None)
         draw_models(run, self._comparison, truth, self._histories, fine, folder)
 
 
@@ -285,7 +285,7 @@ class _Measures(Measures):
         }
 
 
-class _History(History):
+class _History(RunHistory):
     def start(self, run: Run) -> None:
         super().start(run)
         self._measures = _Measures(run)

@@ -17,7 +17,7 @@ from fevms.output import Animation, RenderError, plot_fields, plot_lines, plot_v
 from fevms.output.functions import Field
 from fevms.run.charts import draw_history, symbols, target
 from fevms.run.files import drain_map
-from fevms.run.history import History
+from fevms.run.history import RunHistory
 from fevms.run.measures import declared_fields, section
 from fevms.run.run import Observer, Run
 from fevms.scales.formula import Formula
@@ -75,7 +75,7 @@ class Film(Observer):
 class Pictures(Observer):
     """Draws the history and the last state. Without a folder, it draws them only to show them."""
 
-    def __init__(self, folder: Path | None, history: History) -> None:
+    def __init__(self, folder: Path | None, history: RunHistory) -> None:
         self._folder, self._history = folder, history
 
     def finish(self, run: Run) -> None:

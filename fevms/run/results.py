@@ -22,8 +22,8 @@ from fevms.run.checkpoints import Checkpoints, resumption_keys
 from fevms.run.cost import cells_of, require_affordable
 from fevms.run.diagnostics import WarningLog, blaming
 from fevms.run.files import Files
-from fevms.run.galerkin import Galerkin
-from fevms.run.history import History
+from fevms.run.galerkin import GalerkinObserver
+from fevms.run.history import RunHistory
 from fevms.run.pictures import Film, Pictures
 from fevms.run.run import Observer, Run, Stages
 from fevms.run.statistics import ModelStatistics, statistics
@@ -95,8 +95,8 @@ def _prepared(
 def _observers(run: Run, folder: Path, with_fields: bool) -> list[Observer]:
     """Return what follows a run, in an order in which each finds the results of those before it."""
     compared = run.case.output.probes or any(field.exact is not None for field in run.forms.fields.values())
-    observers: list[Observer] = [Galerkin()] if compared or with_fields else []
-    observers.append(history := History())
+    observers: list[Observer] = [GalerkinObserver()] if compared or with_fields else []
+    observers.append(history := RunHistory())
     if not with_fields:
         return [*observers, Pictures(None, history)]
     observers += [Files(folder), Pictures(folder, history)]

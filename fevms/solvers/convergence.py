@@ -38,7 +38,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Progress:
+class StepOutcome:
     """What a step achieved.
 
     Attributes:
@@ -82,7 +82,7 @@ class Convergence:
         self._last_rates: Array | None = None
         self._at_round_off = np.zeros_like(self._leading)
 
-    def of_full_step(self, before: Iterate, after: Iterate, is_exact: bool) -> Progress:
+    def of_full_step(self, before: Iterate, after: Iterate, is_exact: bool) -> StepOutcome:
         """Judge the step from one iterate to the next, whose corrections come from the same Jacobian.
 
         Args:
@@ -114,7 +114,7 @@ class Convergence:
             self._peak = np.maximum(self._peak, size)
         active = self._leading & ~is_small
         weights = quotient(1.0 * active, sizes[:2].max(axis=0))
-        return Progress(
+        return StepOutcome(
             self.contraction(before, after, weights),
             np.where(self._leading & (taken > noise), rates, np.nan),
             weights,

@@ -28,7 +28,7 @@ from fevms.errors import (
     warn,
 )
 from fevms.parallel import anywhere
-from fevms.solvers.convergence import SLOW, Convergence, Iterate, Progress
+from fevms.solvers.convergence import SLOW, Convergence, Iterate, StepOutcome
 from fevms.solvers.residuals import Residual
 
 TOLERANCE, MAX_ITERATIONS = 1e-10, 100
@@ -259,7 +259,7 @@ class _Iteration:
             now = self._advanced(now, after, progress)
         raise ConvergenceError("had used up max_iterations")
 
-    def _advanced(self, now: Iterate, after: Iterate | None, progress: Progress | None) -> Iterate:
+    def _advanced(self, now: Iterate, after: Iterate | None, progress: StepOutcome | None) -> Iterate:
         """Return the next iterate, given the outcome of the full step."""
         residual = self._residual
         contraction = np.inf if progress is None else progress.contraction
@@ -284,7 +284,9 @@ class _Iteration:
             return self._linearized(after.x, after.value)
         return self._updated(now, after, progress.weights)
 
-    def _damped(self, now: Iterate, full: Iterate | None, progress: Progress | None) -> tuple[Iterate, float]:
+    def _damped(
+        self, now: Iterate, full: Iterate | None, progress: StepOutcome | None
+    ) -> tuple[Iterate, float]:
         """Return a part of the step that passes the monotonicity test, and its contraction."""
         if progress is None:
             weights = quotient(
@@ -308,7 +310,7 @@ class _Iteration:
         self._leaps += 1
         return full, np.inf if self._search.most_backtracks else 0.0
 
-    def _leap_wakes_a_field(self, progress: Progress | None) -> bool:
+    def _leap_wakes_a_field(self, progress: StepOutcome | None) -> bool:
         """Return whether to take a full step that serves one field well, though another's correction grows.
 
         A field that the first one drives may have been all but zero, and is then no measure of progress.
@@ -317,7 +319,7 @@ class _Iteration:
         self._leaps += leaps
         return leaps
 
-    def _is_at_hidden_round_off(self, now: Iterate, progress: Progress) -> bool:
+    def _is_at_hidden_round_off(self, now: Iterate, progress: StepOutcome) -> bool:
         """Return whether two exact steps in a row were tiny, and neither shrank nor grew."""
         if not self._is_exact:
             return False
@@ -413,7 +415,7 @@ class _Iteration:
         report.count("Newton steps")
         self._record(after.residual)
 
-    def _monitor(self, progress: Progress | None) -> None:
+    def _monitor(self, progress: StepOutcome | None) -> None:
         line = f"Newton step {self.count + 1} with {'a new' if self._is_exact else 'an old'} Jacobian: "
         if progress is None:
             line += "not finite"

@@ -35,7 +35,7 @@ from fevms.errors import ConvergenceError, InputError, SolverError
 from fevms.green.operator import Operator
 from fevms.green.splitting.operator import SplitOperator, suits_splitting
 from fevms.parallel import anywhere, failing_together
-from fevms.projectors.fields import Field
+from fevms.projectors.fields import SpaceField
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.scales.copies import stand_in
 from fevms.solvers.drive import Drive
@@ -149,7 +149,7 @@ class TransientProblem:
         return Residual(self.form, self.u, self.projector, settings, self.method, series=True)
 
     @cached_property
-    def constraints(self) -> list[Field]:
+    def constraints(self) -> list[SpaceField]:
         """The algebraic fields whose equations hold no algebraic field."""
         return [f for f in self.algebraic if self._block(self._jacobian, [f], self.algebraic).empty()]
 
@@ -369,14 +369,17 @@ class TransientProblem:
             earlier = quotient
         raise ConvergenceError("the Dirichlet data have no finite rate of change", time=time)
 
-    def _mask(self, fields: Sequence[Field]) -> Mask:
+    def _mask(self, fields: Sequence[SpaceField]) -> Mask:
         unknowns = self.equations.unknowns
         return np.any([np.zeros_like(unknowns.fixed), *(unknowns.masks[f.name] for f in fields)], axis=0)[
             :, None
         ]
 
     def _block(
-        self, form: ufl.Form, rows: Sequence[Field] | None = None, columns: Sequence[Field] | None = None
+        self,
+        form: ufl.Form,
+        rows: Sequence[SpaceField] | None = None,
+        columns: Sequence[SpaceField] | None = None,
     ) -> ufl.Form:
         """Return the part of a form that is tested in some fields, and acts on some others."""
         chosen = zip(form.arguments(), (rows, columns), strict=False)

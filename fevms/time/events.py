@@ -88,7 +88,7 @@ def time_table(
 
 
 @dataclass(frozen=True)
-class Switch:
+class DataSwitch:
     """A time at which the data change their formula. Unless they `jump` there, they have a kink."""
 
     time: float
@@ -133,11 +133,11 @@ class Events:
             self._knots.append(knots)
             self.peaks.append(peak)
 
-    def switch_at(self, time: float) -> Switch | None:
+    def switch_at(self, time: float) -> DataSwitch | None:
         """Return the switch at a time, if there is one."""
         index = np.searchsorted(self._times, time - self.margin)
         found = index < len(self._times) and self._times[index] <= time + self.margin
-        return Switch(float(self._times[index]), bool(self._jumps[index])) if found else None
+        return DataSwitch(float(self._times[index]), bool(self._jumps[index])) if found else None
 
     def before(self, time: float) -> float:
         """Return the time of the data for a step that ends at `time`. Those must not have jumped yet."""
@@ -170,11 +170,11 @@ class Events:
         return False
 
 
-def _sorted_out(sources: Iterable[object]) -> tuple[list[Switch], list[Expr]]:
+def _sorted_out(sources: Iterable[object]) -> tuple[list[DataSwitch], list[Expr]]:
     switches, expressions = [], []
     for source in sources:
         if isinstance(source, Real) and np.isfinite(float(source)):
-            switches.append(Switch(float(source), jumps=True))
+            switches.append(DataSwitch(float(source), jumps=True))
         elif isinstance(source, ufl.Form):
             expressions += [integral.integrand() for integral in source.integrals()]
         elif isinstance(source, ufl.core.expr.Expr):
@@ -184,7 +184,7 @@ def _sorted_out(sources: Iterable[object]) -> tuple[list[Switch], list[Expr]]:
     return switches, expressions
 
 
-def _merged(switches: Sequence[Switch], margin: float) -> tuple[Array, npt.NDArray[np.bool_]]:
+def _merged(switches: Sequence[DataSwitch], margin: float) -> tuple[Array, npt.NDArray[np.bool_]]:
     """Return the distinct times of some switches, and whether the data jump at each."""
     times: list[float] = []
     jumps: list[bool] = []
@@ -229,7 +229,7 @@ class _Search:
             for node in unique_post_traversal(expression):
                 self._inputs[node] = self._inputs_of(node)
 
-    def switches(self) -> list[Switch]:
+    def switches(self) -> list[DataSwitch]:
         """Return the times at which a comparison, an absolute value, a minimum or a maximum turns."""
         found = []
         for node in self._inputs:
@@ -238,11 +238,13 @@ class _Search:
             if isinstance(node, nodes.Conditional):
                 condition, first, second = node.ufl_operands
                 times = [time for each in _comparisons(condition) for time in self._turns(each, {"t"})]
-                found += [Switch(time, self._differ(first, second, time)) for time in times]
+                found += [DataSwitch(time, self._differ(first, second, time)) for time in times]
             elif isinstance(node, nodes.Abs | nodes.MinValue | nodes.MaxValue) and not node.ufl_shape:
                 operands = node.ufl_operands
                 if all(self._inputs[each] <= {"t"} for each in operands):
-                    found += [Switch(time, False) for time in self._turns(ufl.lt(*(*operands, 0)[:2]), {"t"})]
+                    found += [
+                        DataSwitch(time, False) for time in self._turns(ufl.lt(*(*operands, 0)[:2]), {"t"})
+                    ]
         return found
 
     def knots(self, jumps: Array) -> Iterator[tuple[Array, float]]:

@@ -15,7 +15,7 @@ from ufl import classes
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
-from fevms.projectors.fields import Field, Fields
+from fevms.projectors.fields import Fields, SpaceField
 
 _BAND = 1.2  # values that differ by less than this factor are taken as equal, so that cells share matrices
 
@@ -51,19 +51,19 @@ class PointwiseTerms:
         space = self._arguments[0].ufl_function_space()
         self._components, self._axes = space.value_size, np.eye(space.mesh.geometry.dim)
 
-    def reaction(self, field: Field) -> Expr:
+    def reaction(self, field: SpaceField) -> Expr:
         """Return c in (c·u, v), as a mean over the components."""
         probes = [self._probe([component], value=1) for component in field.components]
         return sum(self._paired(probe, probe) for probe in probes) / len(probes)
 
-    def diffusion(self, field: Field) -> Expr:
+    def diffusion(self, field: SpaceField) -> Expr:
         """Return ν in (ν∇u, ∇v). A velocity is sheared, since on that both forms of the stress agree."""
         is_velocity = field.role.name == "velocity" and len(self._axes) > 1
         probe = self._probe(field.components, gradient=np.triu(1 - self._axes) if is_velocity else 1)
         probe /= np.linalg.norm(probe)
         return self._paired(probe, probe)
 
-    def advection(self, field: Field) -> Expr:
+    def advection(self, field: SpaceField) -> Expr:
         """Return b in (b·∇u, v). Each entry comes from a component across it, which div u does not hold."""
         across = ([field.components[(k + 1) % len(field.components)]] for k in range(len(self._axes)))
         pairs = zip(across, self._axes, strict=True)
@@ -71,7 +71,7 @@ class PointwiseTerms:
             [self._paired(self._probe(i, gradient=e), self._probe(i, value=1)) for i, e in pairs]
         )
 
-    def coupling(self, velocity: Field, pressure: Field) -> Expr:
+    def coupling(self, velocity: SpaceField, pressure: SpaceField) -> Expr:
         """Return the product of the factors of (p, div v) and (div u, q), in either weak form."""
         u, p, axes = velocity.components, pressure.components, self._axes
         level, stretch = self._probe(p, value=1), self._probe(u, gradient=axes / len(axes))

@@ -23,7 +23,7 @@ from fevms.green.splitting.coefficients import coefficient_integrals
 from fevms.green.splitting.correction import PressureCorrection
 from fevms.green.splitting.helmholtz import Map
 from fevms.parallel import anywhere
-from fevms.projectors.fields import Field
+from fevms.projectors.fields import SpaceField
 from fevms.projectors.functionals import Functionals
 from fevms.projectors.null_space import Levels, WeakModes
 from fevms.projectors.projector import Projector, functionals_of
@@ -217,7 +217,7 @@ class SplitOperator:
             factors[rows] = norm
         return scales * factors
 
-    def _block(self, rows: Sequence[Field], columns: Sequence[Field]) -> ufl.Form:
+    def _block(self, rows: Sequence[SpaceField], columns: Sequence[SpaceField]) -> ufl.Form:
         chosen = zip(self._form.arguments(), (rows, columns), strict=True)
         parts = {each: self._functionals.fields.only(each, kept) for each, kept in chosen}
         return ufl.algorithms.expand_derivatives(ufl.replace(self._form, parts))
