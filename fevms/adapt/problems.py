@@ -10,7 +10,6 @@ from typing import Any, Protocol, Self, TypeGuard
 import ufl
 from dolfinx import fem
 
-import fevms
 from fevms import backend
 from fevms.adapt.candidate import Candidate
 from fevms.adapt.estimate import with_jumps
@@ -44,6 +43,11 @@ def is_equation(source: object) -> TypeGuard[Declared]:
     return hasattr(source, "on") and hasattr(source, "domain")
 
 
+def _is_evolution(item: object) -> bool:
+    """Tell an `Evolution` from a form, without the imports that a steady problem need not wait for."""
+    return hasattr(item, "track_error")
+
+
 @dataclass
 class Written:
     """A problem's forms on one fine space.
@@ -61,7 +65,7 @@ class Written:
     def equations(self) -> tuple[ufl.Form, fem.Function] | None:
         """Return the residual and the Function that stands for the solution in it, if they are known."""
         first, second, projector = self.forms
-        if isinstance(first, fevms.Evolution):
+        if _is_evolution(first):
             return first.residual or first.form, second
         if isinstance(second, fem.Function):
             return first, second
@@ -78,7 +82,7 @@ class Written:
         first, second, projector = self.forms
         if self.declared is not None:
             return self.declared.solve(**settings)
-        if isinstance(first, fevms.Evolution):
+        if _is_evolution(first):
             first.track_error()
             deque(first, maxlen=0)
             return first.solution
@@ -111,7 +115,7 @@ class UserProblem:
             second.x.array[:] = guess.x.array
         with _recording(written.warnings):
             solution = written.solve(self.settings)
-        in_time = first.error if isinstance(first, fevms.Evolution) else None
+        in_time = first.error if _is_evolution(first) else None
         candidate = Candidate(solution, projector, written, written.equations(), in_time=in_time)
         return candidate if (jumps := written.jumps()) is None else with_jumps(candidate, jumps)
 
@@ -126,7 +130,7 @@ class UserProblem:
             raise InputError("forms(scales) must return (a, L, P), or (F, u, P) for a nonlinear problem")
         if forms[2].scales is not scales:
             raise InputError("forms(scales) must make its Projector from the scales that it is given")
-        if isinstance(forms[0], fevms.Evolution) == (self.steps is None):
+        if _is_evolution(forms[0]) == (self.steps is None):
             raise InputError(
                 "for an unsteady problem, pass steps, and let forms(scales, steps) return (Evolution, u, P)"
             )

@@ -166,7 +166,7 @@ class Equation(ABC):
         return None
 
     def check(self, terms: Terms, excused: tuple[Expr, ...]) -> None:
-        """Refuse bad values, except those that use an `excused` terminal."""
+        """Refuse invalid coefficients, but for those that depend on an `excused` Function or Constant."""
         terms.check(excused)
 
     def quadrature_degree(self, space: fem.FunctionSpace) -> int:

@@ -286,7 +286,7 @@ def _unstable_inflow(reynolds: float) -> str:
 
 
 def _yield_corners_to_slip(terms: Terms) -> None:
-    """Where a slip wall meets an earlier velocity condition, keep only the velocity along the wall."""
+    """Keep only the tangential velocity where a slip wall meets an earlier velocity condition."""
     layout, data = terms.scales.nesting.dofs.layout, terms.prescribed().g
     prescribed, overruled = np.zeros((2, layout.owned), bool)
     for index, condition in enumerate(terms.boundary.conditions):

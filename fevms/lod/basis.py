@@ -97,7 +97,7 @@ class Basis:
 
     @property
     def pieces(self) -> Pieces:
-        """The same functions, with one piece for each of them on each owned cell."""
+        """The functions, cut into one piece for each of them on each owned cell."""
         cell, column = np.nonzero(self.dofs.table >= 0)
         dofs = self.dofs.layout.global_indices[self.dofs.table[cell, column]]
         return Pieces(dofs, self._cells.start + cell, self.values[cell, column])

@@ -126,7 +126,7 @@ class Patches:
 
     @property
     def response_entries(self) -> int:
-        """About how many numbers this rank's responses to unit loads have."""
+        """Estimate how many numbers this rank's responses to unit loads have."""
         return sum(p.size * p.places.shape[1] * len(np.unique(self.slots[p.centres])) for p in self._distinct)
 
     def _find_distinct(self, table: Indices, quorum: Indices) -> list[_Patch]:

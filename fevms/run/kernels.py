@@ -18,7 +18,7 @@ from fevms.green.green import kernel_columns
 from fevms.solvers.iterative import FixedPoint
 
 
-class Kernel(NamedTuple):
+class PointResponse(NamedTuple):
     """The response of all fields to a point source in one of them.
 
     Attributes:
@@ -32,7 +32,9 @@ class Kernel(NamedTuple):
     function: fem.Function
 
 
-def kernels_of(case: Case, forms: Forms, evolution: fevms.Evolution | None, options: Options) -> list[Kernel]:
+def kernels_of(
+    case: Case, forms: Forms, evolution: fevms.Evolution | None, options: Options
+) -> list[PointResponse]:
     """Return the kernels by field, then by source, then by direction."""
     solve, kernels = _solver(case, forms, evolution, options), []
     for field in (forms.fields[member.name] for member in case.members):
@@ -40,7 +42,7 @@ def kernels_of(case: Case, forms: Forms, evolution: fevms.Evolution | None, opti
         for source, functions in enumerate(zip(*by_axis, strict=True)):
             axes = "xyz" if field.shape else [""]
             kernels += [
-                Kernel(field, source, axis, each) for axis, each in zip(axes, functions, strict=False)
+                PointResponse(field, source, axis, each) for axis, each in zip(axes, functions, strict=False)
             ]
     return kernels
 

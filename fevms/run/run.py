@@ -24,7 +24,7 @@ from fevms.errors import IncompatibleError, InputError, InputWarning, SingularEr
 from fevms.green.solution import Solution
 from fevms.projectors.registry import PROJECTORS
 from fevms.run.diagnostics import WarningLog, blaming
-from fevms.run.kernels import Kernel, kernels_of
+from fevms.run.kernels import PointResponse, kernels_of
 from fevms.run.translation import Translation, projectors_of
 from fevms.scales.scales import Scales
 
@@ -248,7 +248,7 @@ class Run:
         return None if self._term is None else self._term[1]
 
     @cached_property
-    def kernels(self) -> list[Kernel]:
+    def kernels(self) -> list[PointResponse]:
         """g′(·, s) about the last state, for each source, field and direction of force."""
         if not self.case.output.kernels:
             return []

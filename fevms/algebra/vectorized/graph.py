@@ -37,7 +37,7 @@ _MOST_FACTORS = 8  # of a whole power that is multiplied out
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class Scalar:
     """One scalar.
 
     Attributes:
@@ -51,7 +51,7 @@ class Node:
     """
 
     operation: str
-    operands: tuple[Node, ...]
+    operands: tuple[Scalar, ...]
     data: tuple
     degree: float
     arguments: frozenset[int]
@@ -62,25 +62,25 @@ class Graph:
     """Makes nodes, and returns an earlier one where that has the same value."""
 
     def __init__(self) -> None:
-        self._nodes: dict[tuple, Node] = {}
+        self._nodes: dict[tuple, Scalar] = {}
         self.zero, self.one = self.number(0), self.number(1)
 
-    def leaf(self, kind: str, *data: object, degree: float = 0, arguments: Iterable[int] = ()) -> Node:
-        node = Node(kind, (), data, degree, frozenset(arguments), len(self._nodes))
+    def leaf(self, kind: str, *data: object, degree: float = 0, arguments: Iterable[int] = ()) -> Scalar:
+        node = Scalar(kind, (), data, degree, frozenset(arguments), len(self._nodes))
         return self._nodes.setdefault((kind, *data), node)
 
-    def number(self, value: float) -> Node:
+    def number(self, value: float) -> Scalar:
         return self.leaf("number", float(value))
 
-    def apply(self, operation: str, *operands: Node, degree: float | None = None) -> Node:
+    def apply(self, operation: str, *operands: Scalar, degree: float | None = None) -> Scalar:
         """Return the node of an operation. By default it is no polynomial unless it is constant."""
         if degree is None:
             degree = np.inf if any(each.degree for each in operands) else 0
         arguments = frozenset().union(*(each.arguments for each in operands))
-        node = Node(operation, operands, (), degree, arguments, len(self._nodes))
+        node = Scalar(operation, operands, (), degree, arguments, len(self._nodes))
         return self._nodes.setdefault((operation, *operands), node)
 
-    def sum(self, terms: Iterable[Node]) -> Node:
+    def sum(self, terms: Iterable[Scalar]) -> Scalar:
         total = self.zero
         for term in terms:
             if total is self.zero:
@@ -89,18 +89,18 @@ class Graph:
                 total = self.apply("+", *_sorted([total, term]), degree=max(total.degree, term.degree))
         return total
 
-    def product(self, a: Node, b: Node) -> Node:
+    def product(self, a: Scalar, b: Scalar) -> Scalar:
         if a is self.zero or b is self.one:
             return a
         if b is self.zero or a is self.one:
             return b
         return self.apply("*", *_sorted([a, b]), degree=a.degree + b.degree)
 
-    def quotient(self, a: Node, b: Node) -> Node:
+    def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         """Return a/b by way of 1/b, which all entries of an inverse matrix share."""
         return self.product(a, self.apply("/", self.one, b))
 
-    def power(self, base: Node, exponent: Node) -> Node:
+    def power(self, base: Scalar, exponent: Scalar) -> Scalar:
         if exponent.operation != "number" or exponent.data[0] not in range(-_MOST_FACTORS, _MOST_FACTORS + 1):
             return self.apply("pow", base, exponent)
         result = self.one
@@ -108,7 +108,7 @@ class Graph:
             result = self.product(result, base)
         return result if exponent.data[0] >= 0 else self.quotient(self.one, result)
 
-    def select(self, condition: Node, true: Node, false: Node) -> Node:
+    def select(self, condition: Scalar, true: Scalar, false: Scalar) -> Scalar:
         """Return a conditional. Arguments are taken out, so that the branch not taken may be NaN."""
         if true is false:
             return true
@@ -121,7 +121,7 @@ class Graph:
             for at in first | second
         )
 
-    def factors(self, root: Node, number: int) -> dict[Node, Node]:
+    def factors(self, root: Scalar, number: int) -> dict[Scalar, Scalar]:
         """Return the factor of each value and derivative of an argument in which `root` is linear.
 
         This is differentiation in reverse mode, so all factors together cost about as much as `root`.
@@ -147,7 +147,7 @@ class Graph:
         return found
 
 
-def ancestors(roots: Iterable[Node]) -> tuple[Node, ...]:
+def ancestors(roots: Iterable[Scalar]) -> tuple[Scalar, ...]:
     """Return these nodes and all that they need, each after its operands."""
     seen, waiting = set(), list(roots)
     while waiting:
@@ -157,7 +157,7 @@ def ancestors(roots: Iterable[Node]) -> tuple[Node, ...]:
     return _sorted(seen)
 
 
-def _sorted(nodes: Iterable[Node]) -> tuple[Node, ...]:
+def _sorted(nodes: Iterable[Scalar]) -> tuple[Scalar, ...]:
     return tuple(sorted(nodes, key=lambda node: node.rank))
 
 
@@ -178,9 +178,9 @@ class Translator:
         sizes = [int(np.prod(constant.ufl_shape)) for constant in form.constants()]
         self._offsets = dict(zip(form.constants(), np.cumsum([0, *sizes]).tolist(), strict=False))
         self._components: dict[object, list[Component]] = {}
-        self._known: dict[tuple, Node] = {}
+        self._known: dict[tuple, Scalar] = {}
 
-    def scalar(self, e: ufl.core.expr.Expr, component: tuple = (), indices: dict | None = None) -> Node:
+    def scalar(self, e: ufl.core.expr.Expr, component: tuple = (), indices: dict | None = None) -> Scalar:
         """Return one component of an expression, for these values of its free indices."""
         indices = indices or {}
         key = id(e), component, tuple(indices[index] for index in e.ufl_free_indices)
@@ -188,7 +188,7 @@ class Translator:
             self._known[key] = self._translated(e, component, indices)
         return self._known[key]
 
-    def _translated(self, e: ufl.core.expr.Expr, component: tuple, indices: dict) -> Node:
+    def _translated(self, e: ufl.core.expr.Expr, component: tuple, indices: dict) -> Scalar:
         graph, operands = self._graph, e.ufl_operands
         match e:
             case classes.Indexed():
@@ -224,7 +224,7 @@ class Translator:
             raise Unsupported(type(e).__name__)
         return graph.apply(operation, *values)
 
-    def _terminal(self, e: ufl.core.expr.Expr, component: tuple) -> Node:
+    def _terminal(self, e: ufl.core.expr.Expr, component: tuple) -> Scalar:
         graph, axes = self._graph, []
         while isinstance(e, classes.ReferenceGrad):
             e, component, axes = e.ufl_operands[0], component[:-1], [*axes, component[-1]]
@@ -257,7 +257,7 @@ class Translator:
                 return self._edge(*basix.topology(self._cell)[1][component[0]], component[1])
         raise Unsupported(type(e).__name__)
 
-    def _value(self, function: ufl.core.expr.Expr, flat: int, derivative: Derivative) -> Node:
+    def _value(self, function: ufl.core.expr.Expr, flat: int, derivative: Derivative) -> Scalar:
         component = self._components_of(function.ufl_element())[flat]
         if not isinstance(function, classes.Argument):
             return self._field(self._sources[function], component, derivative)
@@ -267,7 +267,7 @@ class Translator:
             "argument", function.number(), component, derivative, arguments=[function.number()]
         )
 
-    def _field(self, source: int, component: Component, derivative: Derivative) -> Node:
+    def _field(self, source: int, component: Component, derivative: Derivative) -> Scalar:
         graph, degree = self._graph, component.degree(derivative)
         if component.element is None and any(derivative):
             raise Unsupported("a derivative of values at quadrature points")
@@ -282,7 +282,7 @@ class Translator:
             for weight, place in zip(weights, component.places, strict=True)
         )
 
-    def _coordinate(self, axis: int, derivative: Derivative) -> Node:
+    def _coordinate(self, axis: int, derivative: Derivative) -> Scalar:
         graph = self._graph
         if self._affine is None:
             component = self._components_of(self._domain.ufl_coordinate_element())[axis]
@@ -296,10 +296,10 @@ class Translator:
         steps = (graph.product(edge, graph.leaf("point", k, degree=1)) for k, edge in enumerate(edges))
         return graph.sum([*steps, self._vertex(0, axis)])
 
-    def _vertex(self, vertex: int, axis: int) -> Node:
+    def _vertex(self, vertex: int, axis: int) -> Scalar:
         return self._graph.leaf("unknown", 0, vertex * self._domain.geometric_dimension + axis)
 
-    def _edge(self, head: int, tail: int, axis: int) -> Node:
+    def _edge(self, head: int, tail: int, axis: int) -> Scalar:
         return self._graph.apply("-", self._vertex(head, axis), self._vertex(tail, axis))
 
     def _components_of(self, element: basix.ufl._ElementBase) -> list[Component]:

@@ -18,9 +18,9 @@ import ufl
 from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.identical import Pattern
 from fevms.algebra.vectorized.bases import BOXES, Component, Derivative, Rule, Unsupported, default_rule
-from fevms.algebra.vectorized.graph import Graph, Node, Translator, ancestors
+from fevms.algebra.vectorized.graph import Graph, Scalar, Translator, ancestors
 
-type Terms = dict[tuple[Node, ...], Node]  # the factor of each combination of the arguments' leaves
+type Terms = dict[tuple[Scalar, ...], Scalar]  # the factor of each combination of the arguments' leaves
 
 _MOST_SUMS = 12  # at once, of the 16 vector registers that a processor has at least
 _CONDITIONS = ("<", ">", "<=", ">=", "==", "!=", "&", "|", "~")
@@ -102,7 +102,7 @@ class _Writer:
         self._body: list[str] = []
         self._names: dict[object, str] = {}
         self._arrays: dict[str, int] = {"unused": 1}
-        self._hoisted: set[Node] = set()
+        self._hoisted: set[Scalar] = set()
         self._gathered: dict[tuple[int, str], str] = {}
         self._sums: dict[str, str] = {}  # the array to scatter to each list of places
 
@@ -128,7 +128,7 @@ class _Writer:
         factors = {at: stored[factor] for at, factor in terms.items()}
         [self._add_number, self._add_vector, self._add_matrix][len(next(iter(terms)))](rule, factors)
 
-    def _hoist(self, nodes: list[Node]) -> None:
+    def _hoist(self, nodes: list[Scalar]) -> None:
         """Work out what is constant on a cell, outside the loops over points."""
         self._hoisted.update(nodes)
         unknowns = [node for node in nodes if node.operation == "unknown"]
@@ -139,7 +139,7 @@ class _Writer:
         for node in (node for node in nodes if node.operation != "unknown"):
             self._define(node)
 
-    def _define(self, node: Node, value: str | None = None) -> None:
+    def _define(self, node: Scalar, value: str | None = None) -> None:
         operation, operands = node.operation, [f"n{each.rank}" for each in node.operands]
         if value is None and operation in ("number", "constant"):
             value = (
@@ -152,11 +152,11 @@ class _Writer:
         kind = "mask" if operation in _CONDITIONS else "vec"
         self._body.append(f"{kind} n{node.rank} = ({kind})({value});")
 
-    def _interpolate(self, rule: Rule, leaves: list[Node]) -> dict[Node, str]:
+    def _interpolate(self, rule: Rule, leaves: list[Scalar]) -> dict[Scalar, str]:
         """Take fields to the points, and return their arrays. Derivatives share their first factors."""
-        found: dict[Node, str] = {}
+        found: dict[Scalar, str] = {}
 
-        def descend(array: str, tables: dict[Node, list[Array]], stage: int, outer: int) -> None:
+        def descend(array: str, tables: dict[Scalar, list[Array]], stage: int, outer: int) -> None:
             for own in _grouped(tables, lambda leaf: tables[leaf][stage].tobytes()).values():
                 table, *later = tables[own[0]][stage:]
                 inner = math.prod(each.shape[1] for each in later)
@@ -195,11 +195,11 @@ class _Writer:
 
         return ascend(list(factors), 0, 1)
 
-    def _add_number(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
+    def _add_number(self, rule: Rule, factors: dict[tuple[Scalar, ...], str]) -> None:
         name, add = self._sum_for([0])
         self._contract(rule.weights[None], factors[()], name, 1, 1, add)
 
-    def _add_vector(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
+    def _add_vector(self, rule: Rule, factors: dict[tuple[Scalar, ...], str]) -> None:
         for component, own in _grouped(factors, lambda at: at[0].data[1]).items():
             by_derivative = {at[0].data[2]: factors[at] for at in own}
             self._integrate(rule, component, by_derivative, *self._sum_for(component.order(rule)))
@@ -209,7 +209,7 @@ class _Writer:
         is_filled = (key := self._places(places)) in self._sums
         return self._sums.setdefault(key, f"sum{len(self._sums)}"), is_filled
 
-    def _add_matrix(self, rule: Rule, factors: dict[tuple[Node, ...], str]) -> None:
+    def _add_matrix(self, rule: Rule, factors: dict[tuple[Scalar, ...], str]) -> None:
         """Treat each row as the linear form that the trial function enters."""
         count, body = len(rule.weights), self._body
         for test, rows in _grouped(factors, lambda at: at[0].data[1]).items():
