@@ -1,6 +1,6 @@
 """Array tools: telling equal rows apart, and batches of small matrices of which many are the same."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import numpy.typing as npt
@@ -10,6 +10,7 @@ from fevms.algebra import kernels
 type Array = npt.NDArray[np.floating]
 type Indices = npt.NDArray[np.integer]
 type Mask = npt.NDArray[np.bool_]
+type Map = Callable[[Array], Array]
 
 _CACHE_ENTRIES = 2**17
 

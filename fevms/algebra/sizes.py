@@ -67,6 +67,11 @@ class FieldSizes:
         return (sizes[1:] / np.maximum(sizes[1:], np.maximum(sizes[0], np.finfo(float).tiny))).max(axis=1)
 
 
+def largest_magnitude(comm: MPI.Comm, values: Array) -> float:
+    """Return the largest magnitude among the values of all ranks, or 0 if there are none."""
+    return comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
+
+
 def quotient(numerator: Array | float, denominator: Array) -> Array:
     """Divide, with 0 wherever the denominator is 0."""
     return np.divide(numerator, denominator, out=np.zeros_like(denominator), where=denominator != 0)

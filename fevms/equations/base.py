@@ -127,10 +127,6 @@ class Equation(ABC):
         normal = ufl.FacetNormal(terms.mesh)
         return natural | {index: ufl.dot(self.flux(u, terms), normal) for index in fixed}, fixed
 
-    def omitted_stress(self, u: Any, terms: Terms) -> Expr | None:
-        """Return the part of the stress that `flux` lacks, which forces must include."""
-        return None
-
     def velocity(self, terms: Terms) -> Expr | None:
         """Return the velocity that carries the main field, if there is one."""
         return None
@@ -149,10 +145,6 @@ class Equation(ABC):
         """Return, by name, further fields for files and pictures."""
         return {}
 
-    def diagnose(self, terms: Terms) -> Diagnosis:
-        """Return what the fine cells show of the resolution, at the present state and time."""
-        return Diagnosis()
-
     def advice(self, terms: Terms) -> Iterable[FevmsWarning]:
         """Yield warnings that the equation may not be the physics that was meant."""
         return ()
@@ -160,10 +152,6 @@ class Equation(ABC):
     def steady_advice(self, terms: Terms) -> Iterable[FevmsWarning]:
         """Return the warnings that hold only for a steady solution."""
         return ()
-
-    def cause_of_failure(self, terms: Terms) -> str | None:
-        """Return what in the present state is likely to have made a solver fail, if anything is."""
-        return None
 
     def check(self, terms: Terms, excused: tuple[Expr, ...]) -> None:
         """Refuse invalid coefficients, but for those that depend on an `excused` Function or Constant."""
@@ -173,22 +161,6 @@ class Equation(ABC):
         """Return the degree of `terms.dx`, which by default is enough for quadratic coefficients."""
         # UFL cannot count degrees through exponents that are Constants.
         return 2 * space.ufl_element().embedded_superdegree + 2 * space.mesh.geometry.cmaps[0].degree
-
-    def preferred_options(self, forms: Forms) -> Options:
-        """Return the options that suit the fine solver, if the equation stands alone."""
-        return {}
-
-    def is_uniform(self, terms: Terms) -> bool:
-        """Return whether the coarse cells would give the same integrals of coarse functions."""
-        return False
-
-    def slip_facets(self) -> np.ndarray | None:
-        """Return the coarse facets on which the normal component of the main field is zero, if any are."""
-        return None
-
-    def fields_for(self, projector: str) -> tuple[Field, ...]:
-        """Return the fields that it has with a projector."""
-        return self.fields
 
     @classmethod
     def projectors(cls) -> list[str]:
@@ -201,6 +173,36 @@ class Equation(ABC):
             if recipe.roles == roles or (recipe.roles is None and (plain or recipe.takes == "operator"))
             if recipe.takes != "weight" or cls.diffusivity
         ]
+
+    # What only the built-in equations write, and may change between releases
+
+    def _omitted_stress(self, u: Any, terms: Terms) -> Expr | None:
+        """Return the part of the stress that `flux` lacks, which forces must include."""
+        return None
+
+    def _diagnose(self, terms: Terms) -> Diagnosis:
+        """Return what the fine cells show of the resolution, at the present state and time."""
+        return Diagnosis()
+
+    def _cause_of_failure(self, terms: Terms) -> str | None:
+        """Return what in the present state is likely to have made a solver fail, if anything is."""
+        return None
+
+    def _preferred_options(self, forms: Forms) -> Options:
+        """Return the options that suit the fine solver, if the equation stands alone."""
+        return {}
+
+    def _is_uniform(self, terms: Terms) -> bool:
+        """Return whether the coarse cells would give the same integrals of coarse functions."""
+        return False
+
+    def _slip_facets(self) -> np.ndarray | None:
+        """Return the coarse facets on which the normal component of the main field is zero, if any are."""
+        return None
+
+    def _fields_for(self, projector: str) -> tuple[Field, ...]:
+        """Return the fields that it has with a projector."""
+        return self.fields
 
     # What a user calls
 
@@ -342,7 +344,7 @@ class Equation(ABC):
 
     def _forms(self, scales: Scales, projector: Any, options: Options) -> Forms:
         members, chosen, space = self.members, self._projectors(projector), scales.fine
-        fields = {name: member.fields_for(chosen[name]) for name, member in members.items()}
+        fields = {name: member._fields_for(chosen[name]) for name, member in members.items()}
         shapes = [shape_of(each.shape, space.mesh.geometry.dim) for own in fields.values() for each in own]
         if field_shapes(space) != shapes:
             raise InputError(

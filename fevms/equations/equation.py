@@ -45,7 +45,7 @@ class Equation(base.Equation):
     def check(self, terms: Terms, excused: tuple[Expr, ...]) -> None:
         terms.shared.forms._check(excused)
 
-    def diagnose(self, terms: Terms) -> Diagnosis:
+    def _diagnose(self, terms: Terms) -> Diagnosis:
         return Diagnosis(warnings=[ResolutionWarning(doubt) for doubt in terms.shared.forms._doubts()])
 
     def _add(self, name: str, value: Value | None, *shapes: Shape, covering: bool = False) -> None:

@@ -158,7 +158,7 @@ class Flow(Equation):
             tractions[index] += _backflow(u[0], terms)
         return tractions, fixed
 
-    def omitted_stress(self, u: Any, terms: Terms) -> Expr | None:
+    def _omitted_stress(self, u: Any, terms: Terms) -> Expr | None:
         if self.chosen["stress"] == "symmetric":
             return None
         # With div u taken out, its traction has only derivatives along the wall, and is zero on one at rest.
@@ -174,7 +174,7 @@ class Flow(Equation):
     def derived(self, u: Any) -> dict[str, Expr]:
         return {"vorticity": ufl.curl(u[0])}
 
-    def diagnose(self, terms: Terms) -> Diagnosis:
+    def _diagnose(self, terms: Terms) -> Diagnosis:
         return diagnose_flow(terms, terms.values["viscosity"]) if self.chosen["inertia"] else Diagnosis()
 
     def advice(self, terms: Terms) -> Iterator[FevmsWarning]:
@@ -208,7 +208,7 @@ class Flow(Equation):
                 "that rotation, hold the fluid by a wall without slip or by a drag, or solve in time."
             )
 
-    def cause_of_failure(self, terms: Terms) -> str | None:
+    def _cause_of_failure(self, terms: Terms) -> str | None:
         reynolds = self._inflow_reynolds(terms)
         return _unstable_inflow(reynolds) if reynolds > STRONG_INFLOW else None
 
@@ -217,11 +217,11 @@ class Flow(Equation):
         degree = 3 * space.ufl_element().embedded_superdegree - (not is_box(space.mesh.basix_cell()))
         return degree + space.mesh.geometry.cmaps[0].degree - 1
 
-    def is_uniform(self, terms: Terms) -> bool:
+    def _is_uniform(self, terms: Terms) -> bool:
         tractions = [terms.data[index]["value"] for index, _ in terms.conditions(Neumann)]
         return all(each.uniform for each in (terms.values["viscosity"], terms.values["force"], *tractions))
 
-    def slip_facets(self) -> np.ndarray | None:
+    def _slip_facets(self) -> np.ndarray | None:
         slipping = any(isinstance(condition, Slip) for condition in self.boundary.conditions)
         return np.flatnonzero(self.boundary.of_kind(Slip)) if slipping else None
 

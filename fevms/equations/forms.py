@@ -149,7 +149,7 @@ class Forms:
                 operators.append(self._operator(_total(written)))
             elif takes == "weight":
                 weights += [each.field.diffusivity] * count
-            slip = each.equation.slip_facets() if slip is None else slip
+            slip = each.equation._slip_facets() if slip is None else slip
         return Projector(
             self.scales,
             names if len(names) > 1 else names[0],
@@ -174,7 +174,7 @@ class Forms:
         return self.F, self.u, self.P
 
     @property
-    def source(self) -> tuple[str, ufl.Form] | None:
+    def _dependent_source(self) -> tuple[str, ufl.Form] | None:
         """The name and the linear form of the sources that depend on the fields, if there are any."""
         sources = [each.source for each in self.blocks.values() if each.source is not None]
         return (" and ".join(name for name, _ in sources), _total(f for _, f in sources)) if sources else None
@@ -196,9 +196,9 @@ class Forms:
         return bool(self.in_time)
 
     @cached_property
-    def diagnosis(self) -> Diagnosis:
+    def _diagnosis(self) -> Diagnosis:
         """What the fine cells show of the equation, since the last review."""
-        found = [each.equation.diagnose(each) for each in self.blocks.values()]
+        found = [each.equation._diagnose(each) for each in self.blocks.values()]
         return Diagnosis(
             max(each.peclet for each in found),
             [warning for each in found for warning in each.warnings],
@@ -209,14 +209,14 @@ class Forms:
     @property
     def peclet(self) -> float:
         """The largest Péclet number of a fine cell, over all fields. It is 0 for Stokes flow."""
-        return self.diagnosis.peclet
+        return self._diagnosis.peclet
 
     @property
     def petsc_options(self) -> Options:
         """The options of the fine solver: those given, over the ones that suit the equation."""
         if len(self.fields) > 1 or {"ksp_type", "pc_type"} & set(self._options):
             return self._options
-        return {**self.terms.equation.preferred_options(self), **self._options}
+        return {**self.terms.equation._preferred_options(self), **self._options}
 
     def update(self, t: float) -> None:
         """Set the time, and the boundary data and sources that follow it."""
@@ -275,7 +275,7 @@ class Forms:
 
     def for_galerkin(self) -> Forms:
         """Return the forms from which `evolve(galerkin=True)` gets its ū most cheaply: these, or coarser."""
-        if not all(each.equation.is_uniform(each) for each in self.blocks.values()):
+        if not all(each.equation._is_uniform(each) for each in self.blocks.values()):
             return self
         scales = Scales(self.scales.coarse)
         try:
@@ -359,7 +359,7 @@ class Forms:
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
         self._check((self.u,))
-        vars(self).pop("diagnosis", None)
+        vars(self).pop("_diagnosis", None)
         if self.moving:
             self.jumps = self._find_jumps()
         self._give_warnings(self._warn)
@@ -377,11 +377,6 @@ class Forms:
         self._start = None if self.linear else self.u.x.array.copy()
         self._give_warnings(warn and self.linear and not self.moving)
 
-    def check_exact(self, t: float) -> None:
-        """Refuse an exact solution that is not finite at a later time, before the steps to it are taken."""
-        for each in self.blocks.values():
-            each.check_exact(t)
-
     @contextmanager
     def explained(self) -> Iterator[None]:
         """If a solver fails within this block, name the value or the condition that is to blame."""
@@ -395,7 +390,7 @@ class Forms:
             except InputError as cause:
                 raise cause from error
             for each in self.blocks.values():
-                if likely := each.equation.cause_of_failure(each):
+                if likely := each.equation._cause_of_failure(each):
                     error.message += f" A likely cause: {likely}"
             raise
 
@@ -481,7 +476,7 @@ class Forms:
         return split_solution(self.scales.nesting, total, self.P.functionals.project(total), **facts)
 
     def _steady_problem(self) -> SteadyProblem:
-        name, source = self.source or ("the source", None)
+        name, source = self._dependent_source or ("the source", None)
         return SteadyProblem(self.F, self.u, self.problem[2], source, name)
 
     def _projector_follows(self, terms: Terms) -> bool:
@@ -543,7 +538,7 @@ class Forms:
             if of_resolution:
                 _issue(warning for diagnose in each.diagnoses for warning in diagnose())
         if of_resolution:
-            _issue(self.diagnosis.warnings)
+            _issue(self._diagnosis.warnings)
         self.jumps.warn(of_fronts=self._warn)
 
 

@@ -41,7 +41,7 @@ class Fluxes:
     def __init__(self, terms: Terms, parts: Sequence[Mask], whole: bool) -> None:
         self._terms, equation, u = terms, terms.equation, terms.split(terms.state)
         self._densities, essential = equation.boundary_fluxes(u, terms)
-        self._omitted = equation.omitted_stress(u, terms) if whole else None
+        self._omitted = equation._omitted_stress(u, terms) if whole else None
         self._shown = [self._tested(part, 1.0) for part in parts]
         fixed = np.isin(terms.boundary.holder, essential)
         self._shown_where_fixed = self._tested(fixed, 0.0) if essential else None

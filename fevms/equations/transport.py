@@ -139,7 +139,7 @@ class Transport(Equation):
         flows = [field.of(terms.state) for field in terms.shared.fields.values() if field.role == "velocity"]
         return flows[0] if flows else fem.Constant(terms.mesh, np.zeros(terms.mesh.geometry.dim))
 
-    def diagnose(self, terms: Terms) -> Diagnosis:
+    def _diagnose(self, terms: Terms) -> Diagnosis:
         reaction = terms["reaction"]
         if terms.depends_on_fields("reaction", "source"):
             whole = ufl.variable(terms.state)
@@ -158,15 +158,15 @@ class Transport(Equation):
                 severity=peclet,
             )
 
-    def preferred_options(self, forms: Forms) -> Options:
+    def _preferred_options(self, forms: Forms) -> Options:
         multigrid = with_multigrid({}, self.domain.mesh.topology.dim, forms.scales.nesting.dofs.layout.size)
         if not (multigrid and forms.linear):
             return {}
-        definite = forms.diagnosis.symmetric and not forms.diagnosis.indefinite
+        definite = forms._diagnosis.symmetric and not forms._diagnosis.indefinite
         fixed = not any(each is forms.time for each in forms.a.constants())
         return multigrid if definite and fixed else {}
 
-    def fields_for(self, projector: str) -> tuple[Field, ...]:
+    def _fields_for(self, projector: str) -> tuple[Field, ...]:
         return mixed.FIELDS if projector == "mixed" else self.fields
 
     @classmethod

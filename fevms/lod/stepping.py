@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
@@ -20,6 +18,7 @@ from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_function
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import AssembledMatrix, CellMatrix
+from fevms.algebra.sizes import largest_magnitude
 from fevms.errors import AccuracyWarning, SolverError, warn
 from fevms.green.solution import Solution
 from fevms.lod.accuracy import POOR_TOTAL
@@ -281,7 +280,7 @@ class LocalizedStepper(Stepper):
         volumes = self._mass.apply(np.ones((self._mass.rows.layout.owned, 1)))
         load = cells.copies.shared_out(volumes)
         inside = cells.copies.joined(cells.expand(load, 0 * cells.condense(load)))
-        settling = cells.nesting.comm.allreduce(np.abs(inside[volumes != 0]).max(initial=0), MPI.MAX)
+        settling = largest_magnitude(cells.nesting.comm, inside[volumes != 0])
         if 0 < duration / 2 < settling:
             warn(
                 AccuracyWarning,

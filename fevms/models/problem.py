@@ -366,7 +366,7 @@ def local_projector(forms: Forms) -> Projector:
 
     Every projector is the identity there, and this one factorizes nothing.
     """
-    slips = [each.equation.slip_facets() for each in forms.blocks.values()]
+    slips = [each.equation._slip_facets() for each in forms.blocks.values()]
     slip = next((facets for facets in slips if facets is not None), None)
     roles = [field.role for field in forms.fields.values()]
     return Projector(forms.scales, "quasi", bcs=forms.bcs, fields=roles, slip=slip)

@@ -1,6 +1,6 @@
 """The conditions on both scales: ū takes the coarse interpolant of the data, and u′ the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import basix
@@ -9,7 +9,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem, mesh
 
-from fevms.algebra.arrays import Array, Mask, classify
+from fevms.algebra.arrays import Array, Map, Mask, classify
 from fevms.algebra.inverse import System
 from fevms.algebra.layout import Dofs, Layout
 from fevms.algebra.matrices import CellMatrix
@@ -25,8 +25,6 @@ from fevms.scales.carry import carry
 from fevms.scales.conditions import fixed_by, refresh_condition
 from fevms.scales.elements import Part, parts
 from fevms.scales.nesting import Nesting, boundary_dofs
-
-type Map = Callable[[Array], Array]
 
 _NONZERO_BASIS = 1e-6  # A basis function that is smaller at a point is zero there, but for round-off.
 _NO_TRACE = "a Dirichlet condition on an element without point values must cover whole facets of the boundary"

@@ -16,14 +16,15 @@ from fevms.algebra.compiling import compile_expression
 from fevms.algebra.inverse import System
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.algebra.options import Settings
+from fevms.algebra.sizes import largest_magnitude
 from fevms.errors import InputError, InputWarning, ResolutionWarning, warn
 from fevms.parallel import failing_together
 from fevms.scales.carry import carry
+from fevms.scales.formula import Expr
 from fevms.scales.geometry import push_forward
 from fevms.scales.mixed import collapsed
 from fevms.scales.nesting import Nesting
 
-type Expr = ufl.core.expr.Expr
 type Value = fem.Function | Expr | Callable[[Array], Array] | float
 
 # A callable is sampled at up to this degree, as long as that takes no more than so many points.
@@ -67,7 +68,7 @@ def _continuous(nesting: Nesting, field: Expr) -> Expr:
     def without_jumps(component: Expr) -> Expr:
         by_cell = interpolated(broken, component).x.array[cell_slots(broken)[: len(dofs.table)]]
         gaps = by_cell - interpolated(space, component).x.array[dofs.table]
-        jump, peak = (comm.allreduce(np.abs(each).max(initial=0), MPI.MAX) for each in (gaps, by_cell))
+        jump, peak = (largest_magnitude(comm, each) for each in (gaps, by_cell))
         if jump <= _JUMP * peak:
             return component
         if fine.is_mixed and not field.ufl_shape and jump > _POORLY_SAMPLED * peak:

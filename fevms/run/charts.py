@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fevms.algebra.arrays import Array
+from fevms.algebra.sizes import largest_magnitude
 from fevms.equations.fields import FineField
 from fevms.output import plot_fields, plot_lines
 from fevms.parallel import on_root
@@ -73,7 +74,7 @@ def _panels(run: Run, field: FineField, groups: dict[str, _Curves]) -> Iterator[
         }
 
     total, probes = field.function(run.solution.total), run.case.output.probes
-    noise = _NOISE * run.comm.allreduce(np.abs(total.x.array).max(initial=0), MPI.MAX)
+    noise = _NOISE * largest_magnitude(run.comm, total.x.array)
     of_field = f" of {field.name}" if section(field) else ""
     if field.name == field.member:
         boundary = next(

@@ -29,7 +29,7 @@ from fevms.run.history import RunHistory
 from fevms.run.measures import Measures, Table, listed
 from fevms.run.model_pictures import draw_models
 from fevms.run.run import Observer, Run, Stages
-from fevms.run.summary import merge
+from fevms.run.summary import merge, null_unless_finite
 from fevms.run.translation import Translation, projectors_of
 from fevms.scales.scales import Scales
 from fevms.subgrid.closure_term import ClosureTerm
@@ -143,7 +143,7 @@ class Models(Observer):
             each, facts = self._runs[name], asdict(score)
             history, errors = facts.pop("history"), facts.pop("errors")
             entries: dict[str, Any] = {"type": each.coarse.model.name, "parameters": vars(each.coarse.model)}
-            entries |= {key: _known(value) for key, value in facts.items()}
+            entries |= {key: null_unless_finite(value) for key, value in facts.items()}
             if each.evolution is not None:
                 entries |= {"scheme": each.coarse.scheme, "steps": each.evolution.step}
                 entries["scores"] = {key: listed(np.array(values, float)) for key, values in history.items()}
@@ -151,7 +151,10 @@ class Models(Observer):
                 merge(observer.summary(each), into=entries)
             for field in each.forms.fields.values():
                 if field.named:
-                    merge({"fields": {field.name: {"error": _known(errors.get(field.name))}}}, into=entries)
+                    merge(
+                        {"fields": {field.name: {"error": null_unless_finite(errors.get(field.name))}}},
+                        into=entries,
+                    )
             entries.setdefault("probes", None)
             models[name] = entries
         return {"models": models, "truth": not isinstance(run, ModelsOnly)}
@@ -390,7 +393,3 @@ def _as_tables(case: Case) -> Iterator[None]:
 
 def _file(path: Path, index: int, observer: Observer) -> Path:
     return path.with_name(f"{observer.name}{index}-{path.name}")
-
-
-def _known(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value

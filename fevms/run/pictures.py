@@ -4,13 +4,11 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from fevms import backend
+from fevms.algebra.sizes import largest_magnitude
 from fevms.equations.fields import FineField
 from fevms.errors import FevmsWarning, InputError, warn
 from fevms.output import Animation, RenderError, plot_fields, plot_lines, plot_vortices
@@ -241,4 +239,4 @@ def _prefix(field: FineField) -> str:
 
 
 def _largest(function: fem.Function) -> float:
-    return function.function_space.mesh.comm.allreduce(np.abs(function.x.array).max(initial=0), MPI.MAX)
+    return largest_magnitude(function.function_space.mesh.comm, function.x.array)

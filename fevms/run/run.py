@@ -154,7 +154,8 @@ class Run:
         if self.case.time is None:
             _ = self._steady
         else:
-            self.forms.check_exact(self.case.time.end)
+            for terms in self.forms.blocks.values():
+                terms.check_exact(self.case.time.end)
             self.forms.u.x.array[:] = self._initial
             self.evolution = self.forms.evolve(**self.schedule, **self.case.solver.arguments)
             self._term = None
@@ -314,6 +315,6 @@ class Run:
             # A Dirichlet condition pins the constants, which settles it for one piece without resonance.
             boundaries = case.members[0].boundaries
             pinned = not boundaries or any(boundary.kind.essential for boundary in boundaries)
-            if isinstance(case.mesh, Shape) and pinned and not self.forms.diagnosis.indefinite:
+            if isinstance(case.mesh, Shape) and pinned and not self.forms._diagnosis.indefinite:
                 raise SolverError(_ROUND_OFF, key="fine") from error
             raise InputError(f"{_NOT_UNIQUE} If it has one, {_ROUND_OFF}", key="boundary") from error

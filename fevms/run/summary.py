@@ -32,8 +32,8 @@ def summarize(run: Run) -> dict[str, Any]:
             "order": case.time.order,
             "tolerance": evolution.time_tolerance,
             "rejected": evolution.rejected,
-            "estimate": _known(evolution.error),
-            "largest_estimate": _known(evolution.largest_error),
+            "estimate": null_unless_finite(evolution.error),
+            "largest_estimate": null_unless_finite(evolution.largest_error),
         }
     for observer in run.observers:
         merge(observer.summary(run), into=summary)
@@ -69,8 +69,9 @@ def _without_truth(run: Run) -> dict[str, Any]:
     return {"fine": None, "iterations": None, "probes": {"points": run.case.output.probes, **scales}}
 
 
-def _known(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None
+def null_unless_finite(value: Any) -> Any:
+    """Return a value as JSON takes it, with None in place of NaN or an infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def merge(entries: dict[str, Any], into: dict[str, Any]) -> None:

@@ -5,7 +5,6 @@ On two levels, ū comes from the whole operator on the coarse space, and u′ = 
 preconditioner for A, which is never factorized on the fine space.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -14,7 +13,7 @@ import numpy as np
 import ufl
 
 from fevms import report
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Map
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.matrix_free import gmres
@@ -25,8 +24,6 @@ from fevms.green.operator import Operator
 from fevms.projectors.null_space import WEAK_FOR_ITERATIONS, Levels, WeakModes
 from fevms.projectors.projector import Projector, functionals_of
 from fevms.projectors.terms import advection, without_advection
-
-type Map = Callable[[Array], Array]
 
 _ARNOLDI_STEPS = 60
 _BASIS_ENTRIES = 2**28  # GMRES restarts only when its basis would pass this size on a rank

@@ -13,8 +13,7 @@ from fevms.errors import InputError
 from fevms.projectors.functionals import Functionals
 from fevms.scales.carry import carry
 from fevms.scales.copies import refresh
-
-type Expr = ufl.core.expr.Expr
+from fevms.scales.formula import Expr
 
 _MODELS_KEPT = 16
 

@@ -6,8 +6,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, extract_type
 
 from fevms.errors import InputError
-
-type Expr = ufl.core.expr.Expr
+from fevms.scales.formula import Expr
 
 
 def strong_form(F: ufl.Form) -> Expr:

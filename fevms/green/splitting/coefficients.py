@@ -16,10 +16,10 @@ from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.layout import Dofs
 from fevms.projectors.fields import Fields, SpaceField
+from fevms.scales.formula import Expr
 
 _BAND = 1.2  # values that differ by less than this factor are taken as equal, so that cells share matrices
 
-type Expr = ufl.core.expr.Expr
 type Probe = Array  # stands for an argument: a row for each component, with its value and then its gradient
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,7 +14,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fevms import backend, report
-from fevms.algebra.arrays import Array, Indices, Mask, add_at, classify
+from fevms.algebra.arrays import Array, Indices, Map, Mask, add_at, classify
 from fevms.algebra.assembly import assemble_cells
 from fevms.algebra.layout import Dofs, cell_slots
 from fevms.algebra.matrices import CellMatrix
@@ -23,8 +22,6 @@ from fevms.algebra.matrix_free import Krylov
 from fevms.algebra.options import Settings, explained, in_database
 from fevms.algebra.vectorized.bases import BOXES
 from fevms.projectors.unknowns import Unknowns
-
-type Map = Callable[[Array], Array]
 
 # A cell's stiffness is the trace of its matrix of ν∇u·∇v over that of c·uv.
 _STIFF = 1.0  # beyond this in some cell, one sweep over the cells is no longer near the inverse

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from fevms import backend, report
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Map
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import MatrixFree
@@ -21,7 +21,6 @@ from fevms.errors import ConvergenceError, SolverError
 from fevms.green.operator import Operator
 from fevms.green.splitting.coefficients import coefficient_integrals
 from fevms.green.splitting.correction import PressureCorrection
-from fevms.green.splitting.helmholtz import Map
 from fevms.parallel import anywhere
 from fevms.projectors.fields import SpaceField
 from fevms.projectors.functionals import Functionals
