@@ -63,7 +63,7 @@ class Candidate:
 
     @cached_property
     def volumes(self) -> Array:
-        """Return about the size of each owned fine cell, over that of the reference cell."""
+        """The approximate size of each owned fine cell, over that of the reference cell."""
         refinement = self.scales.nesting.refinement
         middles = np.tile(basix.geometry(refinement.cell).mean(axis=0), (refinement.owned, 1))
         jacobians = push_forward(refinement.mesh, np.arange(refinement.owned), middles)[1]
@@ -72,7 +72,7 @@ class Candidate:
         return np.abs(np.linalg.det(jacobians))
 
     def solves_without(self, rows: Mask) -> bool:
-        """Return whether zero in one field's owned unknowns balances the other terms of its equations too."""
+        """Return whether the equations of one field, in these owned `rows`, also hold if it is zero."""
         nesting, unknowns = self.scales.nesting, self.projector.functionals.fine
         total, data = to_column(self.solution.total), self.projector.functionals.boundary.values()
         if self.equations is None or anywhere(nesting.comm, data[rows].any()):
@@ -97,7 +97,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Measure:
-    """Besides u in L², the values at `probes` must meet the tolerance and, if `pointwise`, all others."""
+    """Where the tolerance must hold besides in L²: at the `probes` and, if `pointwise`, at every node."""
 
     probes: Array
     pointwise: bool = False

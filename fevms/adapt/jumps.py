@@ -170,7 +170,7 @@ def _values(formula: Formula, samples: Samples) -> Array:
 
 
 class _Ways:
-    """Holds some of the segments from the middles of cells to their points, with ends `near` and `far`."""
+    """Segments from the middles of cells to their points, with the ends `near` and `far`."""
 
     def __init__(self, formula: Formula, ends: Samples, chosen: Mask) -> None:
         self._formula, self._domain = formula, ends.domain
@@ -252,7 +252,7 @@ def _fronts(formula: Formula, ends: Samples, peak: float) -> Array:
 
 
 def _unseen(formula: Formula, ends: Samples, dimension: int, degree: int, negligible: float) -> Mask:
-    """Tell which cells hold a value far outside the range of those at their quadrature points."""
+    """Return which cells hold a value far outside the range of those at their quadrature points."""
     domain, position = ends.domain, ufl.SpatialCoordinate(ends.domain)
     # A simplex is a cube with some corners merged, so that one rule divides all cells.
     count = ends.reference.shape[1]

@@ -20,7 +20,7 @@ _LOCAL, _SPREAD, _AT_PROBE = 0.5, 0.5, 0.125
 
 
 def threshold(comm: MPI.Comm, shares: Array, fraction: float) -> float:
-    """Return about the largest value whose greater shares make up a fraction of all (Dörfler's rule)."""
+    """Return the threshold of Dörfler marking: the shares above it make up about this fraction of all."""
     largest = comm.allreduce(shares.max(initial=0), MPI.MAX)
     if largest == 0:
         return np.inf
@@ -76,7 +76,7 @@ def unresolved_across(candidate: Candidate, change: Change) -> Mask:
 
 
 def whereabouts(candidate: Candidate, change: Change) -> str:
-    """Say in words where most of the error arises."""
+    """Return a sentence on where most of the error arises."""
     refinement, comm = candidate.scales.nesting.refinement, candidate.scales.nesting.comm
     shares = change.surplus if refinement.is_local else change.squares
     geometry, chosen = refinement.mesh.geometry, np.flatnonzero(shares >= threshold(comm, shares, 0.8))

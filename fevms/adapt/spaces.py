@@ -99,7 +99,7 @@ class Space:
         )
 
     def doubled(self) -> Space:
-        """Return the space with one uniform halving fewer."""
+        """Return the space with one uniform refinement fewer."""
         return replace(self, refine=self.refine - 1, cells=self.cells >> self.dimension)
 
     def bisected(self, refinement: Refinement, halvings: Indices, keeping: Mask | None = None) -> Space:

@@ -32,7 +32,7 @@ def report(error: BaseException) -> int:
 
 @contextmanager
 def never_alone() -> Iterator[None]:
-    """Report a surprise before any clean-up communicates with ranks that are waiting elsewhere."""
+    """Report an unexpected error before any clean-up communicates with ranks that wait elsewhere."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:

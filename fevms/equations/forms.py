@@ -379,7 +379,7 @@ class Forms:
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """If a solver fails within this block, name the value or the condition that is to blame."""
+        """Add to a solver's failure within this block the value or the condition that is to blame."""
         try:
             yield
         except (InputError, SolverError) as error:

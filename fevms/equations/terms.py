@@ -296,7 +296,7 @@ class Terms:
 
     @contextmanager
     def _blamed(self, formula: Formula) -> Iterator[None]:
-        """Raise a complaint on every rank, with a word on the solution if the value depends on it."""
+        """Raise an error on every rank, with a word on the solution if the value depends on it."""
         try:
             with self._dated(), failing_together(self.comm), np.errstate(all="ignore"):
                 yield
@@ -310,7 +310,7 @@ class Terms:
 
     @contextmanager
     def _dated(self) -> Iterator[None]:
-        """Give a complaint the time, if the value at fault depends on it."""
+        """Attach the time to an error, if the value at fault depends on it."""
         try:
             yield
         except InputError as error:

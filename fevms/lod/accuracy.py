@@ -85,7 +85,7 @@ class Estimator:
 
 
 def warn_if_poor(cells: CondensedCells, layers: int, errors: Errors) -> None:
-    """Warn of large estimated errors. Without that of the total, ū's is that of a trial source."""
+    """Warn of large estimated errors. If that of ū + u′ is not known, ū's is a uniform source's."""
     findings, (of_resolved, of_total, in_energy) = [], errors
     if of_resolved > POOR_RESOLVED:
         source = ", for a uniform source" if of_total is None else ""

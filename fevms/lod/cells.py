@@ -146,7 +146,7 @@ class CondensedCells:
         return is_symmetric(self.matrix)
 
     def _eliminate(self, system: CellMatrix, inner: Mask, may_delay: bool, stiffness: Array) -> bool:
-        """Eliminate the `inner` copies; False on all ranks if a trial solve then fails."""
+        """Eliminate the `inner` copies. Return False on all ranks if a known solution is then missed."""
         copies, comm = self.copies, self.nesting.comm
         self._ports = copies.by_cell(~inner)
         sizes, stack_of = size_classes(comm, (self._ports >= 0).sum(axis=1))
@@ -196,7 +196,7 @@ class CondensedCells:
 
 
 def is_symmetric(matrix: CellMatrix) -> bool:
-    """Return whether every cell's block is, up to round-off."""
+    """Return whether every cell's block is symmetric, up to round-off."""
     blocks = matrix.blocks
     for part in chunks(len(blocks), blocks[:1].size):
         sizes = np.abs(blocks[part].diagonal(axis1=1, axis2=2)) ** 0.5

@@ -29,7 +29,7 @@ _HIGH_CONTRAST = 50  # Beyond this, the messages recommend the projector "weight
 
 
 def require_stopping_rule(tolerance: float | None, max_iterations: int | None) -> None:
-    """Refuse what cannot stop an iteration."""
+    """Refuse a tolerance or a limit on the steps that is invalid, and a limit without a tolerance."""
     require_limits(tolerance, max_iterations)
     if max_iterations is not None and tolerance is None:
         raise InputError("without a tolerance a closure makes one pass, so max_iterations has no meaning")
@@ -53,7 +53,7 @@ class Iteration:
         return self._cells.levels.adjusted(self.green.total(residual, Lift(), self.equation)[1])
 
     def correction(self, residual: Array, total: Array, goal: float) -> Array:
-        """Return the error of a total, from a few steps that aim at this preconditioned residual."""
+        """Estimate the error of ū + u′, by a few GMRES steps that aim at this preconditioned residual."""
         change, weights = self.one_pass(residual), self.norms.weights(total)
         if (size := self._length(weights * change)) <= goal:
             return change
@@ -62,7 +62,7 @@ class Iteration:
     def improve(
         self, load: Array, total: Array, tolerance: float, max_iterations: int | None
     ) -> tuple[Array, tuple[float, ...], float]:
-        """Return a better total than a first pass gave, the relative residuals and its estimated error."""
+        """Iterate from a first pass. Return ū + u′, the relative residuals and the estimated error."""
         steps, residuals, before = max_iterations or _STEPS, [1.0, 1.0], np.inf
         understated, precise = self._understatement, total.astype(np.longdouble)
         while True:

@@ -14,7 +14,7 @@ from fevms.memory import require_memory
 
 
 class LocalGreen:
-    """Each use solves every patch again, until their responses to unit loads are kept.
+    """The localized G′. Each use solves every patch again, unless `keep` has been called.
 
     Those responses are the columns of a patch's inverse at the ports of its centre, which is all of its
     factorization that a load on the centre needs.
@@ -49,7 +49,7 @@ class LocalGreen:
         return equation, y, self._joined(condensed, cells.basis_values @ local + lift.values + unresolved)
 
     def keep(self) -> None:
-        """Make later uses cheap, at the cost of memory."""
+        """Store the patches' responses to unit loads, which makes later uses cheap and costs memory."""
         if self._kept is None:
             self._solve([], keep=True)
 

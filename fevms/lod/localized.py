@@ -78,7 +78,7 @@ def concluded(
     max_iterations: int | None,
     account: report.Report,
 ) -> Solution:
-    """Return the Solution from the ū and the total of a first pass: judged, or improved to a tolerance."""
+    """Return the Solution of a first pass, with its estimated error or iterated to a tolerance."""
     green = estimator.iteration.green
     cells, (resolved, total) = green.cells, first
     if cells.levels.weak is not None:

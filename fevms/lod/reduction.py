@@ -34,7 +34,7 @@ class Reduction:
 
     @property
     def has_fine_scales(self) -> bool:
-        """Whether Φ has."""
+        """Whether the trial functions Φ have fine-scale correctors."""
         return self._trials is not None
 
     def function(self, y: Array) -> Array:

@@ -81,7 +81,7 @@ def _coordinates(block: Block, points: Reals) -> Reals:
 
 
 def unify(cells: dict[str, Cells]) -> tuple[Cells, dict[str, Integers]]:
-    """Return cells of one shape, and those that each given cell became, shape (given cells, 1 or 2)."""
+    """Return cells of one shape, and the 1 or 2 new cells that each given cell has become."""
     if len(cells) == 1:
         ((shape, only),) = cells.items()
         return only, {shape: np.arange(len(only.x))[:, None]}
@@ -96,7 +96,7 @@ def unify(cells: dict[str, Cells]) -> tuple[Cells, dict[str, Integers]]:
 
 
 def _split(quads: Cells) -> tuple[Integers, Reals]:
-    """Halve each quadrilateral along the diagonal that leaves the larger smaller half."""
+    """Cut each quadrilateral in two, along the diagonal that makes the smaller triangle larger."""
     corners = quads.x[:, _HALVES]
     a, b = corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :]
     areas = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

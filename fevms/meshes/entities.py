@@ -23,7 +23,7 @@ def corner_nodes(mesh: Mesh) -> Indices:
 
 
 def cell_names(mesh: Mesh, submesh_by_rank: bool = False) -> Indices:
-    """Return the owned cells' places in the mesh's input. Collective.
+    """Return each owned cell's index in the mesh's input, which no partition changes. Collective.
 
     A submesh has no input, so its cells are ranked by their nodes.
 

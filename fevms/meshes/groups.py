@@ -13,7 +13,7 @@ from fevms.meshes.parts import FACET_GROUP, REGION, Group, Parts
 def match_parts(
     contents: Contents, given: dict[str, Cells], cells: Cells, children: dict[str, Integers]
 ) -> Parts:
-    """Return the regions, facet groups and data of `cells`, which `given` became as `children` says."""
+    """Return the regions, facet groups and data of `cells`. `children` maps the `given` cells to them."""
     facets = cells.vertices[:, cells.facets()].reshape(-1, cells.facets().shape[1])
     kinds = {cells.dim: REGION, cells.dim - 1: FACET_GROUP}
     members: dict[Label, list[Integers]] = defaultdict(list)

@@ -76,7 +76,7 @@ class Parts:
         return [(own[id(group)] if id(group) in own else next(spare), group) for group in groups]
 
     def listing(self, kind: str) -> str:
-        """Return what can be looked up."""
+        """Return the groups that can be looked up, for a message."""
         choices = [str(group) for group in self.groups if group.kind == kind]
         if len(choices) > _LISTED:
             choices[_LISTED:] = ["..."]

@@ -53,7 +53,7 @@ def probe() -> str:
 
 @functools.cache
 def _working_window(chosen: str, display: str) -> str:
-    """Try in other processes, as VTK crashes where it finds no OpenGL. They never start MPI."""
+    """Return a window class that works, tried in other processes: VTK crashes without OpenGL."""
     candidates = [chosen] if chosen or display or sys.platform != "linux" else []
     for candidate in candidates if chosen else [*candidates, *_WINDOWLESS]:
         environment = {name: value for name, value in os.environ.items() if name != _WINDOW_VARIABLE}

@@ -192,7 +192,7 @@ def _read_names(path: Path) -> list[str]:
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
-    """Hold Ctrl-C and polite kills back until the block ends."""
+    """Defer SIGINT and the signals of termination until the block ends."""
     caught: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():

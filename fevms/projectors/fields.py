@@ -129,7 +129,7 @@ class Fields:
         )
 
     def require_settled(self, otherwise: str) -> None:
-        """Refuse to go on unless the roles are known."""
+        """Raise InputError unless the roles of the fields are known."""
         if not self.settled:
             raise InputError(
                 "nothing says what the fields of this mixed space are. Give the Projector their roles, as "

@@ -36,7 +36,7 @@ def _unseen(spaces: Spaces, form: ufl.Form, matrix: Matrix) -> WeakModes | None:
 
 
 class MeanKeeping(Functionals):
-    """The functionals of a seminorm, which are dependent. For each mode that it misses, a mean replaces one.
+    """The dependent functionals of a seminorm, with a mean in place of one for each of its null modes.
 
     The mean of u in a mode z is its coefficient in the L² projection of u onto those modes. If weak terms do
     see z, it is their S(u, z) instead. That is a sum of the rows of B, so P stays the same, and keeps its

@@ -198,7 +198,7 @@ class NullSpace:
         return self._removed(x, self.vectors, self._weights)
 
     def balanced(self, load: Array, transpose: bool = False) -> Array:
-        """Return a load less the even source that keeps it from having a solution."""
+        """Return a right-hand side less the uniform source that makes it incompatible."""
         if transpose:
             return self._removed(load, self._weights, self.vectors)
         return self._removed(load, self._adjoint_weights, self.adjoint_vectors)
@@ -301,7 +301,7 @@ class DeflatedInverse:
 
 
 class Levels:
-    """Sets the levels of the weak modes in a solution, for methods that never factorize the operator.
+    """Sets the amplitudes of the near-null modes in a solution, for methods that factorize nothing.
 
     Args:
         weak: The operator's weak modes. Without any, solutions pass unchanged.

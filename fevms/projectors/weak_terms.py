@@ -92,7 +92,7 @@ def weak_modes(
 
 
 class _Image:
-    """A matrix or its transpose times a candidate, at the free unknowns.
+    """The product of a matrix, or of its transpose, with a candidate mode, at the free unknowns.
 
     Attributes:
         values: The product. After `separate`, it lacks the round-off of the terms that cancel.
@@ -116,7 +116,7 @@ class _Image:
 
     @property
     def is_sealed(self) -> bool:
-        """Whether this constant pressure or potential pushes on no free velocity or flux."""
+        """Whether this constant pressure or potential enters no equation of a free velocity or flux."""
         has_terms = anywhere(self.unknowns.layout.comm, self.terms[self._candidate.partners].any())
         return has_terms and self._spares_partners(QUADRATURE)
 

@@ -39,7 +39,7 @@ class WarningLog:
 
 @contextmanager
 def blaming(key: str) -> Iterator[None]:
-    """Give a key to the block's complaints about input, unless they have one."""
+    """Give a key to each InputError that the block raises, unless it has one."""
     try:
         yield
     except InputError as error:

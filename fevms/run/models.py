@@ -383,7 +383,7 @@ def _varies(case: Case) -> bool:
 
 @contextmanager
 def _as_tables(case: Case) -> Iterator[None]:
-    """Call a model by its table in the errors of a block."""
+    """Name a model by its table in the errors that the block raises."""
     try:
         yield
     except FevmsError as error:

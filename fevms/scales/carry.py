@@ -126,7 +126,7 @@ def _expression(nesting: Nesting, expression: ufl.core.expr.Expr, known: dict) -
 
 
 def _age(terminal: ufl.classes.Terminal) -> int:
-    """Return a key that keeps the order of the originals, so that the same form is compiled every time."""
+    """Return a sort key in the order of the originals, so that the same form is compiled every time."""
     return terminal.count() if isinstance(terminal, ufl.Coefficient | ufl.Constant) else -1
 
 

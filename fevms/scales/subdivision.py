@@ -64,7 +64,7 @@ def vertex_weights(cell: basix.CellType, points: Array) -> Array:
 
 
 def supports(cell: basix.CellType, points: Array) -> Indices:
-    """Return, for each point, the bit set of the vertices of the smallest entity that holds it."""
+    """Return, for each point, the vertices of the smallest entity that holds it, as a bit set."""
     weights = vertex_weights(cell, points)
     return (weights > 0) @ (1 << np.arange(weights.shape[-1]))
 

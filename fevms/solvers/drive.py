@@ -65,7 +65,7 @@ class Drive:
         return np.linalg.lstsq(self.means(responses), gap, rcond=_BLOCKED)[0]
 
     def accept(self) -> None:
-        """Take note that the present force is that of a time step that stands."""
+        """Record the present force as that of an accepted time step."""
         self.accepted = [self.force.value.copy(), *self.accepted[:2]]
 
     def meet(self, solve: Callable[[], Array], compliance: float, affine: bool = False) -> Array:

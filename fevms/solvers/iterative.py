@@ -216,7 +216,7 @@ class FixedPoint:
 
     @cached_property
     def _odd(self) -> Matrix | None:
-        """N, if there is any."""
+        """The advection N, which is the terms of odd order, if there are any."""
         form = advection(self._form, self._functionals.fields)
         return self._functionals.nesting.matrix(form, cellwise=False) if len(form.arguments()) == 2 else None
 

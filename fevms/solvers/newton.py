@@ -214,7 +214,7 @@ class _KeptJacobian:
 
 
 class _Iteration:
-    """One solve.
+    """The state of one solve by Newton's method.
 
     Attributes:
         count: The number of steps taken.

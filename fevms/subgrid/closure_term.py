@@ -77,7 +77,7 @@ class ClosureTerm:
         self._update([None] * len(self._projections))
 
     def _update(self, known: Sequence[Array | None]) -> None:
-        """Do so, given the coefficients of the projections of u and of each past, where they are known."""
+        """Do `update`, given the coarse coefficients of Pu and of each past state where they are known."""
         nesting, self._holder_of_fields[:] = self._nesting, [ref(self)]
         self._unknown: str | None = None
         refresh(self._given)

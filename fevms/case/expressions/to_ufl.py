@@ -81,7 +81,7 @@ def _asinh(a: Any) -> Any:
 
 
 def _tanh(a: Any) -> Any:
-    """UFL writes the derivative with cosh 2a, which overflows far from a thin front."""
+    """Return tanh a. UFL's own has cosh 2a in its derivative, which overflows far from a thin front."""
     return ufl.conditional(ufl.gt(_abs(a), 20), ufl.sign(a), ufl.tanh(a))
 
 

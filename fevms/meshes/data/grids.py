@@ -195,7 +195,7 @@ def _warn_of_lost_modes(grid: np.ndarray, function: fem.Function, box: Reals) ->
 
 
 def _warn_of_seams(grid: np.ndarray, mesh: Mesh, name: str) -> None:
-    """Warn if nodes from end to end differ at the two ends of a period, as those of a spectral code do."""
+    """Warn if data that span a whole period differ at its ends, as a spectral code's do."""
     for axis in np.abs(periods(mesh)).argmax(axis=1):
         lines = np.moveaxis(grid, -1 - axis, 0)
         # A sine, which is zero at both ends, takes its size from its second node.

@@ -9,7 +9,7 @@ from fevms.meshes.contents import damaged
 
 
 def run_child(reader: str, request: object, seconds: float) -> tuple[bytes, str]:
-    """Return the reader's answer to `request`, which it gets as JSON, and its last complaint."""
+    """Run a reader on a JSON `request`, and return its output and its last error message."""
     code = f"import sys; sys.path += sys.argv[1:]; from isolated.{reader} import main; main()"
     command = [sys.executable, "-P", "-c", code, str(Path(__file__).parent), str(Path(__file__).parents[3])]
     try:

@@ -21,7 +21,7 @@ _SAME_POINT = 1e-6
 
 @contextmanager
 def naming(subject: str) -> Iterator[None]:
-    """Turn whatever goes wrong with a file into a sentence about `subject`."""
+    """Turn any failure to read a file into an InputError about `subject`."""
     try:
         # Damaged numbers may overflow on their way to the check that refuses them.
         with np.errstate(all="ignore"):

@@ -100,7 +100,7 @@ def _node_order(kind: str, count: int) -> NodeOrder:
 
 
 def _in_vtk_order(node_order: NodeOrder, elements: Integers, points: Reals) -> Integers:
-    """Return the elements in that one of the known orders which leaves their sides straightest."""
+    """Reorder the nodes by whichever known convention leaves the elements' sides straightest."""
     others = _OTHER_ORDERS.get((node_order.shape, len(node_order.nodes)))
     if not others:
         return elements
