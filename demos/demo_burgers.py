@@ -9,7 +9,7 @@ The usual model puts u′ ≈ τr, with the residual r = −ū_t − ūū_x and 
 only the term that is linear in it: m(v̄) ≈ −(ūτr, v̄_x). That is SUPG.
 
 Three coarse runs go side by side, with no m, with the model's, and with the exact m from a fine run. The
-model is also judged at the true ū. While the wave is smooth it pushes in the wrong places and drains too much
+same model is judged at the true ū. While the wave is smooth it pushes in the wrong places and drains too much
 energy. At the shock it has the right shape, but drains too little.
 """
 
@@ -21,10 +21,11 @@ from dolfinx import fem, mesh
 from reporting import Report
 
 import fevms
+from fevms import models
 from fevms.output import plot_lines
 
 VISCOSITY, CELLS = 0.01 / np.pi, 8
-END, STEPS, JUDGED_EVERY = 0.8, 100, 2
+END, STEPS = 0.8, 100
 SHOWN = (0.4, 0.8)
 REFINE, FINE_DEGREE = 6, 4
 
@@ -32,10 +33,6 @@ report = Report("burgers", __doc__, serial=True)
 line = mesh.create_interval(MPI.COMM_SELF, CELLS, [-1.0, 1.0])
 vertices, h = np.linspace(-1, 1, CELLS + 1), 2 / CELLS
 scales = fevms.Scales(fem.functionspace(line, ("Lagrange", 1)), refine=REFINE, degree=FINE_DEGREE)
-projector = fevms.Projector(scales, "h10")
-trial, v = ufl.TrialFunction(scales.fine), ufl.TestFunction(scales.fine)
-dx = ufl.dx(degree=3 * FINE_DEGREE)
-nu = fem.Constant(scales.fine.mesh, VISCOSITY)
 
 
 def exact(x, t):
@@ -46,47 +43,37 @@ def exact(x, t):
     return np.average(-np.sin(np.pi * y), weights=weights, axis=1)
 
 
-def upwind(u):
-    """The test function that SUPG adds."""
-    return u * v.dx(0) / ufl.sqrt(4 * u**2 / h**2 + 144 * nu**2 / h**4)
-
-
-def evolution(*, galerkin, closure=0, supg=False):
-    u = fem.Function(scales.fine)
+def burgers(scales):
+    u, v = fem.Function(scales.fine), ufl.TestFunction(scales.fine)
     u.interpolate(lambda x: -np.sin(np.pi * x[0]))
-    test = v + upwind(u) if supg else v
-    F = (u * u.dx(0) * test + nu * u.dx(0) * v.dx(0) + closure * v) * dx
-    return fevms.Evolution(F, u, projector, end=END, steps=STEPS, mass=trial * test * dx, galerkin=galerkin)
+    F = (u * u.dx(0) * v + VISCOSITY * u.dx(0) * v.dx(0)) * ufl.dx(degree=3 * FINE_DEGREE)
+    return F, u, fevms.Projector(scales, "h10")
 
 
-m = fem.Function(scales.fine)
-fine = evolution(galerkin=False)
-coarse = {
-    "Galerkin": evolution(galerkin=True),
-    "τ model": evolution(galerkin=True, supg=True),
-    "exact closure": evolution(galerkin=True, closure=m),
-}
-term = fine.closure_term()
-model, mass = -term.residual * upwind(term.resolved) * dx, trial * v * dx
+def tau_model(resolved, v):
+    u, h = resolved.u, resolved.size
+    tau = 1 / ufl.sqrt(4 * u**2 / h**2 + 144 * VISCOSITY**2 / h**4)
+    return -u * tau * resolved.residual * v.dx(0)
+
+
+forms = models.OwnForms(burgers, scales)
+chosen = {"Galerkin": "galerkin", "τ model": tau_model, "exact closure": "exact"}
+comparison = models.Comparison(forms, chosen, end=END, steps=STEPS)
+fine = forms.evolve(end=END, steps=STEPS)
+comparison.observe(fine)
 
 panels, rows = {}, []
-steppers = [iter(run) for run in coarse.values()]
-for step, truth in enumerate(fine, 1):
-    term = fine.closure_term()
-    # The first step has two stages, and both get the m of its end. That is all the error of the closed run.
-    m.x.array[:] = scales.to_fine(term.field).x.array
-    states = dict(zip(coarse, map(next, steppers), strict=True))
-    if step % JUDGED_EVERY == 0:
-        modelled = fevms.galerkin(mass, model, projector)  # as a field, like term.field
-        drain = fem.assemble_scalar(fem.form(modelled * truth.resolved * ufl.dx))
-        fields = [fevms.evaluate(field, vertices) for field in (term.field, modelled)]
-        rows.append((truth.time, *fields, term.drain, drain, *term.judge(model)))
+for truth in fine:
+    comparison.observe(fine)
+    term, score = fine.closure_term(), comparison["τ model"]
+    fields = [fevms.evaluate(field, vertices) for field in (term.field, comparison.terms["τ model"])]
+    rows.append((truth.time, *fields, term.drain, score.drain_at_truth, score.term_error, score.correlation))
     if np.isclose(truth.time, SHOWN).any():
         target = exact(vertices, truth.time)
         report.error(
             f"t {truth.time:g}, fine run: Pu - exact", fevms.evaluate(truth.resolved, vertices), target
         )
-        for name, state in states.items():
+        for name, state in comparison.runs.items():
             values = fevms.evaluate(state.resolved, vertices)
             report.error(
                 f"t {truth.time:g}, {name}: distance from Pu",
@@ -104,7 +91,8 @@ with report.figure("shock", len(SHOWN), len(coarse)) as axes:
         plot_lines(curves, title=title, coarse_mesh=line, ax=ax)
 
 times, true_m, model_m, true_drain, model_drain, errors, correlations = map(np.array, zip(*rows, strict=True))
-for index in (0, -1):
+report.say(comparison)
+for index in (1, -1):
     report.value(f"t {times[index]:g}, model of m: relative error", errors[index])
     report.value(f"t {times[index]:g}, model of m: correlation", correlations[index])
 report.value(f"t {END:g}: exact drain", true_drain[-1])

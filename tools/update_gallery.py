@@ -18,6 +18,7 @@ GALLERY = {
     "poisson-2d.jpg": ("poisson_2d/scales_p1", 900),
     "burgers.png": ("burgers/shock", 1100),
     "burgers-closure.png": ("burgers/closure_term", 1100),
+    "ranking.png": ("learning/ranking", 1400),
     "cavity.jpg": ("cavity/velocity", 800),
     "cylinder.jpg": ("cylinder/vorticity", 760),
     "flow.png": ("shedding/vorticity", 1400),

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import to_column
+from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.inverse import Inverse
 from fevms.equations import Forms
 from fevms.errors import InputError, SolverError
@@ -84,6 +84,7 @@ class Comparison(Mapping[str, Score]):
     Attributes:
         runs: The `CoarseRun` of each model.
         truth: The latest Pu.
+        terms: Each model's term at the Pu that it was last judged at, as a Function like `ClosureTerm.field`.
         exact_drain: The latest drain m(Pu) of the exact term.
     """
 
@@ -111,6 +112,7 @@ class Comparison(Mapping[str, Score]):
         self._last_judged = self._next_judged = 0.0 if span is None else span[0]
         self._judged_every = 0.0 if span is None else (span[1] - span[0]) / _JUDGED_TIMES
         self.truth: fem.Function | None = None
+        self.terms: dict[str, fem.Function] = {}
         self.exact_drain = np.nan
 
     def __getitem__(self, name: str) -> Score:
@@ -255,11 +257,14 @@ class Comparison(Mapping[str, Score]):
     def _judge(self, name: str, values: Array, wanted: Array, truth: fem.Function, weight: float) -> None:
         problem, score, model = self.problem, self._scores[name], self.runs[name].model
         loads = np.hstack([values - wanted, values, wanted]) * ~problem.functionals.coarse.auxiliary[:, None]
-        products = problem.comm.allreduce(loads.T @ self._mass_inverse.solve(loads))
+        fields = self._mass_inverse.solve(loads)
+        products = problem.comm.allreduce(loads.T @ fields)
+        self.terms[name] = to_function(problem.coarse, fields[:, 1], name)
         miss, own, size = np.sqrt(np.abs(np.diag(products)))
         score.term_error = float(miss / size) if size else np.nan
         score.correlation = float(products[1, 2] / (own * size)) if own * size else np.nan
         score.drain_at_truth = float(problem.comm.allreduce(np.vdot(values, to_column(truth))))
+        score.drain = score.drain_at_truth if self.runs[name].needs_truth else score.drain
         fit = self._fits[name]
         fit[:] = fit[0] + weight * float(products[1, 2]), fit[1] + weight * float(own) ** 2
         if model.power and fit[1] and (constant := getattr(model, "constant", None)):

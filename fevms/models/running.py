@@ -169,17 +169,16 @@ class CoarseRun:
 
     @property
     def drain(self) -> float:
-        """The model's term tested with its own ū: the rate at which it takes energy. NaN before a step."""
-        if np.isnan(self._drain) and (
-            self._steady is not None or (self._stepper and self._stepper.has_stepped)
-        ):
+        """The model's term tested with its own ū: the rate at which it takes energy.
+
+        It is NaN before the first step, and for the exact term, whose drain is that of the `ClosureTerm`.
+        """
+        is_solved = self._steady is not None or (self._stepper is not None and self._stepper.has_stepped)
+        if np.isnan(self._drain) and is_solved and not self.needs_truth:
             with self._term.named(self.time):
-                if self.evolution is not None:
-                    self.set_data(self.time)
-                load = self._term.load()
-                if self.needs_truth:
-                    load = self._exact_load if self.evolution is None else self._stepper.load
-                self._drain = float(self.problem.comm.allreduce(np.vdot(load, to_column(self._term.u))))
+                self.set_data(self.time)
+                own = np.vdot(self._term.load(), to_column(self._term.u))
+                self._drain = float(self.problem.comm.allreduce(own))
         return self._drain
 
     def solve(self) -> fem.Function:
@@ -261,8 +260,7 @@ class CoarseRun:
         F, state = self._steady_form(), self._start if self._truth is None else self._truth[1]
         if self.needs_truth:
             residual = Residual(F, forms.u, forms.P)
-            self._exact_load = -residual.evaluate(state)
-            state = Newton(residual).solve(state, shift=-self._exact_load)
+            state = Newton(residual).solve(state, shift=residual.evaluate(state))
         else:
             term.put(state)
             term.prepare()

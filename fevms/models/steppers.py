@@ -65,7 +65,6 @@ class ExactStepper(ImplicitModelStepper):
 
     Attributes:
         truth: Returns the next time of the fine run, and Pu there.
-        load: The values of m in the last stage.
     """
 
     truth: Callable[[], Any]
@@ -92,12 +91,12 @@ class ExactStepper(ImplicitModelStepper):
         past = combined(-stage.weights[1:] / stage.rate, [self._aim_of(state) for state in stage.states])
         with problem.at(stage.time):
             problem.set_derivative(stage.rate, past, stage.width)
-            self.load = -problem.equations.evaluate(aim)
+            imbalance = problem.equations.evaluate(aim)
             problem.set_derivative(stage.rate, stage.past, stage.width)
             if stage.rate != self._rate:
                 self._newton.operator_changed()
             self._rate = stage.rate
-            state = self._newton.solve(aim, shift=-self.load)
+            state = self._newton.solve(aim, shift=imbalance)
         self._aims.append((state, aim))
         return state
 

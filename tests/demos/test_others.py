@@ -21,7 +21,7 @@ def test_burgers(demo):
     numbers = demo("burgers", "shock closure_term")
     step = 0.8 / 100
     numbers.below("fine run", 10 * step**2, 2)  # second order, and the solution turns at a rate of about π
-    numbers.below("exact closure", step**2, 2)  # one stage has an m that is a fraction of a step late
+    numbers.below("exact closure", 1e-10, 2)
     assert (numbers.all("Galerkin") > 0.4).all()
     numbers.below("τ model", 0.06, 2)
     assert numbers["exact drain"] == pytest.approx(numbers["energy balance"], rel=1e-3)
@@ -31,6 +31,16 @@ def test_burgers(demo):
         1 - numbers["model's drain"] / numbers["exact drain"], rel=0.01
     )
     assert numbers["0.016.*correlation"] < 0.5 and numbers["0.016.*relative error"] > 1
+
+
+@pytest.mark.slow
+def test_learning(demo):
+    numbers = demo("learning", "ranking", arguments=["--test", "2"])
+    numbers.below("training", 0.15)
+    numbers.below("learned against", 0.5)
+    assert numbers.all("distance from Pu").max() == numbers["Galerkin"]
+    for name in ("supg", "smagorinsky", "orthogonal"):  # The best constant lies inside those that are tried.
+        assert numbers.all(f"^{name}").argmin() == 1
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda script: script.stem)
