@@ -1,4 +1,4 @@
-"""A coarse run with Smagorinsky's model, against the same run in plain DOLFINx, and on several fine spaces."""
+"""A coarse run with Smagorinsky's model, against the same in plain DOLFINx, and on two fine spaces."""
 
 import argparse
 import time

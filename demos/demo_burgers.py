@@ -85,7 +85,7 @@ for truth in fine:
                 "ū": state.resolved,
                 "Pu": truth.resolved,
             }
-with report.figure("shock", len(SHOWN), len(coarse)) as axes:
+with report.figure("shock", len(SHOWN), len(chosen)) as axes:
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
         ax.set_ylim(-1.6, 1.6)
         plot_lines(curves, title=title, coarse_mesh=line, ax=ax)
