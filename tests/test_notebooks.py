@@ -18,8 +18,9 @@ CLAIMS = {
         "shares[-1] < 0.07 and shares[-1] / shares[0] < (counts[0] / counts[-1]) ** 0.45",
     ],
     "4-a-closure-model": [
-        "correlations[0] < 0.5 and correlations[-1] > 0.99 and 0.1 < errors[-1] < 0.3",
-        "abs(of_fine_scales.correlation) < correlations[-1] and of_fine_scales.error > 0.5",
+        "over_time('upwind', 'correlation')[1][1] < 0.5 and ranking['upwind'].correlation > 0.99",
+        "0.1 < ranking['upwind'].term_error < 0.3",
+        "ranking['exact'].error < 1e-10 and ranking['galerkin'].error > 3 * ranking['upwind'].error",
     ],
     "5-a-flow": [
         "term.drain > 0",

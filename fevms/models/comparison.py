@@ -245,10 +245,14 @@ class Comparison(Mapping[str, Score]):
         with term.named(None if steps is None else steps.time):
             self.runs[name].set_data(0.0 if steps is None else steps.time)
             term.put(problem.to_state(to_column(truth)), rate, width)
-            term.prepare()
             try:
+                term.prepare()
                 values = problem.nesting.transfer.restrict(term.load()) if is_wanted else None
-            except InputError:
+            except (InputError, SolverError) as error:
+                if term.is_overflowing:  # The fine run is blowing up, and will say so.
+                    return None
+                if error.key is not None:
+                    raise
                 raise InputError("its term is not finite at the true ū") from None
             if width is not None and term.states:
                 term.accept()

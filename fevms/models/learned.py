@@ -23,7 +23,7 @@ from fevms.errors import ConvergenceError, InputError
 from fevms.meshes.entities import cell_names
 from fevms.models.base import Model, Written
 from fevms.models.problem import CoarseProblem, OwnForms, Physics, physics_of
-from fevms.models.resolved import Resolved, Term
+from fevms.models.resolved import OVERFLOWING, Resolved, Term
 from fevms.models.stencil import Stencil
 from fevms.parallel import failing_together
 from fevms.scales import elements
@@ -36,7 +36,6 @@ from fevms.scales.transfer import Transfer
 from fevms.subgrid.closure_term import ClosureTerm
 
 _MOST_LAYERS = 4
-_OVERFLOWING = 1e15  # The square of a larger input overflows in single precision.
 
 
 class Learned(Model):
@@ -395,7 +394,7 @@ def _checked(output: Any, shape: tuple[int, int], inputs: Array) -> Array:
             f"its function returned the shape {found.shape} for {shape[0]} cells, and must return {shape}"
         )
     if not np.isfinite(found).all():
-        if not np.abs(inputs).max() < _OVERFLOWING:
+        if not np.abs(inputs).max() < OVERFLOWING:
             raise ConvergenceError("the solution has blown up")
         raise InputError("its function returned values that are not finite")
     return found.reshape(shape)

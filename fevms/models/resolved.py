@@ -21,6 +21,7 @@ from fevms.algebra.layout import cell_slots
 from fevms.errors import FevmsError, InputError
 from fevms.models.base import Model
 from fevms.models.problem import CoarseProblem, Physics
+from fevms.parallel import anywhere
 from fevms.scales.copies import refresh
 from fevms.scales.formula import Expr
 from fevms.scales.subdivision import is_box
@@ -30,6 +31,7 @@ from fevms.time import checkpoint
 
 # Below this Péclet number, coth α − 1/α loses more digits than three terms of its series do.
 _SERIES_BELOW = 0.05
+OVERFLOWING = 1e15  # The square of a larger value is about to overflow in single precision.
 
 
 class Resolved:
@@ -275,6 +277,11 @@ class Term:
     def is_computed(self) -> bool:
         """Whether the term has Functions that are computed from ū outside UFL."""
         return bool(self._computations)
+
+    @property
+    def is_overflowing(self) -> bool:
+        """Whether `u` is so large that a term which is not finite is no fault of the model. Collective."""
+        return anywhere(self.problem.comm, not np.abs(self.u.x.array).max(initial=0) < OVERFLOWING)
 
     def compute(self, work: Callable[[], None]) -> None:
         """Register work that fills a Function of the term from `u`."""

@@ -299,7 +299,7 @@ class CoarseRun:
         term = self._term
         if self.evolution is not None:
             term.put(to_column(self.evolution.solution.total))
-        if term.form is not None and self._largest(to_column(term.u)) < _BLOWN_UP**0.25:
+        if term.form is not None and not term.is_overflowing:
             try:
                 term.load()
             except InputError:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fevms.algebra.arrays import Array
+from fevms.errors import ConvergenceError, SolverError
 from fevms.models.resolved import Term
 from fevms.time.implicit import ImplicitStepper
 from fevms.time.schemes import BDF, History, Stage, Step, combined
@@ -96,7 +97,10 @@ class ExactStepper(ImplicitModelStepper):
             if stage.rate != self._rate:
                 self._newton.operator_changed()
             self._rate = stage.rate
-            state = self._newton.solve(aim, shift=imbalance)
+            try:
+                state = self._newton.solve(aim, shift=imbalance)
+            except ConvergenceError as error:  # Pu solves this stage, so shorter steps cannot help.
+                raise SolverError("the coarse equation has amplified round-off until it left Pu") from error
         self._aims.append((state, aim))
         return state
 

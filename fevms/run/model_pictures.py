@@ -39,7 +39,11 @@ def draw_models(
 ) -> None:
     """Draw the scores and the quantities of all models over time, and their last fields side by side."""
     if run.takes_steps:
-        panels = _score_panels(comparison, fine) | _quantity_panels(histories, fine)
+        # A curve's style follows its place, so all panels have one order. The exact model is the reference.
+        names = [name for name, each in comparison.runs.items() if not each.needs_truth]
+        names.sort(key=lambda name: not np.isfinite(comparison[name].history["correlation"]).any())
+        panels = _score_panels(comparison, names, fine)
+        panels |= _quantity_panels({name: histories[name] for name in names}, fine)
         shown = {title: curves for title, curves in panels.items() if curves}
         if shown:
             plot_once(
@@ -62,17 +66,19 @@ def draw_models(
         )
 
 
-def _score_panels(comparison: Comparison, fine: RunHistory | None) -> dict[str, _Curves]:
+def _score_panels(comparison: Comparison, names: list[str], fine: RunHistory | None) -> dict[str, _Curves]:
     panels = {}
     for key, title in _TITLES.items():
-        curves = {}
-        if fine is not None and ("closure", "drain") in fine.table and key.startswith("drain"):
-            curves["exact m"] = fine.times, fine.table["closure", "drain"]
-        curves |= {
-            name: (comparison[name].history["time"], comparison[name].history[key])
-            for name in comparison.runs
-        }
-        panels[title] = _finite(curves)
+        curves = _finite(
+            {name: (comparison[name].history["time"], comparison[name].history[key]) for name in names}
+        )
+        if fine is not None and curves:
+            drains = fine.table.get(("closure", "drain"), np.full(len(fine.times), np.nan))
+            exact = (
+                drains if key.startswith("drain") else np.full(len(fine.times), float(key == "correlation"))
+            )
+            curves = _finite({"exact m": (fine.times, exact)}) | curves
+        panels[title] = curves
     return panels
 
 

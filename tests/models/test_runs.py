@@ -54,12 +54,12 @@ def test_a_comparison_gives_what_the_closure_term_judges_and_the_constant_that_f
 @pytest.mark.parallel
 def test_rough_data_are_integrated_as_on_the_fine_mesh_and_the_steps_do_not_touch_it(monkeypatch):
     def inclusion(x):
-        return ufl.conditional((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2 < 0.07, 100, 1)
+        return ufl.conditional((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2 < 0.07, 1.0, 0.01)
 
     def source(x, t):
         return ufl.cos(3 * t) * ufl.exp(-300 * ((x[0] - 0.7) ** 2 + (x[1] - 0.3) ** 2))
 
-    equation = Transport(awkward_mesh("triangle", 3), diffusion=lambda x: inclusion(x) / 100, source=source)
+    equation = Transport(awkward_mesh("triangle", 3), diffusion=inclusion, source=source)
     forms = equation.on(fevms.Scales(equation.coarse_space(), refine=3, degree=2), warn=False)
     run = models.CoarseRun(forms, "galerkin", **STEPS)
     expected = forms.evolve(**STEPS, galerkin=True).advance_to(0.2).resolved
