@@ -128,7 +128,7 @@ class Orthogonal(ResidualBased):
     name = "orthogonal"
 
     def _fine_scale(self, resolved: Resolved) -> Expr:
-        return resolved.once(self, lambda: _orthogonal_scale(resolved))
+        return resolved._once(self, lambda: _orthogonal_scale(resolved))
 
 
 def _orthogonal_scale(resolved: Resolved) -> Expr:

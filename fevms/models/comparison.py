@@ -146,7 +146,7 @@ class Comparison(Mapping[str, Score]):
         self.truth = truth = fine if steps is None else steps.solution.resolved
         time, is_last = (0.0, True) if steps is None else (steps.time, steps.finished)
         for run in self.runs.values():
-            run.follow(time, truth)
+            run._follow(time, truth)
         self.advance(time)
         is_due = steps is None or is_last or time >= self._next_judged
         closure_term = closure_term or (lambda: None if steps is None else steps.closure_term())
@@ -161,7 +161,7 @@ class Comparison(Mapping[str, Score]):
         followed = {name: term for name, term in self._judged.items() if exact is not None or term.states}
         rate = None
         if steps is not None and any(term.uses_rate for term in followed.values()):
-            rate = None if (whole := steps.rate) is None else self.problem.projected(whole)
+            rate = None if (whole := steps.rate) is None else self.problem._projected(whole)
         for name, score in self._scores.items():
             score.errors = {} if score.failure else self._distances(self.runs[name].resolved, truth)
             score.error = next(iter(score.errors.values()), np.nan)
@@ -169,8 +169,8 @@ class Comparison(Mapping[str, Score]):
             values = self._at_truth(name, truth, rate, steps, exact is not None) if name in followed else None
             if exact is not None and values is not None:
                 wanted = exact.vector.array_r[:, None]
-                self._judge(name, wanted if self.runs[name].needs_truth else values, wanted, truth, weight)
-        self.record(time, is_last or is_due)
+                self._judge(name, wanted if self.runs[name]._needs_truth else values, wanted, truth, weight)
+        self._record(time, is_last or is_due)
 
     def advance(self, time: float | None = None) -> float:
         """Take the models to a time, or else one step of the first that still runs. Return that time."""
@@ -186,7 +186,7 @@ class Comparison(Mapping[str, Score]):
             score.drain, score.seconds = np.nan if score.failure else run.drain, run.seconds
         return np.nan if time is None else time
 
-    def record(self, time: float, stays: bool) -> None:
+    def _record(self, time: float, stays: bool) -> None:
         """Add the present scores to their histories. A long run keeps only some, and those that stay."""
         if stays or self._count % self._stride == 0:
             for score in self._scores.values():
@@ -243,8 +243,8 @@ class Comparison(Mapping[str, Score]):
         if steps is not None and ((term.uses_width and width is None) or (term.uses_rate and rate is None)):
             return None
         with term.named(None if steps is None else steps.time):
-            self.runs[name].set_data(0.0 if steps is None else steps.time)
-            term.put(problem.to_state(to_column(truth)), rate, width)
+            self.runs[name]._set_data(0.0 if steps is None else steps.time)
+            term.put(problem._to_state(to_column(truth)), rate, width)
             try:
                 term.prepare()
                 values = problem.nesting.transfer.restrict(term.load()) if is_wanted else None
@@ -268,7 +268,7 @@ class Comparison(Mapping[str, Score]):
         score.term_error = float(miss / size) if size else np.nan
         score.correlation = float(products[1, 2] / (own * size)) if own * size else np.nan
         score.drain_at_truth = float(problem.comm.allreduce(np.vdot(values, to_column(truth))))
-        score.drain = score.drain_at_truth if self.runs[name].needs_truth else score.drain
+        score.drain = score.drain_at_truth if self.runs[name]._needs_truth else score.drain
         fit = self._fits[name]
         fit[:] = fit[0] + weight * float(products[1, 2]), fit[1] + weight * float(own) ** 2
         if model.power and fit[1] and (constant := getattr(model, "constant", None)):

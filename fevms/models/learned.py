@@ -161,7 +161,7 @@ class TrainingData:
                 raise InputError(
                     "samples hold no flux. Give the closure term, or a model with conserve=False."
                 )
-            state, outputs = problem.projected(truth.resolved), self._gathered(self._outputs.exact(truth))
+            state, outputs = problem._projected(truth.resolved), self._gathered(self._outputs.exact(truth))
         else:
             samples, dofs = truth.samples() if isinstance(truth, ClosureTerm) else truth, problem.nesting.dofs
             if np.shape(samples["resolved"]) != (len(self._order), dofs.table.shape[1]):

@@ -15,7 +15,7 @@ from dolfinx import fem
 
 from fevms import backend
 from fevms.algebra.arrays import Array
-from fevms.algebra.assembly import assemble_matrix, to_column, to_function
+from fevms.algebra.assembly import assemble_matrix, to_column
 from fevms.algebra.inverse import Inverse, System
 from fevms.algebra.layout import Dofs
 from fevms.algebra.options import Settings
@@ -166,36 +166,32 @@ class CoarseProblem:
         self._projections: dict[tuple, tuple[fem.FunctionSpace, Dofs, Inverse]] = {}
         self.gap = 0.0
 
-    def start(self) -> Array:
+    def _start(self) -> Array:
         """Return the state Pu of what the fine u holds now."""
-        return self.projected(self.fine.u)
+        return self._projected(self.fine.u)
 
-    def projected(self, function: fem.Function) -> Array:
+    def _projected(self, function: fem.Function) -> Array:
         """Return the state Pu of a Function in the fine space."""
-        return self.to_state(self._projector.functionals.project(to_column(function)))
+        return self._to_state(self._projector.functionals.project(to_column(function)))
 
     @cached_property
     def _projector(self) -> Projector:
         is_trivial = isinstance(self.fine, Forms) and not self._has_fine
         return local_projector(self.fine) if is_trivial else self.fine.P  # type: ignore[arg-type]
 
-    def to_state(self, coefficients: Array) -> Array:
+    def _to_state(self, coefficients: Array) -> Array:
         """Return the state that has some coefficients in the coarse space."""
         return self.nesting.transfer.prolong(coefficients)
 
-    def to_function(self, state: Array) -> fem.Function:
-        """Return a state as a Function in the coarse space."""
-        return to_function(self.coarse, self.functionals.project(state), "resolved")
-
     @cached_property
-    def integrated(self) -> tuple[ufl.Form, ufl.Form | None, ufl.Form]:
+    def _integrated(self) -> tuple[ufl.Form, ufl.Form | None, ufl.Form]:
         """The implicit part of F, the explicit part and the mass, with a quadrature that suits the data."""
         written = self.forms.implicit, self.forms.explicit, self.forms.mass
         if not self._has_fine:
             return written
 
         def with_rule(least: int) -> Any:
-            return tuple(form and self.corrected(with_degree(form, least)) for form in written)
+            return tuple(form and self._corrected(with_degree(form, least)) for form in written)
 
         best, rules = with_rule(0), [0, *_HIGHER_RULES[self.mesh.topology.dim]]
         wanted, self.gap = self._probed(self.fine, self.fine.F), np.inf
@@ -217,20 +213,20 @@ class CoarseProblem:
         return best
 
     @cached_property
-    def rule(self) -> int:
+    def _rule(self) -> int:
         """The degree of the quadrature of models: the equation's own, and more if its data vary."""
-        cells = [each for form in self.integrated[:2] if form for each in form.integrals_by_type("cell")]
+        cells = [each for form in self._integrated[:2] if form for each in form.integrals_by_type("cell")]
         degree = max(2 * self.space.ufl_element().embedded_superdegree, *map(degree_of_rule, cells))
         if self._has_fine and self._moments.varying:
             return max(degree, _HIGHER_RULES[self.mesh.topology.dim][0])
         return degree
 
-    def corrected(self, form: ufl.Form, *changing: Expr) -> ufl.Form:
+    def _corrected(self, form: ufl.Form, *changing: Expr) -> ufl.Form:
         """Return a form whose data, if they do not change, are integrated as on the fine mesh."""
         return self._moments.corrected(form, [self.forms.time, *changing]) if self._has_fine else form
 
     @cached_property
-    def cell_size(self) -> fem.Function:
+    def _cell_size(self) -> fem.Function:
         """The d-th root of each cell's volume."""
         domain, dimension = self.mesh, self.mesh.topology.dim
         points, weights = basix.make_quadrature(
@@ -244,7 +240,7 @@ class CoarseProblem:
         size.x.scatter_forward()
         return size
 
-    def lagrange(self, degree: int, shape: tuple[int, ...]) -> tuple[fem.FunctionSpace, Dofs, Inverse]:
+    def _lagrange(self, degree: int, shape: tuple[int, ...]) -> tuple[fem.FunctionSpace, Dofs, Inverse]:
         """Return a continuous space on the coarse cells, its unknowns, and the inverse of its mass matrix."""
         if (degree, shape) not in self._projections:
             space = fem.functionspace(self.mesh, ("Lagrange", degree, shape or None))
@@ -295,7 +291,7 @@ class CoarseProblem:
 
     @cached_property
     def _probes(self) -> tuple[Array, Array]:
-        state, sizes = self.functionals.project(self.start()), self.functionals.coarse.sizes
+        state, sizes = self.functionals.project(self._start()), self.functionals.coarse.sizes
         largest = sizes.largest([state])[0]
         # The nudge is a function of the place, so that the outcome does not depend on the ranks.
         places = np.zeros((self.nesting.dofs.layout.local + 1, 1))

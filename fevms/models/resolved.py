@@ -81,7 +81,7 @@ class Resolved:
     @cached_property
     def size(self) -> Expr:
         """The filter width Δ = (cell volume)^(1/d)/p."""
-        return self.term.problem.cell_size / self.degree
+        return self.term.problem._cell_size / self.degree
 
     @cached_property
     def metric(self) -> Expr:
@@ -146,7 +146,7 @@ class Resolved:
 
         It follows ū. A time step takes it at the extrapolated state, and a steady solve iterates on it.
         """
-        space, dofs, inverse = self.term.problem.lagrange(self.degree, expression.ufl_shape)
+        space, dofs, inverse = self.term.problem._lagrange(self.degree, expression.ufl_shape)
         function = backend.new_function(space, "projection")
         form = ufl.inner(expression, ufl.TestFunction(space)) * self.dx
 
@@ -177,7 +177,7 @@ class Resolved:
             )
         self.term.states[state] = ufl.as_ufl(value)
 
-    def once[T](self, key: object, make: Callable[[], T]) -> T:
+    def _once[T](self, key: object, make: Callable[[], T]) -> T:
         """Return what `make` gave at the first call with this key, so that fields can share a state."""
         if key not in self._made:
             self._made[key] = make()
@@ -236,7 +236,7 @@ class Term:
     ) -> None:
         self.problem, self.name, self.is_steady = problem, name, is_steady
         self.u, self.rate = (backend.new_function(problem.space, each) for each in ("u", "rate"))
-        self.width, self.rule = fem.Constant(problem.mesh, 1.0), rule or problem.rule
+        self.width, self.rule = fem.Constant(problem.mesh, 1.0), rule or problem._rule
         self.dx = ufl.Measure("dx", problem.mesh, metadata={"quadrature_degree": self.rule})
         self.states: dict[fem.Function, Expr] = {}
         self._computations: list[Callable[[], None]] = []
@@ -251,7 +251,7 @@ class Term:
 
     @cached_property
     def form(self) -> ufl.Form | None:
-        return None if self._written.empty() else self.problem.corrected(self._written, self.width)
+        return None if self._written.empty() else self.problem._corrected(self._written, self.width)
 
     @cached_property
     def strong_forms(self) -> tuple[Expr, Expr]:

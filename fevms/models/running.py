@@ -85,10 +85,10 @@ class CoarseRun:
         self._settings, self._largest_truth = settings, 0.0
         self._truth: tuple[float, Array] | None = None
         self._steady: Solution | None = None
-        self._drain = 0.0 if term.form is None and not self.needs_truth else np.nan
+        self._drain = 0.0 if term.form is None and not self._needs_truth else np.nan
         self._stepper: Any = None
         self._start = (
-            problem.start() if initial is None else problem.to_state(problem.nesting.coefficients(initial))
+            problem._start() if initial is None else problem._to_state(problem.nesting.coefficients(initial))
         )
         self.evolution: Evolution | None = None
         self.scheme: str | None = None
@@ -102,8 +102,8 @@ class CoarseRun:
             return
         if (scheme := settings.pop("scheme", "implicit")) not in ("implicit", "split"):
             raise InputError(f'the scheme must be "implicit" or "split", got {scheme!r}')
-        self.scheme = "implicit" if term.uses_rate or self.needs_truth else scheme
-        implicit, explicit, mass = problem.integrated
+        self.scheme = "implicit" if term.uses_rate or self._needs_truth else scheme
+        implicit, explicit, mass = problem._integrated
         own = problem.forms
         settings["events"] = [*settings.get("events", ()), *own.in_time]
         with self._accounted(), warnings.catch_warnings():
@@ -113,7 +113,7 @@ class CoarseRun:
                 *(implicit, own.u, own.P),
                 **{"end": end, "mass": mass, "explicit": explicit, "time": own.time, "update": own.update},
                 scheme=self._make_stepper,
-                drive=None if self.needs_truth else problem.drive,
+                drive=None if self._needs_truth else problem.drive,
                 term=None if term.form is None else _InSteps(term),
                 **settings,
             )
@@ -127,7 +127,7 @@ class CoarseRun:
             yield self.resolved
 
     @property
-    def needs_truth(self) -> bool:
+    def _needs_truth(self) -> bool:
         """Whether the model is the exact term, which must be told Pu ahead of each step."""
         return isinstance(self.model, Exact)
 
@@ -159,7 +159,7 @@ class CoarseRun:
     @property
     def residual(self) -> ufl.Form | None:
         """The form that ū makes zero, with the model's term. It gives fluxes and forces, if it is known."""
-        if self.needs_truth:
+        if self._needs_truth:
             return None
         if self.evolution is not None:
             is_known = self.evolution.step > 0 or self._term.form is None
@@ -174,9 +174,9 @@ class CoarseRun:
         It is NaN before the first step, and for the exact term, whose drain is that of the `ClosureTerm`.
         """
         is_solved = self._steady is not None or (self._stepper is not None and self._stepper.has_stepped)
-        if np.isnan(self._drain) and is_solved and not self.needs_truth:
+        if np.isnan(self._drain) and is_solved and not self._needs_truth:
             with self._term.named(self.time):
-                self.set_data(self.time)
+                self._set_data(self.time)
                 own = np.vdot(self._term.load(), to_column(self._term.u))
                 self._drain = float(self.problem.comm.allreduce(own))
         return self._drain
@@ -189,7 +189,7 @@ class CoarseRun:
 
     def advance(self, time: float | None = None) -> None:
         """Take one step, or the steps up to a time. A steady run solves its problem."""
-        if self.needs_truth and self._truth is None:
+        if self._needs_truth and self._truth is None:
             raise InputError("the exact term needs the fine solution. Run it in a comparison.", key=self.name)
         with self._accounted():
             try:
@@ -202,12 +202,12 @@ class CoarseRun:
             except (InputError, SolverError) as error:
                 raise self._explained(error) from error
             self._require_bounded()
-        if self._term.form is not None or self.needs_truth:
+        if self._term.form is not None or self._needs_truth:
             self._drain = np.nan
 
-    def follow(self, time: float, truth: fem.Function) -> None:
+    def _follow(self, time: float, truth: fem.Function) -> None:
         """Tell the run the true ū = Pu at the time that it will go to next."""
-        state = self.problem.to_state(to_column(truth))
+        state = self.problem._to_state(to_column(truth))
         self._truth, self._largest_truth = (time, state), max(self._largest_truth, self._largest(state))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -224,7 +224,7 @@ class CoarseRun:
         self._stepper.has_stepped = False
         self._term.restore(f"{path}-model", evolution.step)
 
-    def set_data(self, time: float) -> None:
+    def _set_data(self, time: float) -> None:
         """Give the problem's forms the data of a time; at the end of a step, those from before any switch."""
         if (stepper := self._stepper) is None:
             return
@@ -240,7 +240,7 @@ class CoarseRun:
         return self.evolution
 
     def _make_stepper(self, problem: TransientProblem) -> Stepper:
-        if self.needs_truth:
+        if self._needs_truth:
             self._stepper = ExactStepper(self._term, problem)
             self._stepper.truth = lambda: self._truth
         elif self.scheme == "split":
@@ -250,7 +250,7 @@ class CoarseRun:
         return self._stepper
 
     def _steady_form(self) -> ufl.Form:
-        implicit, explicit, _ = self.problem.integrated
+        implicit, explicit, _ = self.problem._integrated
         form = implicit if explicit is None else implicit + explicit
         term = self._term
         return form if term.form is None else form + ufl.replace(term.form, {term.u: self.problem.forms.u})
@@ -258,7 +258,7 @@ class CoarseRun:
     def _solve_steady(self) -> None:
         problem, term, forms = self.problem, self._term, self.problem.forms
         F, state = self._steady_form(), self._start if self._truth is None else self._truth[1]
-        if self.needs_truth:
+        if self._needs_truth:
             residual = Residual(F, forms.u, forms.P)
             state = Newton(residual).solve(state, shift=residual.evaluate(state))
         else:

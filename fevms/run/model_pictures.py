@@ -40,7 +40,7 @@ def draw_models(
     """Draw the scores and the quantities of all models over time, and their last fields side by side."""
     if run.takes_steps:
         # A curve's style follows its place, so all panels have one order. The exact model is the reference.
-        names = [name for name, each in comparison.runs.items() if not each.needs_truth]
+        names = [name for name, each in comparison.runs.items() if not each._needs_truth]
         names.sort(key=lambda name: not np.isfinite(comparison[name].history["correlation"]).any())
         panels = _score_panels(comparison, names, fine)
         panels |= _quantity_panels({name: histories[name] for name in names}, fine)

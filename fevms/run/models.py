@@ -118,7 +118,7 @@ class Models(Observer):
                 )
         for each in self._living():
             with _as_tables(run.case):
-                each.coarse.set_data(each.coarse.time)
+                each.coarse._set_data(each.coarse.time)
                 for observer in each.observers:
                     observer.observe(each)
 
@@ -234,7 +234,7 @@ class _Clock:
         self._comparison, self._case, self.end, self.time, self.step = comparison, case, end, 0.0, 0
         self._steps = [run.evolution for run in comparison.runs.values() if run.evolution is not None]
         self.time_tolerance = self._steps[0].time_tolerance
-        comparison.record(0.0, stays=True)
+        comparison._record(0.0, stays=True)
 
     def __iter__(self) -> Iterator[None]:
         while not self.finished:
@@ -244,7 +244,7 @@ class _Clock:
                 self.time = self.end
             else:
                 self.time, self.step = time, self.step + 1
-                self._comparison.record(time, self.finished)
+                self._comparison._record(time, self.finished)
             yield
 
     @property
