@@ -27,6 +27,14 @@ CLAIMS = {
         "of_model.error > 5 * of_response.error",
         "0 < of_model.correlation < 0.9",
     ],
+    "6-ranking-models": [
+        "list(ranking)[0] == 'grad-div' and list(ranking)[-1] == 'no model'",
+        "ranking['grad-div'].error < 0.6 * min(ranking['WALE'].error, ranking['Smagorinsky'].error)",
+        "all(abs(ranking[name].correlation) < 0.2 for name in list(ranking)[:-1])",
+    ],
+    "7-training-a-model": [
+        "2 * ranking['learned'].error < min(ranking[name].error for name in rivals if name != 'learned')",
+    ],
 }
 
 
