@@ -1,4 +1,4 @@
-"""The file of a checkpoint: one line of JSON, then a row of doubles for each cell; see docs/time.md.
+"""The file of a checkpoint: one line of JSON, then a row of doubles for each cell; see docs/formats.md.
 
 Rows follow the cells' numbers in the mesh's input, and hold coefficients in the reference cell's basis, so
 a file does not depend on the partition. Each rank writes and reads its own stretch of rows.
