@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 import ufl
@@ -17,6 +15,7 @@ from dolfinx import fem
 from fevms import backend
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_column
+from fevms.algebra.sizes import largest_magnitude
 from fevms.errors import InputError
 from fevms.green.solution import Solution
 from fevms.parallel import anywhere
@@ -88,7 +87,7 @@ class Candidate:
                 return False
         solved, without, at_zero = residuals
         moved, terms = (
-            nesting.comm.allreduce(np.abs(each[rows]).max(initial=0), MPI.MAX)
+            largest_magnitude(nesting.comm, each[rows])
             for each in (unknowns.free_part(without - solved), np.abs(without) + np.abs(at_zero))
         )
         # With no other terms, zero is a trivial solution beside the one that is sought.
@@ -191,7 +190,7 @@ class Change:
         return np.array([total, evaluate(differences[1], probes).reshape(total.shape)])
 
     def _largest(self, values: Array) -> float:
-        return float(self._comm.allreduce(np.abs(values).max(initial=0), MPI.MAX))
+        return float(largest_magnitude(self._comm, values))
 
 
 def _mean_squares(part: Part, values: Array) -> Array:

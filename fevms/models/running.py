@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from os import PathLike
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,6 +17,7 @@ from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.assembly import to_column, to_function
 from fevms.algebra.options import Settings
+from fevms.algebra.sizes import largest_magnitude
 from fevms.equations import Forms
 from fevms.errors import ConvergenceError, InputError, SolverError, StateWarning, speaking_of
 from fevms.green.solution import Solution, split_solution
@@ -316,7 +315,7 @@ class CoarseRun:
 
     def _largest(self, state: Array) -> float:
         primary = ~self.problem.functionals.fine.auxiliary
-        return float(self.problem.comm.allreduce(np.abs(state[primary]).max(initial=0), MPI.MAX))
+        return float(largest_magnitude(self.problem.comm, state[primary]))
 
     @contextmanager
     def _accounted(self) -> Iterator[None]:
