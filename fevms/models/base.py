@@ -11,10 +11,11 @@ from typing import Any, ClassVar
 import ufl
 
 from fevms.errors import InputError
+from fevms.models.resolved import Resolved
 from fevms.scales.formula import Expr
 
 type Written = ufl.Form | Expr | None
-type AnyModel = Model | Callable[[Any, Expr], Written]
+type AnyModel = Model | Callable[[Resolved, Expr], Written]
 
 _TYPES: dict[str, type[Model]] = {}
 
@@ -41,7 +42,7 @@ class Model(ABC):
             _TYPES[name] = cls
 
     @abstractmethod
-    def term(self, resolved: Any, v: Expr) -> Written:
+    def term(self, resolved: Resolved, v: Expr) -> Written:
         """Return the term for one field: an integrand or a linear form, or None if that field has none.
 
         It is called once for each field that is neither a pressure nor a flux. It should raise InputError
@@ -54,10 +55,10 @@ class Model(ABC):
 
 
 class _Function(Model):
-    def __init__(self, function: Callable[[Any, Expr], Written]) -> None:
+    def __init__(self, function: Callable[[Resolved, Expr], Written]) -> None:
         self._function = function
 
-    def term(self, resolved: Any, v: Expr) -> Written:
+    def term(self, resolved: Resolved, v: Expr) -> Written:
         return self._function(resolved, v)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Protocol
 
 import basix
 import basix.ufl
@@ -19,7 +19,6 @@ from fevms.algebra.assembly import assemble_vector, to_column, to_function
 from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import cell_slots
 from fevms.errors import FevmsError, InputError
-from fevms.models.base import Model
 from fevms.models.problem import CoarseProblem, Physics
 from fevms.parallel import anywhere
 from fevms.scales.copies import refresh
@@ -222,6 +221,12 @@ def _nonzero(value: Expr) -> Expr:
     return ufl.conditional(value > 0, value, 1)
 
 
+class _WritesTerm(Protocol):
+    """What a `Term` needs of a `Model`."""
+
+    def term(self, resolved: Resolved, v: Expr) -> ufl.Form | Expr | None: ...
+
+
 class Term:
     """A model written on a problem, in Functions of its own, with its state.
 
@@ -232,7 +237,7 @@ class Term:
     """
 
     def __init__(
-        self, problem: CoarseProblem, model: Model, name: str, is_steady: bool, rule: int | None = None
+        self, problem: CoarseProblem, model: _WritesTerm, name: str, is_steady: bool, rule: int | None = None
     ) -> None:
         self.problem, self.name, self.is_steady = problem, name, is_steady
         self.u, self.rate = (backend.new_function(problem.space, each) for each in ("u", "rate"))
@@ -361,7 +366,7 @@ class Term:
         one = fem.Constant(self.problem.mesh, 1.0)
         return [compile_expression(one * value, points, self.problem.comm) for value in self.states.values()]
 
-    def _checked(self, model: Model, resolved: Resolved, test: Expr) -> ufl.Form:
+    def _checked(self, model: _WritesTerm, resolved: Resolved, test: Expr) -> ufl.Form:
         try:
             written = model.term(resolved, test)
         except InputError:
