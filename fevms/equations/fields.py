@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -88,7 +90,9 @@ class FineField:
     def sums(self, values: Array, coarse: bool = False) -> Array:
         """Return the sum of some owned values over the unknowns of each component, on every rank."""
         owned = self._coarse_unknowns if coarse else self._unknowns
-        return self._layout.comm.allreduce(np.array([values[slots].sum() for slots in owned]))
+        sums = np.array([values[slots].sum() for slots in owned], float)
+        self._layout.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums
 
     def locate(self, chosen: Mask) -> Places:
         """Return the nodes of some owned unknowns, as each owned cell sees them."""

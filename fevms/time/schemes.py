@@ -7,6 +7,7 @@ has one matrix for both stages, so that starting costs one factorization and no 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,9 +46,10 @@ class History:
 
     def extrapolation(self, width: float, count: int) -> Array:
         """Return the weights of the latest `count` states in their polynomial, a step of this width ahead."""
-        distances = self.distances(width)[:count]
-        others = [np.delete(distances, i) for i in range(len(distances))]
-        return np.array([np.prod(rest / (rest - own)) for own, rest in zip(distances, others, strict=True)])
+        nodes = list(enumerate(self.distances(width)[:count]))
+        return np.array(
+            [math.prod((d / (d - own) for j, d in nodes if j != i), start=1.0) for i, own in nodes]
+        )
 
     def explicit_weights(self, width: float, order: int) -> Array:
         """Return the weights of the states in the one at which a step of this order takes explicit terms.
