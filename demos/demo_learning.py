@@ -32,7 +32,7 @@ OPTIONS = {
 }
 report = Report("learning", __doc__, serial=True, options=OPTIONS)
 rng, is_flow = np.random.default_rng(0), report.arguments.flow
-TRAIN, TEST = report.arguments.train or (4 if is_flow else 10), report.arguments.test or (1 if is_flow else 3)
+TRAIN, TEST = report.arguments.train or (4 if is_flow else 10), report.arguments.test or (1 if is_flow else 2)
 SAMPLED_EVERY = 5
 
 if is_flow:

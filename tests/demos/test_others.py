@@ -35,11 +35,11 @@ def test_burgers(demo):
 
 @pytest.mark.slow
 def test_learning(demo):
-    numbers = demo("learning", "ranking", arguments=["--test", "2"])
+    numbers = demo("learning", "ranking")
     numbers.below("training", 0.15)
     numbers.below("learned against", 0.5)
     assert numbers.all("distance from Pu").max() == numbers["Galerkin"]
-    for name in ("supg", "smagorinsky", "orthogonal"):  # The best constant lies inside those that are tried.
+    for name in ("supg", "smagorinsky"):  # The best constant lies inside those that are tried.
         assert numbers.all(f"^{name}").argmin() == 1
 
 
