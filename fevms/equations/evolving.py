@@ -31,7 +31,9 @@ def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **set
             update(time)
         forms.update(time)
 
-    run = Evolution(forms.implicit, forms.u, forms.P, time=forms.time, update=set_data, **settings)
+    if update is not None or forms.in_time:
+        settings["update"] = set_data
+    run = Evolution(forms.implicit, forms.u, forms.P, time=forms.time, **settings)
     start, reviews = run.time, 0
     is_changing = (forms.moving or not forms.linear) and not (settings.get("galerkin") or run.is_localized)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ from fevms.time.stepper import Stepper
 # a decay to zero, or a rise from it, would need the same number of steps for each of its many e-foldings.
 NEGLIGIBLE = 1e-3
 _LEAST_VARIATION = 1e-2  # of a field's magnitude, which is the least size of one that is nearly constant
-_ABOVE_NOISE = 100  # An error counts once it is this many times what round-off can do.
+ABOVE_NOISE = 100  # An error counts once it is this many times what round-off can do.
 # Following an error costs about as much as a Newton step. So from this many unknowns, the sum of the local
 # errors stands in for it up to the first share of a field, and again once it is below the second.
 _SPARE_FROM = 5000
@@ -47,6 +47,12 @@ class FieldNorm:
     def __call__(self, error: Array) -> Array:
         """Return the largest magnitude in each field, where no condition prescribes it."""
         return self.extremes(self._unknowns.free_part(error[:, :1])).max(axis=0)
+
+    def products(self, columns: Sequence[Array], weights: Array) -> Array:
+        """Return the inner products of some columns, with each field multiplied by its weight."""
+        block = np.hstack(columns)
+        fields = [weight * block[slots] for weight, slots in zip(weights, self._slots, strict=True)]
+        return self._unknowns.layout.comm.allreduce(sum(field.T @ field for field in fields))
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ class Sizes:
         """Return errors relative to the present sizes, or to others. What may be noise counts as zero."""
         with np.errstate(over="ignore"):
             shares = errors / np.maximum(self.present if sizes is None else sizes, _TINY)
-        return np.where(errors <= _ABOVE_NOISE * self.noise, 0.0, shares)
+        return np.where(errors <= ABOVE_NOISE * self.noise, 0.0, shares)
 
     def _without_offset(self, magnitudes: Array) -> Array:
         return np.clip(self.extremes.sum(axis=0), _LEAST_VARIATION * magnitudes, magnitudes)

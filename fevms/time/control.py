@@ -25,10 +25,11 @@ _LEAP = 1e-6  # the share of a step that makes a state consistent, where nothing
 _STEPS_BETWEEN_LEAPS = 8  # A jump that comes again sooner is no jump of the data.
 _NOTHING = 1e-10  # A field rises from nothing if one step multiplies it by more than the inverse of this.
 _MOST_PEAKS = 4  # of the data, at which such a field's size is tried out
-_CALM, _BLOW_UP = (
-    1e-4,
-    100,
-)  # A field blows up if it grows by the second, in steps below the first of the past.
+# A field blows up if it grows by the second, in steps below the first of the past.
+_CALM, _BLOW_UP = 1e-4, 100
+# A step errs by about a fifth of |λΔt|^(order + 1) of a disturbance, which may be twice the tolerance.
+_DISTURBANCE_ERROR = 0.1
+_MOST_CUTS_FOR_DISTURBANCE = 3  # What outlasts these is a jump of the data, which looks alike at any width.
 
 
 class Controller:
@@ -48,6 +49,7 @@ class Controller:
         stable = run.stepper.longest(run.progress.state)
         if run.progress.width > stable:
             run.change(width=_LEAST_CUT * stable, held=0)
+        rejected = run.rejected
         while True:
             end, width = self._planned(stop)
             try:
@@ -58,10 +60,18 @@ class Controller:
             # The factor by which the width could change, with the error rising as its power.
             power = 2 if step.starting else run.scheme.order + 1
             factor = (_TARGET / max(errors.max(), np.finfo(float).eps)) ** (1 / power)
+            if errors.max() > 1:
+                self._reject(width, factor, stop, run.names[errors.argmax()])
+                continue
+            may_cut = run.rejected - rejected < _MOST_CUTS_FOR_DISTURBANCE and _MOST_CUT * width > self._shortest()
+            if disturbance := run.disturbance(step) if may_cut else 0:
+                power = run.scheme.order + 1
+                share = _DISTURBANCE_ERROR * abs(disturbance) ** power / self._tolerance
+                errors, factor = np.maximum(errors, share), min(factor, (_TARGET / share) ** (1 / power))
             if errors.max() <= 1:
                 break
-            self._reject(width, factor, stop, run.names[errors.argmax()])
-        run.accept(step, end, width)
+            self._reject(width, factor, stop, run.names[0])
+        run.accept(step, end, width, disturbance)
         self._steps_since_leap += 1
 
         growth = min(factor, _MOST_GROWTH, _NEAR_TOLERANCE * stable / width)

@@ -13,6 +13,7 @@ import numpy as np
 from fevms.algebra.arrays import Array
 from fevms.errors import InputError
 from fevms.time.accuracy import FieldNorm, GlobalError, Sizes
+from fevms.time.disturbance import Point, growing_mode, with_step
 from fevms.time.events import Events
 from fevms.time.schemes import BDF, FIRST_STAGE, History, Stage, Step
 from fevms.time.stepper import Stepper
@@ -77,6 +78,7 @@ class Progress:
         is_fresh: Whether the run starts here, or the data jump, so that the state may not suit them.
         is_consistent: Whether such a state could be fitted to them; None until that is tried.
         calm: The fields' magnitudes when the steps were last wide, which tells a blow-up.
+        points: The latest states with their rates, if the stepper is autonomous.
     """
 
     history: History
@@ -89,6 +91,7 @@ class Progress:
     held: int = 0
     is_fresh: bool = True
     is_consistent: bool | None = None
+    points: tuple[Point, ...] = ()
 
     @property
     def state(self) -> Array:
@@ -155,11 +158,22 @@ class Integration:
             sizes=replace(self.progress.sizes, noise=steps * self.norm(self.stepper.round_off(state)))
         )
 
-    def accept(self, step: Step, end: float, width: float) -> None:
-        """Add the step that was just taken."""
+    def disturbance(self, step: Step) -> complex:
+        """Return λ times the width of the step just taken, if a small disturbance grows as exp(λt); else 0."""
+        if not self.stepper.autonomous:
+            return 0
+        points, sizes = with_step(self.progress.points, step), self.progress.sizes.present
+        return growing_mode(points, step, self.norm, sizes, lambda: self.norm(self.stepper.round_off(step.state)))
+
+    def accept(self, step: Step, end: float, width: float, disturbance: complex = 0) -> None:
+        """Add the step that was just taken, with its `disturbance`."""
         before, order = self.progress, self.scheme.order
         sizes = before.sizes.after(self.norm.extremes(step.state))
         error = before.error.after(step, before.history, width, self.scheme, self.stepper, self.norm, sizes)
+        if disturbance.real > 0:  # Its error grows with it, however small that is beside the field.
+            error = replace(error, bound=error.bound + min(abs(disturbance), 1) ** (order + 1))
+        if self.stepper.autonomous:
+            self.change(points=with_step(before.points, step))
         history = before.history.advanced(end, width, step.state, order + 1)
         if len(history.states) <= order:
             history = replace(history, rate=step.stage.rate * (step.state - step.stage.past))

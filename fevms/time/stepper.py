@@ -35,6 +35,7 @@ class Stepper(ABC):
         evolving: The rows of each field that has a time derivative, by its name. Only these count as error.
         implicit: Whether a state solves F(u) + M ∂u/∂t = 0 with the ∂u/∂t of its last stage.
         fine: Whether the fine coefficients of a state cost next to nothing.
+        autonomous: Whether the rate is known to depend on the state alone.
         patient: Set by the loop for a step of a given width, to have every means of solving it tried.
     """
 
@@ -42,6 +43,7 @@ class Stepper(ABC):
     evolving: dict[str, Mask]
     implicit = True
     fine = True
+    autonomous = False
     patient = False
 
     @abstractmethod
@@ -103,6 +105,7 @@ class FineStepper(Stepper):
     def __init__(self, problem: TransientProblem) -> None:
         self.problem, self.unknowns = problem, problem.equations.unknowns
         self.evolving = {field.name: self.unknowns.masks[field.name] for field in problem.differential}
+        self.autonomous = problem.is_autonomous
         self._projected: list[tuple[Array, Array]] = []
 
     def initial(self, rate: float) -> Array:
