@@ -63,7 +63,9 @@ class Controller:
             if errors.max() > 1:
                 self._reject(width, factor, stop, run.names[errors.argmax()])
                 continue
-            may_cut = run.rejected - rejected < _MOST_CUTS_FOR_DISTURBANCE and _MOST_CUT * width > self._shortest()
+            may_cut = (
+                run.rejected - rejected < _MOST_CUTS_FOR_DISTURBANCE and _MOST_CUT * width > self._shortest()
+            )
             if disturbance := run.disturbance(step) if may_cut else 0:
                 power = run.scheme.order + 1
                 share = _DISTURBANCE_ERROR * abs(disturbance) ** power / self._tolerance
@@ -154,6 +156,8 @@ class Controller:
             self._leap(min(width, (stop - run.time) / 2))
             self._steps_since_leap = 0
             return run.change(width=min(width / _LEAP, FIRST_WIDTH * (run.schedule.end - run.schedule.start)))
+        elif self._shortest() > _SHORTEST_OF_PAST * (run.schedule.end - run.schedule.start):
+            reason = "so late a time has too few digits for shorter steps. Count the time from the start."
         else:
             reason = (
                 f"{cause} cannot meet the tolerance. It may be singular here, or switch back and forth; or "

@@ -502,7 +502,9 @@ class Evolution:
         return self._u in _LEFT and not anywhere(self._comm, (to_column(self._u) != _LEFT[self._u][1]).any())
 
     def _warn_of_another_runs_state(self, start: float) -> None:
-        is_left = self._is_as_left() and anywhere(self._comm, _LEFT[self._u][1].any())  # Zero is a usual start.
+        is_left = self._is_as_left() and anywhere(
+            self._comm, _LEFT[self._u][1].any()
+        )  # Zero is a usual start.
         if is_left and not np.isclose(time := _LEFT[self._u][0], start, rtol=1e-9, atol=0):
             warn(
                 StateWarning,

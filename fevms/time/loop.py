@@ -17,10 +17,13 @@ _WITHIN_EVEN_STEP = 1e-4  # the tolerance of the steps into which an even one is
 
 _PARTS = 4  # The starter turns a stiff mode into as much as −0.2 times itself, and four steps into 0.002.
 _ROUGH = 0.01  # the least overshoot of a first step, relative to its field, that has it taken in parts
+_KINKS_APART = 1.5  # steps; a kink that the next follows sooner is not worth a new start
 _LARGE_ERROR = 0.05  # which shows in a plot
 # The stable width is that of a uniform stream at the highest speed. Vortices bear somewhat more, and steps
 # that do prove unstable show in their estimated error.
 _BEYOND_LIMIT = 1.5
+# A step misses a disturbance beyond this |λΔt|. A few such steps in a row must lose these e-foldings of it.
+_MISSES, _MISSED_GROWTH = 0.7, 2
 _ADVICE = "Take more steps, or give a tolerance in place of their number."
 
 
@@ -31,6 +34,7 @@ class TimeLoop(Integration):
         super().__init__(stepper, schedule, events)
         tolerance = _WITHIN_EVEN_STEP if schedule.steps else schedule.tolerance or DEFAULT_TOLERANCE
         self._controller, self._has_warned = Controller(self, tolerance), False
+        self._missed_growth = 0.0
         stops = np.unique(np.array([*schedule.times, schedule.end], float))
         self._stops = stops[np.diff(stops, append=np.inf) > events.margin]
 
@@ -73,13 +77,26 @@ class TimeLoop(Integration):
         if self.events.is_sudden(self.time, end):
             return self._in_controlled_steps(end, "the data change within one even step")
         start = self.time
-        while (jump := self.events.next_switch(self.time, jumps_only=True)) < end - self.events.margin:
-            self._fixed_step(jump, jump - self.time)
-        if self.time == start:
-            self._fixed_step(end, width)
-        else:
-            self._fixed_step(end, end - self.time)
+        while (cut := self._next_cut(width)) < end - self.events.margin:
+            self._fixed_step(cut, cut - self.time)
             self.restart()
+        is_whole = self.time == start
+        self._fixed_step(end, width if is_whole else end - self.time)
+        if not is_whole or cut <= end + self.events.margin:
+            self.restart()
+
+    def _next_cut(self, width: float) -> float:
+        """Return the time of the next jump of the data, or that of a kink near enough to matter.
+
+        Across a kink of boundary data, the BDF's ∂u/∂t is wrong at any width, and with it forces and fluxes.
+        Kinks that follow one another closely, as in a long table, stand for a smooth curve.
+        """
+        jump, kink = self.events.next_switch(self.time, jumps_only=True), self.events.next_switch(self.time)
+        while self.stepper.fine and kink < min(jump, self.time + 2 * width):
+            if (following := self.events.next_switch(kink)) > kink + _KINKS_APART * width:
+                return kink
+            kink = following
+        return jump
 
     def _fixed_step(self, end: float, width: float) -> None:
         if self.progress.is_fresh:
@@ -88,7 +105,9 @@ class TimeLoop(Integration):
         try:
             step = self.attempt(end, width, patient=True)
             if not (before.is_fresh and self._overshoots(step)):
-                return self.accept(step, end, width)
+                disturbance = self.disturbance(step)
+                self._warn_if_missed(disturbance, width)
+                return self.accept(step, end, width, disturbance)
             report.fallback(f"to a first step in {_PARTS} parts, since the state is rough")
             for left in reversed(range(_PARTS)):
                 time = end - left * width / _PARTS
@@ -126,6 +145,18 @@ class TimeLoop(Integration):
                 f"stable up to about {longest:.3g}. {_ADVICE}"
             )
             warn(ResolutionWarning, message, topic="Courant number", severity=width / longest)
+
+    def _warn_if_missed(self, disturbance: complex, width: float) -> None:
+        before = self._missed_growth
+        if before > _MISSED_GROWTH:
+            return
+        self._missed_growth = before + min(disturbance.real, _MISSES) if abs(disturbance) > _MISSES else 0.0
+        if self._missed_growth > _MISSED_GROWTH:
+            message = (
+                f"near t = {self.time:g}, the state is unstable to a small disturbance with the time scale "
+                f"{width / abs(disturbance):.3g}, which steps of {width:.3g} cannot follow. {_ADVICE}"
+            )
+            warn(ResolutionWarning, message, topic="instability", severity=abs(disturbance))
 
     def _warn_of_large_error(self) -> None:
         field = self.largest_errors.argmax()

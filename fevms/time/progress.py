@@ -159,11 +159,13 @@ class Integration:
         )
 
     def disturbance(self, step: Step) -> complex:
-        """Return λ times the width of the step just taken, if a small disturbance grows as exp(λt); else 0."""
+        """Return λΔt for the step just taken, if a small disturbance grows as exp(λt); else 0."""
         if not self.stepper.autonomous:
             return 0
         points, sizes = with_step(self.progress.points, step), self.progress.sizes.present
-        return growing_mode(points, step, self.norm, sizes, lambda: self.norm(self.stepper.round_off(step.state)))
+        return growing_mode(
+            points, step, self.norm, sizes, lambda: self.norm(self.stepper.round_off(step.state))
+        )
 
     def accept(self, step: Step, end: float, width: float, disturbance: complex = 0) -> None:
         """Add the step that was just taken, with its `disturbance`."""

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fevms import report
+from fevms import backend, report
 from fevms.algebra.arrays import Array, Mask
 from fevms.algebra.assembly import to_function
 from fevms.errors import InputError, SolverError
@@ -105,7 +105,10 @@ class FineStepper(Stepper):
     def __init__(self, problem: TransientProblem) -> None:
         self.problem, self.unknowns = problem, problem.equations.unknowns
         self.evolving = {field.name: self.unknowns.masks[field.name] for field in problem.differential}
-        self.autonomous = problem.is_autonomous
+        has_time = problem.time is not None and any(
+            backend.unwrapped(each) is backend.unwrapped(problem.time) for each in problem.form.constants()
+        )
+        self.autonomous = not has_time and problem.update is None and problem.term is None
         self._projected: list[tuple[Array, Array]] = []
 
     def initial(self, rate: float) -> Array:

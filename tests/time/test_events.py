@@ -100,3 +100,13 @@ def test_a_table_in_time_is_integrated_exactly(interpolation, heat):
 def test_a_bad_table_is_refused(rows):
     with pytest.raises(fevms.InputError, match="table in time"):
         fevms.time_table(Rod().t, *rows)
+
+
+@pytest.mark.parametrize(("steps", "order"), [(20, 2), (19, 3)])
+def test_even_steps_have_the_right_rate_after_a_kink_of_the_boundary_data(steps, order):
+    rod = Rod(held=True)
+    ramp = ufl.min_value(rod.t, 0.5)
+    run = rod.run(wall=lambda t: min(t, 0.5), end=1, steps=steps, order=order, events=[ramp])
+    for solution in run:
+        if solution.time > 0.5:
+            assert fevms.evaluate(run.rate, [0.0])[0] == pytest.approx(0, abs=1e-9)

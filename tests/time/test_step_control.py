@@ -178,3 +178,37 @@ def test_a_term_reads_the_rate_and_keeps_a_state():
 def test_bad_schedules_are_refused(settings, message):
     with pytest.raises(fevms.InputError, match=message):
         Rod().run(end=1, **settings)
+
+
+def balanced(seed):
+    """∂u/∂t = u(1 − u)(u − ½), just beside its unstable state ½."""
+    rod = Rod((0, -0.5, 1.5, -1), 0.5 + seed)
+    return rod.F, rod.u, rod.P
+
+
+@pytest.mark.parallel
+def test_a_disturbance_far_below_the_tolerance_grows_on_time():
+    run = fevms.Evolution(*balanced(1e-8), end=70, order=3)
+    run.advance_to(70)
+    grown = 1e-8 * np.exp(70 / 4)
+    assert value(run.solution) == pytest.approx(0.5 + grown / np.sqrt(1 + 4 * grown**2), rel=5e-3)
+
+
+def test_even_steps_that_damp_an_instability_say_so():
+    with pytest.warns(fevms.ResolutionWarning, match="unstable .* time scale 4,"):
+        fevms.Evolution(*balanced(1e-8), end=200, steps=8).advance_to(200)
+
+
+def test_an_oscillation_grows_from_below_the_tolerance():
+    scales = Rod().scales
+    scales = fevms.Scales(fevms.coarse_space(scales.coarse.mesh, ["h10", "h10"], 1), refine=1)
+    u, v = fem.Function(scales.fine), ufl.TestFunction(scales.fine)
+    u.x.array[:] = 1
+    u.sub(0).interpolate(lambda x: 1 + 1e-8 + 0 * x[0])
+    matrix = np.array([[1.4, 1], [-2.4, -1]])  # Its length shrinks during a part of each turn.
+    F = -ufl.dot(ufl.as_matrix(matrix.tolist()) * (u - ufl.as_vector([1, 1])), v) * ufl.dx
+    run = fevms.Evolution(F, u, fevms.Projector(scales, ["h10", "h10"], bcs=[]), end=20, order=3)
+    run.advance_to(20)
+    rates, modes = np.linalg.eig(matrix)
+    exact = (modes @ (np.exp(20 * rates) * np.linalg.solve(modes, [1e-8, 0]))).real
+    assert np.linalg.norm(value(run.solution) - 1 - exact) < 0.03 * np.linalg.norm(exact)
