@@ -158,7 +158,7 @@ class Newton:
         if not (history.any() and self._jacobian.exists):
             return (0.0,) * len(history)
         terms = self._jacobian.block_sizes() @ self.sizes.largest([self._last])[0]
-        norms = np.linalg.norm(history * quotient(1.0, np.maximum(terms, history[0])), axis=1)
+        norms = np.hypot.reduce(history * quotient(1.0, np.maximum(terms, history[0])), axis=1)
         return tuple((norms / (norms[0] or 1)).tolist())
 
     def round_off(self, x: Array) -> Array:
