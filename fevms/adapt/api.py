@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy.typing as npt
 from dolfinx import fem
@@ -170,7 +170,7 @@ def adapt_mesh(
         if is_equation(forms):
             source = forms if present is domain else forms.on_domain(present)
         elif domain is not None:
-            source = partial(_with_domain, forms, present)
+            source = partial(_with_domain, cast(Callable, forms), present)
         goal = Goal(
             fine_tolerance, Measure(as_points((), space.mesh)), max_unknowns, patience=_patience(forms)
         )

@@ -98,7 +98,8 @@ class CellMatrix:
         kinds, first = classify(np.packbits(pattern, axis=1))
         distinct, panels = pattern[first], [(np.ones(len(pattern), bool), pattern.any(axis=0))]
         for fill in (0, 0.5):  # the least share of a panel's columns that each of its rows uses
-            left, found = distinct.any(axis=1), []
+            left = distinct.any(axis=1)
+            found: list[tuple[Mask, Mask]] = []
             while left.any() and len(found) < _MOST_PANELS:
                 columns = distinct[(distinct.sum(axis=1) * left).argmax()]
                 fits = (

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 from fevms import backend
-from fevms.algebra.arrays import Array
+from fevms.algebra.arrays import Array, Indices
 from fevms.algebra.assembly import assemble_vector
 from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import Dofs, cell_slots
@@ -83,7 +83,10 @@ class Learned(Model):
             raise InputError(
                 f"give a whole number from 0 to {_MOST_LAYERS}, and not {layers!r}", key="layers"
             )
-        self.function, self.layers, self.conserve, self.features = function, layers, conserve, features
+        self.function: Callable[[Array], Any] | None = function
+        self.layers: int = layers
+        self.conserve: bool = conserve
+        self.features: Callable[[Resolved], Sequence[Expr]] | None = features
 
     def term(self, resolved: Resolved, v: Expr) -> Written:
         if not callable(function := self.function):
@@ -191,7 +194,7 @@ class _Inputs:
     def __init__(self, term: Term, model: Learned) -> None:
         self._term, problem = term, term.problem
         self._stencil = stencil = Stencil(problem.mesh, model.layers)
-        self.cells = np.arange(problem.nesting.refinement.owned, dtype=np.int32)
+        self.cells: Indices = np.arange(problem.nesting.refinement.owned, dtype=np.int32)
         labels = {
             index: label
             for each in _modelled(problem)
@@ -202,7 +205,7 @@ class _Inputs:
         nodes = [
             f"{labels[part.values[0]]} at node {node}" for part in chosen for node in range(len(part.dofs))
         ]
-        self.columns = [
+        self.columns: list[str] = [
             f"{node} of cell {cell}" for cell in range(stencil.size) for node in nodes
         ] + stencil.columns
         self._features = None

@@ -95,7 +95,8 @@ class OwnForms:
         """Solve the steady problem, and leave its solution in u."""
         if self._linear is None:
             return solve_nonlinear(self.F, self.u, self.P, **settings)
-        solution = solve(*self._linear, self.P, **settings)
+        a, L = self._linear
+        solution = solve(a, L, self.P, **settings)
         self.u.x.array[:] = solution.total.x.array
         return solution
 
@@ -264,7 +265,8 @@ class CoarseProblem:
 
     def _probed(self, forms: Any, F: ufl.Form) -> list[Array | None]:
         """Return, for some times, the coarse residual at Pu and its change under a small random nudge."""
-        nesting, times = forms.scales.nesting, [None]
+        nesting = forms.scales.nesting
+        times: list[float | None] = [None]
         if self._span and forms.time is not None and forms.time in F.constants():
             times = [self._span[0] + share * (self._span[1] - self._span[0]) for share in _PROBED_TIMES]
         given, now = forms.u.x.array.copy(), None if forms.time is None else float(forms.time.value)

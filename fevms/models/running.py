@@ -109,8 +109,14 @@ class CoarseRun:
             warnings.simplefilter("ignore", StateWarning)  # Runs take turns with one u.
             assign(own.u, self._start)
             self.evolution = Evolution(
-                *(implicit, own.u, own.P),
-                **{"end": end, "mass": mass, "explicit": explicit, "time": own.time, "update": own.update},
+                implicit,
+                own.u,
+                own.P,
+                end=end,
+                mass=mass,
+                explicit=explicit,
+                time=own.time,
+                update=own.update,
                 scheme=self._make_stepper,
                 drive=None if self._needs_truth else problem.drive,
                 term=None if term.form is None else _InSteps(term),
@@ -345,7 +351,9 @@ class _InSteps:
 
 def _fixed_point(apply: Callable[[Array], Array], x: Array, problem: CoarseProblem) -> Array:
     """Return the x with apply(x) = x, by Anderson's acceleration. For a linear map that is GMRES."""
-    sizes, images, gaps = problem.functionals.fine.sizes, [], []
+    sizes = problem.functionals.fine.sizes
+    images: list[Array] = []
+    gaps: list[Array] = []
     for _ in range(_MOST_PASSES):
         image = apply(x)
         moved, largest = sizes.largest([image - x, image], primary=True)

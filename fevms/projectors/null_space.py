@@ -104,10 +104,13 @@ class WeakModes:
         """Return some of the modes, or None if none is chosen."""
         if chosen.all() or not chosen.any():
             return self if chosen.any() else None
-        modes, block = [self.modes[index] for index in np.flatnonzero(chosen)], np.ix_(chosen, chosen)
+        modes, block = (
+            [self.modes[index] for index in np.flatnonzero(chosen).tolist()],
+            np.ix_(chosen, chosen),
+        )
         images = self.images[:, chosen], self.adjoint_images[:, chosen]
-        facts = self.products[block], self.magnitudes[block], self.exact[chosen], self.conserved[chosen]
-        return WeakModes(self.layout, modes, *images, *facts)
+        products = self.products[block], self.magnitudes[block]
+        return WeakModes(self.layout, modes, *images, *products, self.exact[chosen], self.conserved[chosen])
 
     def combined(self, factors: Array, leading: Indices) -> list[Mode]:
         """Return the combination of modes for each column of factors, named after its leading mode."""

@@ -7,6 +7,7 @@ below that round-off and still set the level of the solution. So it is assembled
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -60,10 +61,10 @@ def weak_modes(
     chosen = np.flatnonzero(sealed | _have_little_energy(matrix, candidates, below))
     if not len(chosen):
         return None
-    found = [candidates[index] for index in chosen]
+    found = [candidates[index] for index in chosen.tolist()]
     pairs = [
         sides.get(index) or (_Image(matrix, unknowns, each, False), _Image(matrix, unknowns, each, True))
-        for index, each in zip(chosen, found, strict=True)
+        for index, each in zip(chosen.tolist(), found, strict=True)
     ]
     for right, left in pairs:
         for side, other in ((right, left), (left, right)):
@@ -75,7 +76,7 @@ def weak_modes(
     products = np.where(column_terms <= row_terms.T, by_columns, by_rows.T)
 
     enclosed = np.zeros(len(found), bool)
-    for pressure in (candidates[i].mode for i in np.flatnonzero(sealed) if candidates[i].mode.auxiliary):
+    for pressure in (each.mode for each in compress(candidates, sealed) if each.mode.auxiliary):
         enclosed |= [each.mode.place == pressure.place and not each.mode.auxiliary for each in found]
     reacts = comm.allreduce(np.array([int(left.weak.any()) for left in lefts])) > 0
     return WeakModes(

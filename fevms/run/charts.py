@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fevms.algebra.arrays import Array
 from fevms.algebra.sizes import largest_magnitude
 from fevms.equations.fields import FineField
 from fevms.output import plot_fields, plot_lines
@@ -18,7 +17,7 @@ from fevms.run.history import WIDTH, RunHistory
 from fevms.run.measures import declared_fields, section
 from fevms.run.run import Run
 
-type _Curves = dict[str, Array]
+type _Curves = dict[str, Any]  # arrays whose first axis is the time
 
 # The probes of one scalar field that are drawn. A case with more fields or components gets the first.
 _MOST_PROBES = 3
@@ -39,7 +38,8 @@ def symbols(field: FineField) -> tuple[str, str]:
 
 def draw_history(run: Run, history: RunHistory, folder: Path | None) -> None:
     """Draw a panel for each quantity of each field, and one for the steps if they are uneven."""
-    table, times, series = history.table, np.array(history.times), {}
+    table, times = history.table, np.array(history.times)
+    series: dict[str, _Curves] = {}
     for field in declared_fields(run):
         groups: dict[str, _Curves] = {}
         for key, values in table.items():

@@ -50,8 +50,8 @@ class Measures:
     def __call__(self) -> Table:
         """Return the values of the present state."""
         run, forms, solution = self._run, self._run.forms, self._run.solution
-        probed, table = self._scales_at_probes(), {}
-        drains = self._drains()
+        probed, drains = self._scales_at_probes(), self._drains()
+        table: Table = {}
         for field in declared_fields(run):
             at_probes = {name: _part(field, values) for name, values in probed.items()}
             groups: dict[str, dict[str, Any]] = {field.role if field.auxiliary else "probes": at_probes}

@@ -179,14 +179,15 @@ class TimeAverages(_Statistic):
                 moments["profiles"] = {
                     scale: (each.mean, each.covariance) for scale, each in profiles.items()
                 }
-            self._entries[field] = entries = {"from": run.case.output.average_from, "to": run.time}
+            entries: dict[str, Any] = {"from": run.case.output.average_from, "to": run.time}
+            self._entries[field] = entries
             for group, pairs in moments.items():
                 entries[group] = {
                     name: {scale: listed(np.asarray(pair[index])) for scale, pair in pairs.items()}
                     for index, name in enumerate(("mean", "covariance"))
                 }
             if axis:
-                entries["profiles"] |= {"axis": axis, "position": listed(position)}
+                entries["profiles"] |= {"axis": axis, "position": listed(np.asarray(position))}
         if self._folder is not None:
             self._write(self._folder)
             self._draw(run, self._folder)
@@ -275,7 +276,7 @@ def _profile_panels(field: FineField, profiles: dict[str, Profiles]) -> dict[str
         shown |= {f"Reynolds stress {'xyz'[i]}{'xyz'[j]}": (i, j) for i, j in pairs}
     return {
         title: {
-            _label(field, scale): (each.position, (each.covariance if order else each.mean)[:, *index])
+            _label(field, scale): (each.position, (each.covariance if order else each.mean)[:, *index])  # type: ignore[arg-type]
             for scale, each in profiles.items()
         }
         for order, (title, index) in enumerate(shown.items())

@@ -55,7 +55,7 @@ class Planes:
 
         layers = distinct(np.concatenate(self._mesh.comm.allgather(distinct(self._corners[..., self._axis]))))
         if len(layers) > _MOST_HEIGHTS:
-            return np.linspace(*self._ends, _MOST_HEIGHTS)
+            return np.linspace(self._ends[0], self._ends[1], _MOST_HEIGHTS)
         return np.append(np.linspace(layers[:-1], layers[1:], per_layer, endpoint=False).T, layers[-1])
 
     def quadrature(self, height: float) -> Iterator[tuple[Samples, Array]]:

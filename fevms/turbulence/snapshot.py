@@ -18,6 +18,7 @@ from fevms.errors import InputError, InputWarning, warn
 from fevms.meshes import box_domain, grid_function
 from fevms.meshes.data.grids import arranged
 from fevms.scales.scales import Scales
+from fevms.subgrid.closure_term import ClosureTerm
 from fevms.subgrid.instant import Instant
 
 # A field that the fine space holds stays far below this, and one with its axes mixed up is near 0.7.
@@ -95,10 +96,11 @@ class Snapshot:
         self.forms = forms = equation.on(scales, warn=False)
         if forms.terms.drive is not None:
             raise InputError("a snapshot has its own. Give the force that drove it.", key="mean_velocity")
-        self.divergence = relative_divergence(forms.fields["u"].function(forms.u))
+        self.divergence: float = relative_divergence(forms.fields["u"].function(forms.u))
         warn_of_divergence(self.divergence)
         instant = Instant(forms.F, forms.u, forms.P, mass=forms.mass)
-        self.solution, self.closure_term = instant.solution, instant.closure_term()
+        self.solution = instant.solution
+        self.closure_term: ClosureTerm = instant.closure_term()
 
     def __repr__(self) -> str:
         return f"<Snapshot: drain {self.closure_term.drain:.4g}, divergence {self.divergence:.1e}>"

@@ -186,7 +186,7 @@ class _Grid:
                 kernel(places[..., axis, None] - np.arange(size), self._width)
                 for axis, size in enumerate(self._window)
             )
-            across = np.ones((*samples.shape, 1))
+            across: Array = np.ones((*samples.shape, 1))
             for along in others:
                 across = _outer(across, along)
             windows += _outer(weighted, first).swapaxes(1, 2) @ across
@@ -195,7 +195,7 @@ class _Grid:
     def _window_nodes(self, axis: int, cells: Indices | slice) -> Indices:
         return (self._starts[cells, axis, None] + np.arange(self._window[axis])) % self._counts[axis]
 
-    def _transformed(self, values: Array, axis: int, numbers: Indices) -> Array:
+    def _transformed(self, values: np.ndarray, axis: int, numbers: Indices) -> np.ndarray:
         """Return these modes along an axis, from the values on this rank's lines, without the kernel's."""
         values, count = np.moveaxis(values, axis, -1), self._counts[axis]
         padded = np.zeros((*values.shape[:-1], count), values.dtype)

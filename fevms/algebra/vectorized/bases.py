@@ -35,7 +35,8 @@ class Rule:
 def default_rule(cell: basix.CellType, degree: int) -> Rule:
     """Return the rule that FFCx takes for a degree."""
     if cell not in BOXES:
-        return Rule(*map(np.asarray, basix.make_quadrature(cell, degree)))
+        rule = basix.make_quadrature(cell, degree)
+        return Rule(np.asarray(rule[0]), np.asarray(rule[1]))
     line, dimension = default_rule(basix.CellType.interval, degree), basix.cell.geometry(cell).shape[1]
     weights = functools.reduce(np.kron, [line.weights] * dimension)
     return Rule(_grid(line.points, dimension), weights, line)

@@ -225,7 +225,8 @@ class Translator:
         return graph.apply(operation, *values)
 
     def _terminal(self, e: ufl.core.expr.Expr, component: tuple) -> Scalar:
-        graph, axes = self._graph, []
+        graph = self._graph
+        axes: list[int] = []
         while isinstance(e, classes.ReferenceGrad):
             e, component, axes = e.ufl_operands[0], component[:-1], [*axes, component[-1]]
         if isinstance(e, classes.Jacobian):
@@ -254,7 +255,8 @@ class Translator:
             case classes.CellVertices():
                 return self._vertex(*component)
             case classes.CellEdgeVectors():
-                return self._edge(*basix.topology(self._cell)[1][component[0]], component[1])
+                head, tail = basix.topology(self._cell)[1][component[0]]
+                return self._edge(head, tail, component[1])
         raise Unsupported(type(e).__name__)
 
     def _value(self, function: ufl.core.expr.Expr, flat: int, derivative: Derivative) -> Scalar:

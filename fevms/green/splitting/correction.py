@@ -127,14 +127,15 @@ class PressureCorrection:
                 self._invert_laplacian(shape)
             inverse_diagonal += 1 / (self._laplacian_scale * self._laplacian_diagonal)
         else:
-            self._laplacian = self._laplacian_for = None
+            self._laplacian: Map | None = None
+            self._laplacian_for = None
         self.scales[space.slots[0]] = inverse_diagonal**-0.5
 
     def _invert_laplacian(self, shape: Array) -> None:
         space, fixed = self._pressure, self._unknowns.fixed[self._pressure.slots[0]]
         matrix = self._with_open_ends(space.matrix(least_reaction(shape, self._size), shape))
         self._laplacian_for, self._laplacian_diagonal = shape, diagonal(matrix)
-        self._laplacian: Map | None = None
+        self._laplacian = None
         if space.dofs.layout.size >= MULTIGRID_FROM:
             report.route("multigrid for the pressure")
             self._laplacian = Multigrid(matrix, fixed)
