@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, cast
@@ -220,7 +220,8 @@ def _result(
         "estimate": estimate,
         "history": history,
     }
-    return AdaptedSolution(**vars(candidate.solution) | chosen)
+    found = {each.name: getattr(candidate.solution, each.name) for each in fields(Solution)}
+    return AdaptedSolution(**found | chosen)
 
 
 def _error(message: str, found: Found | None, history: list) -> ToleranceError:

@@ -35,7 +35,7 @@ def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **set
         settings["update"] = set_data
     run = Evolution(forms.implicit, forms.u, forms.P, time=forms.time, **settings)
     start, reviews = run.time, 0
-    is_changing = (forms.moving or not forms.linear) and not (settings.get("galerkin") or run.is_localized)
+    is_changing = (forms.moving or not forms.linear) and not (settings.get("galerkin") or run._is_localized)
 
     def review(run: Evolution) -> None:
         nonlocal reviews
@@ -43,7 +43,7 @@ def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **set
             reviews = due
             forms.review()
 
-    run.watch(review, around_step=forms.explained, names=list(forms.fields))
+    run._watch(review, around_step=forms.explained, names=list(forms.fields))
     return run
 
 

@@ -102,7 +102,7 @@ class ClosureTerm:
         else:
             assign(self.unresolved, nesting.difference(total, self._coefficients))
 
-    def withdraw(self, reason: str) -> None:
+    def _withdraw(self, reason: str) -> None:
         """Declare m unknown until the next `update`. It is then NaN, and what rests on it is refused."""
         self._unknown, self._values = reason, np.full_like(self._coefficients, np.nan)
 

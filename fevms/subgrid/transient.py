@@ -17,8 +17,6 @@ from functools import cached_property
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -30,6 +28,7 @@ from fevms.algebra.assembly import require_finite
 from fevms.algebra.inverse import Inverse
 from fevms.algebra.matrices import Matrix
 from fevms.algebra.options import Options, Settings
+from fevms.algebra.sizes import largest_magnitude
 from fevms.algebra.watch import Watch
 from fevms.errors import ConvergenceError, InputError, SolverError
 from fevms.green.operator import Operator
@@ -71,7 +70,7 @@ class StepTerm(Protocol):
 
 @dataclass(eq=False)
 class TransientProblem:
-    """The arguments are those of `Evolution`.
+    """The semi-discrete problem M ∂u/∂t + F(u) = 0. Its arguments are those of `Evolution`.
 
     Attributes:
         steady: F + explicit.
@@ -142,7 +141,7 @@ class TransientProblem:
 
     @cached_property
     def equations(self) -> Residual:
-        """`form` as equations on arrays. States are columns on its unknowns."""
+        """The residual `form`, as equations on arrays. States are columns on its unknowns."""
         settings = Settings.of(self.options, self.prefix)
         if self.galerkin:
             return GalerkinResidual(self.form, self.u, self.projector, settings, series=True)
@@ -160,7 +159,7 @@ class TransientProblem:
 
     @contextmanager
     def at(self, time: float) -> Iterator[None]:
-        """Set the problem to a time, and put that time in any complaint of the block."""
+        """Set the problem to a time, and attach that time to any error that the block raises."""
         try:
             _DATA_TIMES[self.projector] = time
             if self.time is not None:
@@ -345,7 +344,7 @@ class TransientProblem:
                 return np.hstack([self.equations.values() * ~self.is_algebraic, drift])
 
         def largest(columns: Array) -> float:
-            return float(comm.allreduce(np.abs(columns[:, 0]).max(initial=0), MPI.MAX))
+            return float(largest_magnitude(comm, columns[:, 0]))
 
         # Data that are the same after two odd shares of the span are taken to stand still.
         present, drifts, reach = data(time, False), False, 0.0

@@ -63,7 +63,7 @@ class Sizes:
     temperature in kelvins, it is no more than the range of all its values so far.
 
     Attributes:
-        extremes: Those of `FieldNorm`, over all states so far.
+        extremes: The extremes of `FieldNorm`, over all states so far.
         latest: The magnitudes of the latest state.
         recent: The larger of those and the ones before.
         expected: The magnitudes that fields which rose from zero were seen to reach.

@@ -166,7 +166,7 @@ class Controller:
         raise ConvergenceError(f"the time step has shrunk to {shorter:.1e}: {reason}", time=run.time)
 
     def _require_finite_data(self) -> None:
-        """Let the data complain if they have a pole just ahead, at a time that is a short decimal."""
+        """Raise the data's own error if they have a pole just ahead, at a time that is a short decimal."""
         run = self._run
         if run.time < (pole := float(f"{run.time:.8g}")) <= run.schedule.end:
             try:

@@ -189,7 +189,7 @@ class Evolution:
         return (self._loop.schedule.tolerance or DEFAULT_TOLERANCE) if self.steps is None else None
 
     @property
-    def is_localized(self) -> bool:
+    def _is_localized(self) -> bool:
         """Whether a localized closure takes the steps. u then gets the state on demand, and at the end."""
         return not self._stepper.fine
 
@@ -276,7 +276,7 @@ class Evolution:
         """Have `error` follow the linearized equation from now on, at one more solve in each step."""
         self._loop.change(error=replace(self._loop.progress.error, sharp=True))
 
-    def watch(
+    def _watch(
         self,
         after_step: Callable[[Evolution], object],
         *,
@@ -315,9 +315,9 @@ class Evolution:
             self._term = copy.copy(self._term)
             self._term._update(self._projections() if self._is_of_stage(at_instant) else [None, None])
         if not is_known:
-            self._term.withdraw(_NO_RATE)
+            self._term._withdraw(_NO_RATE)
         elif self._needs_pressure_rate and not problem.rate.value:
-            self._term.withdraw(NEEDS_PRESSURE_RATE)
+            self._term._withdraw(NEEDS_PRESSURE_RATE)
             if self.step or self.finished:
                 warn(
                     StateWarning,

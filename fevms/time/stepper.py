@@ -186,7 +186,7 @@ class DeferredSolution(Solution):
     def of(
         cls, nesting: Nesting, total: Callable[[], Array], resolved: Callable[[], Array], **facts: Any
     ) -> Self:
-        """Make one from two functions, which return the fine coefficients of u and the coarse ones of ū."""
+        """Make a solution from two functions, which return the coefficients of u and those of ū."""
         report.size("coarse unknowns", nesting.transfer.coarse.layout.size)
         report.size("fine unknowns", nesting.dofs.layout.size)
         solution = object.__new__(cls)
