@@ -158,10 +158,14 @@ class Averages:
         # A fast mean flow must not take the digits of its fluctuations.
         offset, (first, second) = self.over_volume()[0].ravel(), np.transpose(self._pairs)
         sums = np.zeros((len(position), 1 + self._count + len(self._pairs)))
+        nodal = np.column_stack([each.x.array for each in covariance])
         for row, height in zip(sums, position, strict=True):
             for samples, weights in planes.quadrature(height):
                 u = samples.values(mean) - offset
-                products = np.dstack([*map(samples.values, covariance)]) + u[..., first] * u[..., second]
+                in_time = (
+                    samples.basis(self._products)[..., 0] @ nodal[self._products.dofmap.list[samples.cells]]
+                )
+                products = in_time + u[..., first] * u[..., second]
                 row += np.tensordot(weights, np.dstack([np.ones(samples.shape), u, products]))
         areas, means, products = np.hsplit(mesh.comm.allreduce(sums), [1, 1 + self._count])
         areas[areas == 0] = np.nan

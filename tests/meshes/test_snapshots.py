@@ -92,7 +92,8 @@ def test_a_vector_from_a_file_in_another_order_on_a_periodic_mesh(folder, monkey
     with pytest.warns(fevms.ResolutionWarning, match="cannot hold"):
         u = grid_function(values, V, interpolation="fourier", axes="xyc")
     np.testing.assert_allclose(u.x.array.reshape(-1, 2), at_nodes(vector, u), atol=1e-12)
-    usual = grid_function(values.T, V, interpolation="fourier")
+    with pytest.warns(fevms.ResolutionWarning, match="cannot hold"):
+        usual = grid_function(values.T, V, interpolation="fourier")
     np.testing.assert_allclose(usual.x.array, u.x.array, atol=1e-12)
     with pytest.raises(InputError, match="components first"):
         grid_function(values, V, interpolation="fourier")
