@@ -13,6 +13,10 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem, jit
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import Conditional, IntValue
+from ufl.corealg.multifunction import MultiFunction
 
 from fevms import backend, report
 from fevms.algebra import cache, kernels
@@ -45,7 +49,7 @@ def compile_expression(
     # FFCx tells points apart by their printed form, which is rounded and abridged.
     digest = hashlib.sha256(repr(points.shape).encode() + points.tobytes()).hexdigest()
     arguments = [*jit.get_options()["cffi_extra_compile_args"], f"-DFEVMS_POINTS_{digest}"]
-    expression = ufl.as_ufl(expression)
+    expression = _with_real_branches(ufl.as_ufl(expression))
     with report.timed("compile"):
         options = _built((expression, points), comm, {"cffi_extra_compile_args": arguments})
         return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64)
@@ -61,8 +65,24 @@ def _compiled(form: ufl.Form) -> fem.Form:
                 "ufl.Measure with the tags, and use it for all of them."
             )
     with report.timed("compile"):
+        form = _with_real_branches(form)
         options = _built(form, backend.mesh_of(form.ufl_domains()[0]).comm, _optimized())
         return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+
+
+class _RealBranches(MultiFunction):
+    """Makes the whole numbers among the branches of conditionals real."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def conditional(self, node: Any, condition: Any, *branches: Any) -> Any:
+        real = (ufl.as_ufl(float(each)) if isinstance(each, IntValue) else each for each in branches)
+        return ufl.conditional(condition, *real)
+
+
+def _with_real_branches(source: Any) -> Any:
+    """Keep C from dividing whole numbers, which would make conditional(c, 1, 100)/100 zero or one."""
+    return map_integrand_dags(_RealBranches(), source) if has_type(source, Conditional) else source
 
 
 def _optimized() -> dict[str, Any]:

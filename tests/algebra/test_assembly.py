@@ -1,5 +1,7 @@
 """Whatever the form and the mesh, shared and vectorized element matrices add up to what DOLFINx assembles."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from dolfinx.fem import petsc
 from support import CELLS, awkward_mesh, unit_mesh
 
 from fevms.algebra import elementwise
-from fevms.algebra.assembly import assemble_cells
+from fevms.algebra.assembly import assemble_cells, assemble_number
+from fevms.algebra.compiling import compile_expression
 from fevms.algebra.layout import Dofs
 from fevms.algebra.vectorized import kernel
 from fevms.report import recording
@@ -131,3 +134,11 @@ def test_wrong_sharing_is_caught(monkeypatch):
 
     monkeypatch.setattr(elementwise, "identical_cells", all_alike)
     assert "cells that look alike" in assembled_alike(jacobian("quadrilateral")[0]).fallbacks[0]
+
+
+def test_whole_numbers_in_a_conditional_are_divided_as_real_ones():
+    rod = unit_mesh("interval", 2, MPI.COMM_SELF)
+    value = ufl.conditional(ufl.SpatialCoordinate(rod)[0] < 0.5, 1, 50) / 100
+    assert assemble_number(value * ufl.dx, rod.comm) == pytest.approx(0.255)
+    found = compile_expression(value, [[0.5]], rod.comm).eval(rod, np.arange(2, dtype=np.int32))
+    assert sorted(found.ravel()) == pytest.approx([0.01, 0.5])
