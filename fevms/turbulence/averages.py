@@ -197,7 +197,7 @@ class Averages:
         if (facts := header.get("averages")) is None or facts != other.get("averages"):
             raise InputError(f"{path}: this file and {path}_covariance do not hold the same averages")
         self._mean, self._last = (to_function(self._space, column).x.array.copy() for column in columns.T)
-        self._squares = squares.T.copy()
+        self._squares = np.array(squares.T, float, order="C")
         self.time, self.start, self._weight = facts["time"], facts["start"], facts["weight"]
 
     def _include_last(self, mean: Array, squares: Array, weight: float) -> None:
