@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem, mesh
@@ -60,7 +59,7 @@ class Transport(Equation):
     table = "equation"
     coefficients = (
         Coefficient("diffusion", ("scalar", "matrix"), required=True, sign="positive"),
-        Coefficient("velocity", ("vector",)),
+        Coefficient("velocity", ("vector",), default=0.0),
         Coefficient("reaction", default=0.0),
         Coefficient("source", default=0.0),
         Coefficient("capacity", sign="non-negative", covering=True),
@@ -88,13 +87,14 @@ class Transport(Equation):
             domain,
             conditions=conditions,
             diffusion=diffusion,
-            velocity=None if velocity is _AT_REST_OR_CARRIED else velocity,
+            velocity=velocity,
             reaction=reaction,
             source=source,
             capacity=capacity,
             initial=initial,
             exact=exact,
         )
+        self._follows_flow = velocity is _AT_REST_OR_CARRIED or velocity is None
         points: Any = [point for point, _ in wells]
         self._points, self._rates = as_points(points, self.domain.mesh), [rate for _, rate in wells]
 
@@ -134,10 +134,8 @@ class Transport(Equation):
         return dict.fromkeys(range(len(terms.data)), shown), []
 
     def velocity(self, terms: Terms) -> Expr:
-        if "velocity" in terms.values:
-            return terms["velocity"]
         flows = [field.of(terms.state) for field in terms.shared.fields.values() if field.role == "velocity"]
-        return flows[0] if flows else fem.Constant(terms.mesh, np.zeros(terms.mesh.geometry.dim))
+        return flows[0] if flows and self._follows_flow else terms["velocity"]
 
     def _diagnose(self, terms: Terms) -> Diagnosis:
         reaction = terms["reaction"]
@@ -148,7 +146,7 @@ class Transport(Equation):
         return diagnose_transport(terms, terms["diffusion"], terms.field.velocity, reaction)
 
     def advice(self, terms: Terms) -> Iterator[FevmsWarning]:
-        is_carried = "velocity" not in terms.values and not isinstance(terms.field.velocity, fem.Constant)
+        is_carried = terms.field.velocity is not terms["velocity"]
         bare, name = self.boundary.exterior & (self.boundary.holder < 0), terms.field.name
         if is_carried and (peclet := inflow_number(terms, bare)) > STRONG_INFLOW:
             yield InputWarning(
