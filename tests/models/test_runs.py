@@ -189,14 +189,14 @@ def test_inputs_hold_the_field_at_the_stated_places_on_any_ranks_and_across_seam
 @pytest.mark.slow
 def test_newton_starts_an_eddy_viscosity_from_rest_and_the_force_balances():
     channel = box_domain(
-        "quadrilateral", [np.linspace(0, 1, 4), np.linspace(-1, 1, 9)], WORLD, periodic=["x"]
+        "quadrilateral", [np.linspace(0, 1, 4), np.linspace(-1, 1, 33)], WORLD, periodic=["x"]
     )
     equation = Flow(channel, viscosity=0.01, force=[1.0, 0.0], conditions=[Dirichlet([0.0, 0.0], on="all")])
     run = models.CoarseRun(
         equation.on(fevms.Scales(equation.coarse_space()), warn=False), models.Smagorinsky(0.5)
     )
     # (ν + l²|u_y|)|u_y| = |y|, and u(0) is the integral of |u_y| from 0 to 1.
-    square = 0.25 * (1 / 3) * (1 / 4) / 4
+    square = 0.25 * (1 / 3) * (1 / 16) / 4
     middle = ((0.01**2 + 4 * square) ** 1.5 - 0.01**3) / (12 * square**2) - 0.01 / (2 * square)
     assert fevms.evaluate(run.solve(), [[0.5, 0.0]])[0, 0] == pytest.approx(middle, rel=1e-3)
     assert run.problem.forms.forces(["top"], run.residual)["top"][0] == pytest.approx(1.0)
