@@ -50,7 +50,10 @@ class Iteration:
 
     def one_pass(self, residual: Array) -> Array:
         """Return ū + u′ for a load, without Dirichlet data."""
-        return self._cells.levels.adjusted(self.green.total(residual, Lift(), self.equation)[1])
+        levels = self._cells.levels
+        change = levels.adjusted(self.green.total(residual, Lift(), self.equation)[1])
+        # A weak term turns round-off into a huge level. GMRES could not remove what one subtraction leaves.
+        return change if levels.weak is None else levels.adjusted(change)
 
     def correction(self, residual: Array, total: Array, goal: float) -> Array:
         """Estimate the error of ū + u′, by a few GMRES steps that aim at this preconditioned residual."""

@@ -41,7 +41,7 @@ def halfway_term(forms, folder):
     for _ in run:
         if run.step == 3:
             term, at_once = run.closure_term(), run.closure_term().drain
-    assert term.drain == at_once
+    assert term.drain == pytest.approx(at_once, rel=1e-10)
     return term.field.x.array.copy()
 
 
