@@ -145,6 +145,13 @@ def _orthogonal_scale(resolved: Resolved) -> Expr:
     return fine
 
 
+def _carried_share(resolved: Resolved, flow: Resolved) -> Expr:
+    """Return the k of a field's velocity c = k u + …, such as ρc for heat. It scales the eddy flux too."""
+    step, axes = ufl.variable(resolved.constant(0.0)), ufl.Identity(dim := len(flow.u))
+    moved = [resolved.shifted(resolved.velocity, {flow.name: step * axes[i, :]})[i] for i in range(dim)]
+    return abs(ufl.algorithms.expand_derivatives(ufl.diff(sum(moved), step))) / dim
+
+
 @dataclass(frozen=True)
 class _EddyViscosity(Model):
     constant: float = 0.0
@@ -177,7 +184,7 @@ class _EddyViscosity(Model):
         ):
             return None
         diffusivity = self.viscosity(flows[0], flows[0].u) / resolved.constant(self.prandtl)
-        return diffusivity * ufl.inner(ufl.grad(resolved.u), ufl.grad(v))
+        return _carried_share(resolved, flows[0]) * diffusivity * ufl.inner(ufl.grad(resolved.u), ufl.grad(v))
 
     def viscosity(self, resolved: Resolved, velocity: Expr) -> Expr:
         """Return the eddy viscosity ν_t of a velocity."""
@@ -198,7 +205,8 @@ class Smagorinsky(_EddyViscosity):
 
     Args:
         constant: Smagorinsky's constant.
-        prandtl: If given, the fields that a flow carries get the eddy diffusivity ν_t/prandtl.
+        prandtl: If given, the fields that a flow carries get the eddy diffusivity ν_t/prandtl. One whose
+            velocity is k times the flow's, as with ρc for heat, gets k times that.
     """
 
     name = "smagorinsky"

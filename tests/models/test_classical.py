@@ -186,3 +186,17 @@ def test_an_eddy_viscosity_reaches_a_carried_field_only_with_a_prandtl_number():
         drains.append(term.load()[:, 0] @ term.u.x.array)
     viscosity = (0.2 * 0.25) ** 2 * 3
     assert drains == pytest.approx([viscosity * 9, viscosity * (9 + 4 / 0.5)])
+
+
+@pytest.mark.slow
+def test_an_eddy_diffusivity_follows_the_units_of_a_carried_field():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType.quadrilateral)
+    per_kelvin, settling = 4e6, ufl.as_vector([0, -7])
+    heat = Transport(
+        square, diffusion=0.6, capacity=per_kelvin, velocity=lambda u: per_kelvin * (u + settling)
+    )
+    term = written(Coupled(Flow(square, viscosity=0.1), T=heat), models.Smagorinsky(0.2, prandtl=0.5))
+    term.u.sub(0).interpolate(lambda x: np.array([3 * x[1], 0 * x[0]]))
+    term.u.sub(2).interpolate(lambda x: 2 * x[0])
+    viscosity = (0.2 * 0.25) ** 2 * 3
+    assert term.load()[:, 0] @ term.u.x.array == pytest.approx(viscosity * (9 + per_kelvin * 4 / 0.5))
