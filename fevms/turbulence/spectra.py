@@ -28,6 +28,7 @@ from fevms.turbulence.inputs import lagrange_field
 # By dimension: the default wavenumbers, in multiples of the highest that the nodes tell apart, and the
 # kernel's width in nodes of the grid. Each node gains about one digit, and in 3D both cost their cube.
 _REACH, _KERNEL_WIDTH = {1: 4, 2: 2, 3: 1}, {1: 14, 2: 12, 3: 9}
+_FARTHEST = 16  # times the default; a cell's integrals cost about that factor to the power 2d
 _ENTRIES_AT_ONCE = 2**21
 _SAME_PLACE = 1e-9  # of the grid's spacing, or of the unit of the wavenumbers
 
@@ -53,7 +54,7 @@ def spectrum(u: fem.Function, highest: int | None = None) -> Spectrum:
     Args:
         u: A scalar or vector Lagrange Function, on any cells. It counts as zero in holes of the mesh.
         highest: The last wavenumber. By default it is the highest that the nodes tell apart in 3D, twice that
-            in 2D and four times that in 1D.
+            in 2D and four times that in 1D. It can be raised to 16 times the default.
 
     Examples:
         >>> from mpi4py import MPI
@@ -105,7 +106,14 @@ class _Grid:
         cells = np.maximum(np.rint(comm.allreduce(sizes @ (1 / widths)) / comm.allreduce(sizes.sum())), 1)
         degree, self._width = element.embedded_superdegree, _KERNEL_WIDTH[dim]
         finest = (cells * max(degree, 1) * self.longest / lengths).max()
-        self.highest = math.ceil(_REACH[dim] * finest / 2 - _SAME_PLACE) if highest is None else int(highest)
+        default = math.ceil(_REACH[dim] * finest / 2 - _SAME_PLACE)
+        self.highest = default if highest is None else int(highest)
+        if self.highest > _FARTHEST * default:
+            raise InputError(
+                f"give at most {_FARTHEST * default}, since the nodes tell apart only the wavenumbers up to "
+                f"{finest / 2:.0f}. The spectrum's `beyond` has the energy of all the rest.",
+                key="highest",
+            )
         self._limits = ((self.highest + 0.5) * lengths / self.longest).astype(int)
         # With whole nodes to a cell, the cells of an even mesh all look alike to the grid.
         self._counts = (cells * np.ceil(np.maximum(4 * self._limits, 1) / cells)).astype(int)

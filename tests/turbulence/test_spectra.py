@@ -75,3 +75,5 @@ def test_what_has_no_spectrum_is_refused():
         spectrum(fem.Function(fevms.coarse_space(channel, "stokes", 2)))
     with pytest.raises(fevms.InputError, match="highest"):
         spectrum(field(channel, 1, lambda x: x[1]), 2.5)
+    with pytest.raises(fevms.InputError, match="at most 48"):
+        spectrum(field(box("quadrilateral", [1.0, 1.0], [3, 3]), 1, lambda x: 1 + 0 * x[0]), 49)
