@@ -73,6 +73,7 @@ class Forms:
         self._unknown = ufl.Coefficient(self.scales.fine)
         self._advised: dict[str, float] = {}
         self._after_one_pass, self._method = False, "direct"
+        self._is_modelled = False  # whether u solves F with a subgrid model added, and not F itself
         for each in blocks:
             field, equation = each.field, each.equation
             field.velocity, field.capacity = equation.velocity(each), equation.capacity(each)
@@ -485,6 +486,11 @@ class Forms:
         return recipe_of(terms.projector).takes is not None and (depends or not self._is_affine)
 
     def _through(self, parts: Parts, residual: ufl.Form | None, field: str | None, whole: bool) -> dict:
+        if residual is None and self._is_modelled:
+            raise InputError(
+                "fluxes and forces of a coarse run include its model's term, so pass the run's residual. "
+                "Where that is None, as for the exact term or before the first step, they are not known."
+            )
         if residual is not None and self.u not in residual.coefficients():
             raise InputError(
                 "this residual is not in the u of these forms. It belongs to a Galerkin run, which does not "

@@ -37,6 +37,8 @@ _COLUMNS = {
     "seconds": ("seconds", ".2f"),
 }
 _SHARED_SETTINGS = ("steps", "time_tolerance", "times", "events", "start", "order", "scheme")
+# These would give the fine run another equation than the models have, or leave it without fine scales.
+_UNSHARED_EQUATION = ("mass", "explicit", "update", "term", "galerkin")
 
 
 @dataclass
@@ -300,6 +302,15 @@ def compare(
         settings: Further arguments of `Forms.evolve` or `Forms.solve`. The models share those that choose
             the steps.
     """
+    for key, value in settings.items():
+        if key in _UNSHARED_EQUATION and value:
+            raise InputError(
+                "the fine run would then solve another problem than the models. State it in the equation, "
+                "or in OwnForms.",
+                key=key,
+            )
+        if key in _SHARED_SETTINGS and end is None:
+            raise InputError("a steady run does not take this. Give an end, or leave it out.", key=key)
     if end is None:
         problem = CoarseProblem(forms)
         require_fitting(problem, models, is_steady=True)

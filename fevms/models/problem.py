@@ -158,7 +158,7 @@ class CoarseProblem:
         with warnings.catch_warnings(action="ignore"):  # The coarse cells are not meant to resolve anything.
             self.forms: Any = forms.rewritten(scales)
         if isinstance(self.forms, Forms):
-            self.forms.P = local_projector(self.forms)
+            self.forms.P, self.forms._is_modelled = local_projector(self.forms), True
         self.functionals = functionals_of(self.forms.P)
         self.fields = list(physics_of(self.forms))
         self.drive = self.forms.terms.drive if isinstance(self.forms, Forms) else None

@@ -12,6 +12,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from fevms import backend
 from fevms.algebra.arrays import Array
@@ -387,11 +388,19 @@ class Term:
         if written.empty():
             return written
         tested = (ufl.TestFunction(self.problem.space),)
-        if any(
-            tuple(ufl.algorithms.extract_arguments(each.integrand())) != tested
-            for each in written.integrals()
-        ):
+        if not all(_is_linear(each.integrand(), tested) for each in written.integrals()):
             raise InputError(f"its term for {resolved.name} must be linear in the test function v")
         if {*ufl.domain.extract_domains(written)} != {self.problem.mesh.ufl_domain()}:
             raise InputError("its term has something of another mesh. Write it with what `resolved` holds.")
         return written
+
+
+def _is_linear(integrand: Expr, arguments: tuple[ufl.Argument, ...]) -> bool:
+    """Return whether an integrand has just these arguments, and is linear in them."""
+    if tuple(ufl.algorithms.extract_arguments(integrand)) != arguments:
+        return False
+    try:
+        check_integrand_arity(ufl.algorithms.expand_derivatives(integrand), arguments)
+    except ArityMismatch:
+        return False
+    return True

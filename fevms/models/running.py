@@ -219,7 +219,8 @@ class CoarseRun:
         """Write a checkpoint. A model's state goes into a second file, whose name ends in "-model"."""
         evolution = self._steps()
         self._term.save(f"{path}-model", evolution.step)
-        evolution.save(path, extra={"seconds": self.seconds, "largest truth": self._largest_truth})
+        extra = {"model": name_of(self.model), "seconds": self.seconds, "largest truth": self._largest_truth}
+        evolution.save(path, extra=extra)
 
     def restore(self, path: str | PathLike[str]) -> None:
         """Go on from a checkpoint, which any number of ranks may have written."""
@@ -227,6 +228,11 @@ class CoarseRun:
         extra = evolution.restore(path) or {}
         self.seconds, self._largest_truth = extra.get("seconds", 0.0), extra.get("largest truth", 0.0)
         self._stepper.has_stepped = False
+        if self._term.states and (saved := extra.get("model", own := name_of(self.model))) != own:
+            raise InputError(
+                f"{path} is of the model {saved}, and so lacks the state of {own}. To change the model, "
+                "give its ū to a new run as `initial`."
+            )
         self._term.restore(f"{path}-model", evolution.step)
 
     def _set_data(self, time: float) -> None:
@@ -309,7 +315,7 @@ class CoarseRun:
                 term.load()
             except InputError:
                 return InputError("its term is not finite somewhere in the domain", time=error.time)
-        return ConvergenceError(error.message, time=error.time)
+        return self._failure(error.message, error.time)
 
     def _require_bounded(self) -> None:
         size = self._largest(to_column(self.solution.total))
@@ -317,7 +323,16 @@ class CoarseRun:
             size > min(_BLOWN_UP, _BLOWN_UP_AGAINST_TRUTH * self._largest_truth or np.inf)
             and self.evolution is not None
         ):
-            raise ConvergenceError(f"the solution has blown up, to {size:.2g}", time=self.time)
+            raise self._failure(f"the solution has blown up, to {size:.2g}", self.time)
+
+    def _failure(self, message: str, time: float | None) -> ConvergenceError:
+        """Return the error of a run that cannot go on, which with even split steps may not be the model's."""
+        if self.scheme == "split" and self._term.form is not None and self._settings.get("steps"):
+            message = (
+                f"{message.rstrip('.')}. Split steps extrapolate the model's term, which can need shorter "
+                "steps than advection does. Try a tolerance in place of their number, or implicit steps."
+            )
+        return ConvergenceError(message, time=time)
 
     def _largest(self, state: Array) -> float:
         primary = ~self.problem.functionals.fine.auxiliary

@@ -75,6 +75,14 @@ def test_a_state_survives_a_restart(folder):
     second.restore(folder / "state")
     assert second.solve().x.array == pytest.approx(whole.solve().x.array, abs=1e-9)
 
+    def memory(resolved, v):
+        resolved.keep(before := resolved.state(), resolved.u)
+        return before * v
+
+    other = models.CoarseRun(burgers(), memory, **STEPS)
+    with pytest.raises(fevms.InputError, match="is of the model orthogonal"):
+        other.restore(folder / "state")
+
 
 def test_a_model_of_your_own_sees_the_rate_and_the_step():
     def decay(scales):
@@ -200,3 +208,28 @@ def test_newton_starts_an_eddy_viscosity_from_rest_and_the_force_balances():
     middle = ((0.01**2 + 4 * square) ** 1.5 - 0.01**3) / (12 * square**2) - 0.01 / (2 * square)
     assert fevms.evaluate(run.solve(), [[0.5, 0.0]])[0, 0] == pytest.approx(middle, rel=1e-3)
     assert run.problem.forms.forces(["top"], run.residual)["top"][0] == pytest.approx(1.0)
+
+
+def test_fluxes_of_a_coarse_run_never_leave_out_the_model():
+    rod = box_domain("interval", [[0, 0.3, 0.5, 0.8, 1]], WORLD)
+    layer = Transport(rod, diffusion=0.02, velocity=1, source=1)
+    run = models.CoarseRun(layer.on(fevms.Scales(layer.coarse_space()), warn=False), "supg")
+    assert run.problem.forms.fluxes(["right"], run.residual)["right"] == pytest.approx(0.02 - 1)
+    with pytest.raises(fevms.InputError, match="pass the run's residual"):
+        run.problem.forms.fluxes(["right"])
+
+
+def test_a_comparison_refuses_a_fine_run_of_another_problem():
+    forms = burgers()
+    for key, value in {"mass": 2 * forms.mass, "update": print, "galerkin": True}.items():
+        with pytest.raises(fevms.InputError, match="another problem") as refusal:
+            models.compare(forms, ["galerkin"], **STEPS, **{key: value})
+        assert refusal.value.key == key
+    with pytest.raises(fevms.InputError, match="Give an end"):
+        models.compare(forms, ["galerkin"], steps=3)
+
+
+@pytest.mark.parametrize("model", [lambda resolved, v: v * v, lambda resolved, v: v + resolved.u])
+def test_a_term_that_is_not_linear_in_the_test_function_is_refused_as_that(model):
+    with pytest.raises(fevms.InputError, match="linear in the test function"):
+        models.CoarseRun(burgers(), model, **STEPS)
