@@ -247,7 +247,7 @@ def _label(field: FineField, scale: str) -> str:
 def _draw_spectra(run: Run, spectra: _Spectra, where: dict[str, Any]) -> None:
     panels = {
         f"energy spectrum of {field}{f' at t = {run.time:g}' if run.case.time else ''}": {
-            label: (np.arange(len(energy)), energy) for label, energy in curves.items()
+            label: (np.arange(1, len(energy)), energy[1:]) for label, energy in curves.items()
         }
         for field, curves in spectra.items()
         if any(next(iter(curves.values()))[1:])

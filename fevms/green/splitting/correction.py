@@ -21,6 +21,7 @@ from fevms.algebra.condensed import Plan
 from fevms.algebra.dissection import Hierarchy
 from fevms.algebra.inverse import System
 from fevms.algebra.matrices import CellMatrix
+from fevms.algebra.matrix_free import Krylov
 from fevms.algebra.options import Settings
 from fevms.errors import ConvergenceError
 from fevms.green.splitting.coefficients import Coefficients, coefficients, least_reaction
@@ -38,6 +39,9 @@ from fevms.projectors.fields import Fields
 from fevms.projectors.unknowns import Unknowns
 
 MULTIGRID_FROM = 20_000  # pressure unknowns; with fewer, a solve by the factors is faster than a cycle
+# One cycle leaves smooth errors that the outer residual hardly shows. Split steps extrapolate them, and grow
+# unstable. So CG on the cycles solves for the pressure to this tolerance.
+_LAPLACIAN_TOLERANCE, _LAPLACIAN_STEPS = 1e-2, 100
 _STALE = 1.3  # the factor by which a coefficient may change before what was built on it is built again
 
 
@@ -138,7 +142,11 @@ class PressureCorrection:
         self._laplacian = None
         if space.dofs.layout.size >= MULTIGRID_FROM:
             report.route("multigrid for the pressure")
-            self._laplacian = Multigrid(matrix, fixed)
+            cycle, cg = Multigrid(matrix, fixed), Krylov(space.dofs.layout, "cg", _LAPLACIAN_STEPS)
+            free = ~fixed[:, None]
+            self._laplacian = lambda r: cg.solve(
+                lambda x: free * matrix.apply(x), cycle, free * r, _LAPLACIAN_TOLERANCE
+            )
         else:
             settings, singular = Settings(dimension=3).standard(), "the pressure's Laplacian is singular"
             plan = Plan(self._hierarchy(space.space))
