@@ -28,6 +28,9 @@ from fevms.scales.scales import Scales
 
 type Places = tuple[Samples, Indices]  # points, and by component the unknowns at them
 
+_ROUND_OFF = 1e-13  # of a mean over some dozens of cells
+_NO_CAPACITY = 1e-100  # gives way to any capacity, and still makes a mean among cells that have none
+
 
 class FineField:
     """One field of an equation's spaces. It picks its part of any Function on either scale.
@@ -104,18 +107,33 @@ class FineField:
     def interpolate(self, formula: Formula, target: fem.Function, at: Places | None = None) -> None:
         """Give this field of a fine Function the formula's values, everywhere or at located nodes.
 
-        Where the cells around a node disagree, as between two regions, the node gets their mean.
+        Where the cells around a node disagree, as between two regions, the node gets their mean. Without
+        `at`, each cell counts by its volume times its capacity, so that the field's content is kept.
         """
         formula, layout = formula.made_known(self._space), self._layout
+        capacity = (
+            None if at else Formula("capacity", ufl.as_ufl(1) if self.capacity is None else self.capacity)
+        )
+        capacity = capacity and capacity.made_known(self._space)
         batches = Samples.of_cells(self._space.mesh, self.element.points)
         places = [at] if at else ((s, self._table[s.cells][:, self._dofs].swapaxes(0, 1)) for s in batches)
-        sums, counts = np.zeros((2, layout.local + 1))
+        sums, counts, contents, capacities = np.zeros((4, layout.local + 1))
         with failing_together(layout.comm):
             for samples, slots in places:
-                np.add.at(sums, slots.ravel(), checked(formula, samples).ravel())
+                values = checked(formula, samples)
+                np.add.at(sums, slots.ravel(), values.ravel())
                 np.add.at(counts, slots.ravel(), 1.0)
+                if capacity:
+                    weights = np.broadcast_to(_cell_capacities(capacity, samples), values.shape)
+                    np.add.at(contents, slots.ravel(), (weights * values).ravel())
+                    np.add.at(capacities, slots.ravel(), weights.ravel())
         sums, counts = layout.accumulate(sums), layout.accumulate(counts)
-        np.divide(sums, counts, out=target.x.array[: layout.owned], where=counts > 0)
+        means = np.divide(sums, counts, out=target.x.array[: layout.owned], where=counts > 0)
+        if capacity:
+            contents, capacities = layout.accumulate(contents), layout.accumulate(capacities)
+            weighted = np.divide(contents, capacities, out=means.copy(), where=counts > 0)
+            # Weights add round-off, which would spoil a uniform state or take it beyond a bound such as 1.
+            np.copyto(means, weighted, where=~np.isclose(weighted, means, rtol=_ROUND_OFF, atol=0))
         target.x.scatter_forward()
 
     def fill(self, target: fem.Function, value: float) -> None:
@@ -199,3 +217,11 @@ class State:
     @cached_property
     def _classes(self) -> FacetClasses:
         return FacetClasses(self._scales.coarse.mesh, self._boundaries)
+
+
+def _cell_capacities(capacity: Formula, samples: Samples) -> Array:
+    """Return a column that is proportional to the volume times the capacity of each sampled cell."""
+    middles = Samples(samples.domain, samples.cells, samples.reference.mean(axis=1, keepdims=True))
+    values, jacobians = capacity.at(middles), middles.jacobians
+    volumes = np.abs(np.linalg.qr(jacobians, mode="r").diagonal(axis1=2, axis2=3).prod(axis=2))
+    return volumes * np.where(np.isfinite(values) & (values > 0), values, _NO_CAPACITY)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import compute_midpoints
 from support import WORLD, awkward_mesh, integral, norm
 
 import fevms
 from fevms.equations import Dirichlet, Neumann, Robin, Transport
-from fevms.meshes import box_domain
+from fevms.meshes import Domain, box_domain
 
 SIDES = ["left", "right", "bottom", "top"]
 
@@ -246,3 +247,18 @@ def test_the_resolved_flux_of_own_mixed_forms_is_proportional_to_the_conductivit
         resolved = fevms.solve(a, k * v * ufl.dx, P).resolved
         found.append(fevms.evaluate(resolved, [[0.3, 0.15]])[0, :2] / k.value)
     assert found[1] == pytest.approx(found[0], rel=1e-9)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("capacity", [7.0, 0.0])
+def test_an_initial_state_by_regions_keeps_its_heat(capacity):
+    plate = square().mesh
+    middles = compute_midpoints(plate, 2, np.arange(plate.topology.index_map(2).size_local, dtype=np.int32))
+    is_hot = middles[:, 0] < 0.5
+    domain = Domain(plate, regions={"hot": np.flatnonzero(is_hot), "cold": np.flatnonzero(~is_hot)})
+    given = {"capacity": {"hot": 2.0, "cold": capacity}, "initial": {"hot": 100.0, "cold": 10.0}}
+    forms = Transport(domain, diffusion=1, **given).on(scales_on(domain))
+    heat = integral(forms.fields["u"].capacity * forms.u * ufl.dx)
+    assert heat == pytest.approx(100 + 5 * capacity, rel=1e-12)
+    uniform = Transport(domain, diffusion=1, **given | {"initial": 1.0}).on(forms.scales)
+    assert (uniform.u.x.array == 1).all()
