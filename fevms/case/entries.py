@@ -18,6 +18,13 @@ from fevms.case.spelling import shorten, suggest
 from fevms.errors import InputError
 
 _PLAIN_NUMBER = re.compile(rf"\s*+[+-]?{NUMBER}\s*+")
+# What to write in place of keys that other programs have, by the table without its index and the key.
+_INSTEAD = {
+    ("time", "dt"): "Give steps = end/dt as a number, or leave it out to have the steps chosen.",
+    ("time", "start"): "A run starts at t = 0. To go on from other results, name them under [start].",
+    ("flow", "density"): "The density is 1, so divide the viscosity, forces and tractions by yours.",
+    ("boundary", "pressure"): "For a pressure p on a flow, give traction = -p n, with n the outward normal.",
+}
 
 
 def canonical(name: str) -> str:
@@ -83,6 +90,7 @@ class Entry:
             if name not in known and not name.startswith(prefixes):
                 homes = " or ".join(f"[{table}]" for table, keys in self.context.keys.items() if name in keys)
                 remedy = f"Move it under {homes}." if homes else suggest(name, offered or known)
+                remedy = _INSTEAD.get((self.key.partition("[")[0], name), remedy)
                 raise entry.error(f"unknown {'table' if isinstance(entry.value, dict) else 'key'}. {remedy}")
             if name in entries:
                 raise entry.error(f"this is {entries[name].key} again, spelt differently. Keep one of them.")

@@ -41,6 +41,8 @@ def define_constants(section: Entry) -> None:
 
 def named_tables(section: Entry, example: str) -> dict[str, Entry]:
     """Return the tables such as [data.NAME], each of which defines a variable."""
+    if not isinstance(section.value, dict):
+        raise section.mismatch(f"a table for each name, as in {example}")
     tables = dict(section.pairs())
     if len(tables) > limits.VARIABLES:
         raise section.error(f"there are more than {limits.VARIABLES:,} tables. Give fewer.")

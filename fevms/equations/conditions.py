@@ -170,8 +170,9 @@ class BoundaryConditions:
         """Return the facets of a part through which a flux is wanted."""
         mask = self.mask(on, name)
         if anywhere(self._comm, (mask & ~self.exterior & (self.holder < 0)).any()):
+            seam = " or on a periodic side" if is_periodic(self._domain.mesh) else ""
             raise InputError(
-                "some of these facets lie inside the domain, where there is no outward normal. "
+                f"some of these facets lie inside the domain{seam}, where there is no outward normal. "
                 "Name a part of the boundary, or one with a Dirichlet condition.",
                 key=name,
             )

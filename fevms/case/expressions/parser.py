@@ -91,7 +91,8 @@ class _Parser:
     def _call(self, typed: str, depth: int) -> Node:
         name, start = function_named(typed), self.last
         if name is None and self._scope.matches(typed):
-            raise InputError(f"'{shorten(typed)}' is not a function. To multiply, put * before the '('.")
+            remedy = "Write it without arguments or, to multiply, put * before the '('."
+            raise InputError(f"'{shorten(typed)}' is not a function. {remedy}")
         if name is None:
             raise InputError(f"unknown function '{shorten(typed)}'. {suggest(typed, FUNCTIONS)}")
         arguments: list[Node] = []
