@@ -20,7 +20,7 @@ def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **set
         settings["mass"] = forms.mass
     settings["events"] = [*settings.get("events", ()), *forms.in_time]
     settings["explicit"] = sum(filter(None, (forms.explicit, settings.get("explicit")))) or None
-    settings["drive"] = forms.terms.drive
+    settings["_drive"] = forms.terms.drive
     if settings.get("method") == "local":
         settings |= {"method": "direct", "scheme": _localized(forms, settings)}
     elif "layers" in settings:

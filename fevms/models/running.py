@@ -118,8 +118,8 @@ class CoarseRun:
                 time=own.time,
                 update=own.update,
                 scheme=self._make_stepper,
-                drive=None if self._needs_truth else problem.drive,
-                term=None if term.form is None else _InSteps(term),
+                _drive=None if self._needs_truth else problem.drive,
+                _term=None if term.form is None else _InSteps(term),
                 **settings,
             )
 

@@ -70,9 +70,6 @@ class Evolution:
         order: 2, which is A-stable, or 3, which is so but for 4° around the imaginary axis.
         scheme: "implicit", or "split", which extrapolates `explicit` and factorizes nothing large.
         explicit: A form like F that is added to it, such as the inertia.
-        term: A term of F that reads the time step, as a subgrid model's does. Its `form(rate, width)` is
-            given ∂u/∂t and the step's width, and its `accept()` is called after each step that stands.
-        drive: A force in F that keeps a mean velocity, as the forms of a `Flow` pass it.
         mass: The bilinear form that the time derivative enters by. By default (u, v), without any flux
             or pressure.
         time: A Constant of F that is set to the time before each solve.
@@ -105,8 +102,6 @@ class Evolution:
         order: int = 2,
         scheme: str | Callable[[TransientProblem], Stepper] = "implicit",
         explicit: ufl.Form | None = None,
-        term: StepTerm | None = None,
-        drive: Drive | None = None,
         mass: ufl.Form | None = None,
         time: fem.Constant | None = None,
         update: Callable[[float], object] | None = None,
@@ -116,6 +111,8 @@ class Evolution:
         max_iterations: int | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
+        _term: StepTerm | None = None,  # These two are for the subgrid models and the flows of fevms itself.
+        _drive: Drive | None = None,
     ) -> None:
         for key, given in {"times": times, "events": events}.items():
             if isinstance(given, str | ufl.core.expr.Expr) or not isinstance(given, Collection):
@@ -131,7 +128,7 @@ class Evolution:
                 projector,
                 mass,
                 explicit,
-                term,
+                _term,
                 time,
                 update,
                 method,
@@ -140,7 +137,7 @@ class Evolution:
                 max_iterations,
             ),
             *(petsc_options, petsc_options_prefix),
-            drive=drive,
+            drive=_drive,
         )
         self._u, self._comm, self.report = u, problem.nesting.comm, Report()
         self._warn_of_another_runs_state(start)

@@ -159,7 +159,7 @@ def test_a_term_reads_the_rate_and_keeps_a_state():
             self.total += integral(self.change)
 
     rod, memory = Rod((3, 0, 0, 0)), Memory()
-    assert history(rod.run(end=2, term=memory))[1][-1] == pytest.approx(3)
+    assert history(rod.run(end=2, _term=memory))[1][-1] == pytest.approx(3)
     assert memory.total == pytest.approx(3)
 
 
