@@ -12,7 +12,7 @@ import numpy as np
 
 from fevms.algebra.arrays import Array
 from fevms.errors import FevmsError
-from fevms.time.schemes import BDF, History, Step
+from fevms.time.schemes import BDF, EXPLICIT_STATES, History, Step
 from fevms.time.stepper import Stepper
 
 # A field is measured against no less than this share of the largest size that it has had or will have. Else
@@ -110,6 +110,11 @@ class Sizes:
             shares = errors / np.maximum(self.present if sizes is None else sizes, _TINY)
         return np.where(errors <= ABOVE_NOISE * self.noise, 0.0, shares)
 
+    def reported(self, errors: Array) -> Array:
+        """Return `relative` errors that count even within the noise, if the field is far above that."""
+        is_clear = ABOVE_NOISE * self.noise < NEGLIGIBLE * self.present
+        return replace(self, noise=np.where(is_clear, 0.0, self.noise)).relative(errors)
+
     def _without_offset(self, magnitudes: Array) -> Array:
         return np.clip(self.extremes.sum(axis=0), _LEAST_VARIATION * magnitudes, magnitudes)
 
@@ -150,7 +155,7 @@ class GlobalError:
     ) -> GlobalError:
         """Return the error after a step from a history, which the stepper has just taken."""
         local: Array = stepper.unknowns.free_part(step.error[:, :1])
-        solved, columns = _guarded(stepper), self.columns
+        solved, columns = _guarded(stepper.propagate), self.columns
         if step.starting:
             # The starter's estimate is that of a first-order step. With S for `propagate`, its own error is
             # ⅔S(S − 1) times that, both for slow modes and for stiff ones.
@@ -165,14 +170,17 @@ class GlobalError:
             )
             return replace(self, columns=columns, bound=bound, present=bound * sizes.present)
 
-        count = min(len(history.states), scheme.order)
+        kept = scheme.order if stepper.implicit else EXPLICIT_STATES
+        count = min(len(history.states), kept)
         errors = History(history.time, (columns + columns[-1:] * count)[:count], history.widths[: count - 1])
         source = 0.0 if step.starting else local
+        if not step.starting:
+            solved = _guarded(lambda past: stepper.error_after(past, step.state, errors))
         _, error = scheme.solved(
             errors, history.time + width, width, lambda stage: solved(stage.past + source)
         )
         error = error + local if step.starting else error
-        present, columns = norm(error), (error, *errors.states)[: scheme.order]
+        present, columns = norm(error), (error, *errors.states)[:kept]
         if (excess := sizes.relative(present).max() / max(_ABOVE_BOUND * bound.max(), _TINY)) > 1:
             columns, present = tuple(each / excess for each in columns), present / excess
         if may_spare and sizes.relative(present).max() < _SPARE_BELOW:
@@ -185,10 +193,10 @@ class GlobalError:
         return replace(self, worst=np.maximum(self.present, self.worst), worst_times=times)
 
 
-def _guarded(stepper: Stepper) -> Callable[[Array], Array]:
+def _guarded(propagate: Callable[[Array], Array]) -> Callable[[Array], Array]:
     def solved(error: Array) -> Array:
         with suppress(FevmsError):  # An iteration may fail on a rough load, or F not exist beside the state.
-            return stepper.propagate(error)
+            return propagate(error)
         return error
 
     return solved

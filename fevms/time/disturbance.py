@@ -2,7 +2,8 @@
 
 Such a disturbance may lie far below the tolerance, and yet decide the outcome. Wide implicit steps damp it.
 But each step gives a state u with its rate f(u), however wide it is. If f does not depend on the time, the
-differences of a few such pairs show the eigenvalues of f′ that rule the motion, as Ritz values.
+differences of a few such pairs show the eigenvalues of f′ that rule the motion, as Ritz values. If it does,
+the data may have caused that motion, so f′ itself must confirm them.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ Point = tuple[Array, Array]  # a state and its rate
 _SMALL = 1e-2  # of a field's size. The local errors of a larger disturbance keep the steps short enough.
 _LEAST_ANGLE = 3e-3  # Two changes that are closer in direction belong to one mode, which does not oscillate.
 _PLAIN_DECAY = -0.99  # the cosine between a change of the state and that of its rate
+_AGREEMENT = 0.5  # the share of an eigenvalue by which a drift of the data may have changed it
 
 
 def with_step(points: Sequence[Point], step: Step) -> tuple[Point, ...]:
@@ -30,6 +32,22 @@ def with_step(points: Sequence[Point], step: Step) -> tuple[Point, ...]:
         middle, start = stage.states
         points = [(middle, (middle - start) / (FIRST_STAGE * stage.width)), *points]
     return ((step.state, stage.rate * (step.state - stage.past)), *points[:2])
+
+
+def with_fixed_data(points: Sequence[Point], step: Step, propagate: Callable[[Array], Array]) -> list[Point]:
+    """Return points, relative to the latest, whose differences are like these but owe nothing to the data.
+
+    The last stage turns a change y of its past into a change x of its state, with f′x = rate·(x − y).
+    """
+    state, slope = points[0]
+    pasts = [old[0] - state - (old[1] - slope) / step.stage.rate for old in points[1:]]
+    changes = [(propagate(past), past) for past in pasts]
+    return [(0 * state, 0 * state), *((x, step.stage.rate * (x - y)) for x, y in changes)]
+
+
+def agree(mode: complex, other: complex) -> bool:
+    """Return whether two estimates stand for the same eigenvalue, or for a conjugate pair."""
+    return min(abs(mode - other), abs(mode - other.conjugate())) < _AGREEMENT * abs(mode)
 
 
 def growing_mode(

@@ -25,6 +25,8 @@ class ImplicitStepper(FineStepper):
         self._equations = problem.equations
         self._newton = Newton(self._equations, problem.tolerance, problem.max_iterations)
         self._predictor = Predictor(self.unknowns.sizes)
+        # Where data change, watching would slow the cheap steps of a linear equation.
+        self.watched |= problem.term is None and not self._equations.is_linear
         self._kept_rate = 0.0  # that at which Newton's method was last told to make a new Jacobian
 
     def solve(self, stage: Stage, history: History) -> Array:

@@ -46,7 +46,7 @@ class TimeLoop(Integration):
     @property
     def error(self) -> float:
         """The estimated error that the steps have left in the latest state, relative to its size."""
-        return float(self.progress.sizes.relative(self.progress.error.present).max())
+        return float(self.progress.sizes.reported(self.progress.error.present).max())
 
     @property
     def largest_errors(self) -> Array:

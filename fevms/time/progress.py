@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -11,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from fevms.algebra.arrays import Array
-from fevms.errors import InputError
+from fevms.errors import FevmsError, InputError
 from fevms.time.accuracy import FieldNorm, GlobalError, Sizes
-from fevms.time.disturbance import Point, growing_mode, with_step
+from fevms.time.disturbance import Point, agree, growing_mode, with_fixed_data, with_step
 from fevms.time.events import Events
 from fevms.time.schemes import BDF, FIRST_STAGE, History, Stage, Step
 from fevms.time.stepper import Stepper
@@ -78,7 +79,7 @@ class Progress:
         is_fresh: Whether the run starts here, or the data jump, so that the state may not suit them.
         is_consistent: Whether such a state could be fitted to them; None until that is tried.
         calm: The fields' magnitudes when the steps were last wide, which tells a blow-up.
-        points: The latest states with their rates, if the stepper is autonomous.
+        points: The latest states with their rates, if the stepper is watched.
     """
 
     history: History
@@ -115,6 +116,7 @@ class Integration:
         self.names = self.norm.names if len(self.norm.names) > 1 else ["the solution"]
         self.width: float | None = None
         self.rejected = 0
+        self._false_alarms = self._unwatched = 0
         width = schedule.width or FIRST_WIDTH * (schedule.end - schedule.start) or abs(schedule.start) or 1.0
         state = stepper.initial(1 / (FIRST_STAGE * width))
         sizes, error = Sizes.of(self.norm.extremes(state)), GlobalError.zero(state, len(self.names))
@@ -160,12 +162,25 @@ class Integration:
 
     def disturbance(self, step: Step) -> complex:
         """Return λΔt for the step just taken, if a small disturbance grows as exp(λt); else 0."""
-        if not self.stepper.autonomous:
+        stepper, sizes = self.stepper, self.progress.sizes.present
+        if not stepper.watched or self._unwatched:
             return 0
-        points, sizes = with_step(self.progress.points, step), self.progress.sizes.present
-        return growing_mode(
-            points, step, self.norm, sizes, lambda: self.norm(self.stepper.round_off(step.state))
-        )
+
+        def mode_of(points: Sequence[Point]) -> complex:
+            return growing_mode(
+                points, step, self.norm, sizes, lambda: self.norm(stepper.round_off(step.state))
+            )
+
+        mode = mode_of(points := with_step(self.progress.points, step))
+        if not mode or stepper.autonomous:
+            return mode
+        with suppress(FevmsError):
+            if agree(mode, confirmed := mode_of(with_fixed_data(points, step, stepper.propagate))):
+                self._false_alarms = 0
+                return confirmed
+        self._false_alarms += 1  # Each costs two solves, so ever more steps pass before the next.
+        self._unwatched = self._false_alarms // 2
+        return 0
 
     def accept(self, step: Step, end: float, width: float, disturbance: complex = 0) -> None:
         """Add the step that was just taken, with its `disturbance`."""
@@ -174,7 +189,8 @@ class Integration:
         error = before.error.after(step, before.history, width, self.scheme, self.stepper, self.norm, sizes)
         if disturbance.real > 0:  # Its error grows with it, however small that is beside the field.
             error = replace(error, bound=error.bound + min(abs(disturbance), 1) ** (order + 1))
-        if self.stepper.autonomous:
+        self._unwatched = max(self._unwatched - 1, 0)
+        if self.stepper.watched:
             self.change(points=with_step(before.points, step))
         history = before.history.advanced(end, width, step.state, order + 1)
         if len(history.states) <= order:

@@ -17,6 +17,7 @@ import numpy as np
 from fevms.algebra.arrays import Array
 
 FIRST_STAGE = 1 - np.sqrt(0.5)  # where in a starting step the first stage ends
+EXPLICIT_STATES = 3  # from which explicit terms are extrapolated
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class History:
         With the BDF of order 2, a straight line would amplify every undamped wave, and a parabola would
         bear little explicit damping. Their mean does neither.
         """
-        weights = self.extrapolation(width, 3)
-        if order == 2 and len(weights) == 3:
+        weights = self.extrapolation(width, EXPLICIT_STATES)
+        if order == 2 and len(weights) == EXPLICIT_STATES:
             return (weights + np.append(self.extrapolation(width, 2), 0)) / 2
         return weights
 

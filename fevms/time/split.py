@@ -18,6 +18,7 @@ from dolfinx import fem
 
 from fevms import backend, report
 from fevms.algebra.arrays import Array
+from fevms.algebra.assembly import to_column
 from fevms.errors import ConvergenceError, InputError
 from fevms.green.splitting.coefficients import CellIntegrals, Expr, PointwiseTerms
 from fevms.green.splitting.operator import SplitOperator
@@ -65,11 +66,11 @@ class SplitStepper(FineStepper):
             else Residual(*arguments, problem.method, series=True, split_tolerance=_SOLVE_TOLERANCE)
         )
         self._newton = Newton(self._equations, problem.tolerance, problem.max_iterations)
-        self._order, self._is_starting = 2, True
+        self._order, self._is_starting, self._width = 2, True, 0.0
 
     def step(self, scheme: BDF, history: History, time: float, width: float) -> Step:
         self._order, self._is_starting = scheme.order, len(history.states) < scheme.order
-        self._stable.value = _STABLE[max(scheme.order, 2)]
+        self._stable.value, self._width = _STABLE[max(scheme.order, 2)], width
         report.route("split steps")
         return super().step(scheme, history, time, width)
 
@@ -97,10 +98,25 @@ class SplitStepper(FineStepper):
         return None if self._is_starting else self._form
 
     def propagate(self, error: Array) -> Array:
-        inverse = self._equations.inverse
-        if isinstance(inverse, SplitOperator) and not (inverse.is_stiff or self._is_starting):
-            return error  # One step damps it little, and to say by how much would double the step's cost.
-        return inverse.solve(self._rate.value * self.problem.mass_times(error))
+        return self._equations.inverse.solve(self._rate.value * self.problem.mass_times(error))
+
+    def error_after(self, error: Array, state: Array, earlier: History) -> Array:
+        equations, rate = self._equations, self._rate.value
+        if isinstance(equations.inverse, SplitOperator) and not equations.inverse.is_stiff:
+            return error  # One step changes it little, and to say by how much would double the step's cost.
+        if self.problem.explicit is None or self.problem.model_term is not None:
+            return self.propagate(error)
+        # The step's residual, with its past and its explicit terms freed of their errors, holds both what
+        # those terms make of earlier errors and the error of extrapolating them.
+        ahead = state - combined(earlier.explicit_weights(self._width, self._order), earlier.states)
+        kept = to_column(self._ahead), to_column(self._shift)
+        try:
+            assign(self._ahead, equations.on_fine(ahead))
+            assign(self._shift, kept[1] - equations.on_fine(rate * error))
+            return equations.inverse.solve(equations.evaluate(state))
+        finally:
+            assign(self._ahead, kept[0])
+            assign(self._shift, kept[1])
 
     def round_off(self, state: Array) -> Array:
         return self._newton.round_off(state)

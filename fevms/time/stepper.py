@@ -36,6 +36,7 @@ class Stepper(ABC):
         implicit: Whether a state solves F(u) + M ∂u/∂t = 0 with the ∂u/∂t of its last stage.
         fine: Whether the fine coefficients of a state cost next to nothing.
         autonomous: Whether the rate is known to depend on the state alone.
+        watched: Whether the steps are searched for small disturbances that grow.
         patient: Set by the loop for a step of a given width, to have every means of solving it tried.
     """
 
@@ -44,6 +45,7 @@ class Stepper(ABC):
     implicit = True
     fine = True
     autonomous = False
+    watched = False
     patient = False
 
     @abstractmethod
@@ -86,6 +88,10 @@ class Stepper(ABC):
         """Return what the last stage makes of an error in its `past`. By default the error stays as it is."""
         return error
 
+    def error_after(self, error: Array, state: Array, earlier: History) -> Array:
+        """Return the error of a BDF step's state, from that in its `past` and those of the earlier states."""
+        return self.propagate(error)
+
     def round_off(self, state: Array) -> Array:
         """Return the noise that rounding and inexact solves leave in the state of the last stage."""
         return np.zeros_like(state)
@@ -109,6 +115,7 @@ class FineStepper(Stepper):
             backend.unwrapped(each) is backend.unwrapped(problem.time) for each in problem.form.constants()
         )
         self.autonomous = not has_time and problem.update is None and problem.term is None
+        self.watched = self.autonomous
         self._projected: list[tuple[Array, Array]] = []
 
     def initial(self, rate: float) -> Array:

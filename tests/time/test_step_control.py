@@ -199,6 +199,36 @@ def test_even_steps_that_damp_an_instability_say_so():
         fevms.Evolution(*balanced(1e-8), end=200, steps=8).advance_to(200)
 
 
+def test_a_disturbance_is_followed_while_its_growth_rate_changes():
+    rod = Rod(initial=0.5 + 1e-8)
+
+    def update(time):
+        rod.c.value[:4] = (1 + time / 70) * np.array([0, -0.5, 1.5, -1])
+
+    run = fevms.Evolution(rod.F, rod.u, rod.P, update=update, end=51, order=3)
+    grown = 1e-8 * np.exp((51 + 51**2 / 140) / 4)
+    assert value(run.advance_to(51)) == pytest.approx(0.5 + grown / np.sqrt(1 + 4 * grown**2), rel=5e-3)
+
+
+def test_a_source_that_grows_is_no_instability():
+    run = Rod((1, 0, -1, 0), 1.0).run(source=lambda t: 1 + 1e-12 * np.exp(t), end=16, steps=16)
+    assert value(run.advance_to(16)) - 1 == pytest.approx(1e-12 * np.exp(16) / 3, rel=0.1)
+
+
+def test_the_error_of_a_field_that_has_decayed_is_small_but_not_zero():
+    run = Rod((0, -1, 0, 0), 1.0).run(end=300, time_tolerance=1e-3)
+    assert abs(value(run.advance_to(300))) < run.error < 1e-7
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_the_estimate_of_split_steps_has_the_growth_by_explicit_terms(order):
+    rod = Rod(initial=0.01)
+    explicit = -rod.u * (1 - rod.u) * rod.v * ufl.dx
+    run = rod.run(end=4, steps=80, order=order, scheme="split", explicit=explicit)
+    error = abs(value(run.advance_to(4)) / logistic(4) - 1)
+    assert run.error == pytest.approx(error, rel=0.3)
+
+
 def test_an_oscillation_grows_from_below_the_tolerance():
     scales = Rod().scales
     scales = fevms.Scales(fevms.coarse_space(scales.coarse.mesh, ["h10", "h10"], 1), refine=1)
