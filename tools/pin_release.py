@@ -31,12 +31,13 @@ _TIMES_KEPT = 21
 
 
 def parameters(item: Any) -> list[list[str | None]] | None:
-    """Return the name, kind and default of each argument, or None for what cannot be called."""
+    """Return the name, kind and default of each public argument, or None for what cannot be called."""
     if not callable(item) or (inspect.isclass(item) and issubclass(item, BaseException)):
         return None
     return [
         [name, each.kind.name, None if each.default is each.empty else repr(each.default)]
         for name, each in inspect.signature(item).parameters.items()
+        if not name.startswith("_")
     ]
 
 
