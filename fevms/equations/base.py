@@ -180,6 +180,10 @@ class Equation(ABC):
         """Return the part of the stress that `flux` lacks, which forces must include."""
         return None
 
+    def _doubts(self, terms: Terms) -> list[FevmsWarning]:
+        """Return the signs that a computed state is wrong, which even a linear equation can show."""
+        return []
+
     def _diagnose(self, terms: Terms) -> Diagnosis:
         """Return what the fine cells show of the resolution, at the present state and time."""
         return Diagnosis()

@@ -1,9 +1,10 @@
 """Makes the Evolution of an equation's forms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any
 
-from fevms.errors import InputError
+from fevms.errors import FevmsWarning, InputError, warn
 from fevms.time.evolution import Evolution
 
 _REVIEWS = 20  # in a run, of whether the fine space still suits the state
@@ -35,16 +36,43 @@ def evolve(forms: Any, *, update: Callable[[float], object] | None = None, **set
         settings["update"] = set_data
     run = Evolution(forms.implicit, forms.u, forms.P, time=forms.time, **settings)
     start, reviews = run.time, 0
-    is_changing = (forms.moving or not forms.linear) and not (settings.get("galerkin") or run._is_localized)
+    is_fine, is_changing = (
+        not (settings.get("galerkin") or run._is_localized),
+        forms.moving or not forms.linear,
+    )
+    findings = _Findings()
 
     def review(run: Evolution) -> None:
         nonlocal reviews
-        if is_changing and (due := int(_REVIEWS * (run.time - start) / (run.end - start) + 1e-9)) > reviews:
+        if is_fine and (due := int(_REVIEWS * (run.time - start) / (run.end - start) + 1e-9)) > reviews:
             reviews = due
-            forms.review()
+            findings.report(chain(forms._findings() if is_changing else (), forms._doubts()), run.finished)
 
     run._watch(review, around_step=forms.explained, names=list(forms.fields))
     return run
+
+
+class _Findings:
+    """Warns of each topic of a run when it first comes up, and at the end if it has been worse since."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, FevmsWarning] = {}
+        self._worst: dict[str, FevmsWarning] = {}
+
+    def report(self, findings: Iterable[FevmsWarning], is_last: bool) -> None:
+        for found in findings:
+            if (topic := found.topic or str(found)) not in self._first:
+                self._first[topic] = found
+                _issue(found)
+            if found.severity > self._worst.setdefault(topic, found).severity:
+                self._worst[topic] = found
+        for topic, worst in self._worst.items() if is_last else ():
+            if str(worst) != str(self._first[topic]):
+                _issue(worst)
+
+
+def _issue(found: FevmsWarning) -> None:
+    warn(type(found), str(found), topic=found.topic, severity=found.severity)
 
 
 def _localized(forms: Any, settings: dict[str, Any]) -> Callable:

@@ -14,7 +14,13 @@ from fevms.algebra.assembly import assemble_number
 from fevms.equations.base import Equation
 from fevms.equations.conditions import Condition, Dirichlet, Neumann
 from fevms.equations.declarations import INITIAL, Choice, Coefficient, Field, Switch
-from fevms.equations.resolution import STRONG_INFLOW, Diagnosis, diagnose_flow, inflow_number
+from fevms.equations.resolution import (
+    STRONG_INFLOW,
+    Diagnosis,
+    diagnose_flow,
+    inflow_number,
+    spurious_velocity,
+)
 from fevms.equations.terms import Terms
 from fevms.equations.values import Value
 from fevms.errors import AccuracyWarning, FevmsWarning, InputError, InputWarning, ResolutionWarning
@@ -73,7 +79,8 @@ class Flow(Equation):
         inertia: False leaves out u·∇u, which gives Stokes flow.
         stress: "symmetric" makes the viscous term ∇·(2 viscosity sym ∇u), and tractions and slip follow it.
             "gradient" is the equation above. So is the default, which warns where the two differ.
-        convection: "skew" adds ½(div u)u to the "advective" u·∇u, so that inertia makes no energy.
+        convection: "skew" adds ½(div u)u to the "advective" u·∇u, so that inertia makes no energy. It does
+            not conserve momentum: a mean flow that is not well resolved feels a false drag, with no warning.
         conditions: `Dirichlet` gives the velocity, `Neumann` the traction viscosity ∂u/∂n − pn, `Open` a
             traction that is stable under inflow, and `Slip` a wall without friction. The rest of the
             boundary is free of traction. None means no slip on the whole boundary.
@@ -176,6 +183,9 @@ class Flow(Equation):
 
     def _diagnose(self, terms: Terms) -> Diagnosis:
         return diagnose_flow(terms, terms.values["viscosity"]) if self.chosen["inertia"] else Diagnosis()
+
+    def _doubts(self, terms: Terms) -> list[FevmsWarning]:
+        return spurious_velocity(terms)
 
     def advice(self, terms: Terms) -> Iterator[FevmsWarning]:
         viscosity, boundary = terms.values["viscosity"], self.boundary

@@ -243,6 +243,7 @@ class Forms:
         self._after_one_pass = method == "local" and not solution.residuals and is_cut_off(solution)
         if not self.linear or self.moving or len(self.blocks) > 1:
             self.review()
+        _issue(self._doubts())
         return solution
 
     def evolve(self, *, end: float, steps: int | None = None, **settings: Any) -> Evolution:
@@ -359,13 +360,20 @@ class Forms:
 
     def review(self) -> None:
         """Check the coefficients for the present u and t, and warn if the fine space seems too coarse."""
+        _issue(self._findings())
+
+    def _findings(self) -> Iterator[FevmsWarning]:
         self._check((self.u,))
         vars(self).pop("_diagnosis", None)
         if self.moving:
             self.jumps = self._find_jumps()
-        self._give_warnings(self._warn)
+        yield from self._warnings(self._warn)
         for each in self.blocks.values():
-            _issue(each.lost_signs())
+            yield from each.lost_signs()
+
+    def _doubts(self) -> Iterator[FevmsWarning]:
+        for each in self.blocks.values() if self._warn else ():
+            yield from each.equation._doubts(each)
 
     def prepare(self, warn: bool) -> None:
         """Set the data for t = 0, where those that depend on t need not exist, and give first warnings."""
@@ -376,7 +384,7 @@ class Forms:
             self._refresh(fixed=False, moving=True)
         self._warn, self.jumps = warn, self._find_jumps()
         self._start = None if self.linear else self.u.x.array.copy()
-        self._give_warnings(warn and self.linear and not self.moving)
+        _issue(self._warnings(warn and self.linear and not self.moving))
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -535,16 +543,16 @@ class Forms:
         ]
         return Jumps(self.u, inside, walls)
 
-    def _give_warnings(self, of_resolution: bool) -> None:
+    def _warnings(self, of_resolution: bool) -> Iterator[FevmsWarning]:
         for each in self.blocks.values():
             for advice in each.equation.advice(each):
                 if advice.severity > self._advised.get(topic := advice.topic or str(advice), -1.0):
                     self._advised[topic] = advice.severity
-                    _issue([advice])
+                    yield advice
             if of_resolution:
-                _issue(warning for diagnose in each.diagnoses for warning in diagnose())
+                yield from (warning for diagnose in each.diagnoses for warning in diagnose())
         if of_resolution:
-            _issue(self._diagnosis.warnings)
+            yield from self._diagnosis.warnings
         self.jumps.warn(of_fronts=self._warn)
 
 

@@ -26,6 +26,11 @@ _UNRESOLVED = 0.01
 # The Reynolds number of an inflow under a given traction. A disturbed channel flow held at 20 on every mesh
 # that was tried, and blew up from 50 on the coarsest and from 400 on one with 16 times as many cells.
 STRONG_INFLOW = 30
+# The least |div u|/|∇u| and h|div u|/|u|, in the mean, of a velocity that is mostly error. Still water that
+# an error stirs had 0.37 to 0.9 and 2.3 to 5, and a vortex on far too few cells 0.23 and 0.33.
+_OF_GRADIENT, _OF_SPEED = 0.3, 1.5
+_AT_REST = 1e-11  # Stresses below this share of the pressure are its round-off.
+_MOST_POINTS = 8000  # on a rank, which tell a mean well enough
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,45 @@ def diagnose_flow(terms: Terms, viscosity: Formula) -> Diagnosis:
         f"refine = {refine} or more, raise the degree, or give a tolerance."
     )
     return Diagnosis(peclet, [ResolutionWarning(message, topic="rough flow", severity=peclet)])
+
+
+def spurious_velocity(terms: Terms) -> list[FevmsWarning]:
+    """Return a warning if a flow's velocity is mostly error, which its divergence gives away.
+
+    Taylor–Hood pairs are not pressure-robust: what the pressure cannot balance of a gradient force drives a
+    velocity, in proportion to 1/ν.
+    """
+    (velocity, pressure), domain = terms.fields[:2], terms.mesh
+    points, weights = basix.make_quadrature(domain.basix_cell(), 2 * velocity.element.degree)
+    owned, sums = domain.topology.index_map(domain.topology.dim).size_local, np.zeros(6)
+    if owned:
+        cells = np.linspace(0, owned - 1, min(owned, math.ceil(_MOST_POINTS / len(points)))).astype(int)
+        samples, table = Samples(domain, cells, points[None]), velocity.element.tabulate(1, points)[..., 0]
+        found = np.tensordot(velocity.nodal_values(terms.state, cells), table, (2, 2)).transpose(0, 3, 1, 2)
+        gradient = found[..., 1:] @ np.linalg.inv(samples.jacobians)
+        volumes = np.abs(np.linalg.det(samples.jacobians)) * weights * owned / len(cells)
+        divergence = np.abs(np.trace(gradient, axis1=2, axis2=3))
+        measures = (
+            divergence,
+            divergence * np.ptp(samples.nodes, axis=1).max(axis=0)[:, None],
+            np.linalg.norm(gradient, axis=(2, 3)),
+            np.linalg.norm(found[..., 0], axis=2),
+            np.abs(pressure.nodal_values(terms.state, cells)).max(axis=2),
+            1,
+        )
+        sums = np.array([(each * volumes).sum() for each in measures])
+    sums = terms.comm.allreduce(sums)
+    div, per_cell, grad, speed, p = (sums[:-1] / sums[-1]).tolist()
+    if not (div > _OF_GRADIENT * grad and per_cell > _OF_SPEED * speed):
+        return []
+    if terms.typical("viscosity") * grad + speed**2 <= _AT_REST * p:
+        return []
+    message = (
+        f"the velocity, of about {speed:.2g}, is mostly error: |div u| is {div / grad:.0%} of |∇u|. A force "
+        "that the fine pressure cannot balance drives such a flow, the more so at a low viscosity. Subtract "
+        "from the force its part that is a gradient, such as the hydrostatic one, or raise refine or degree."
+    )
+    return [ResolutionWarning(message, topic="spurious velocity", severity=speed)]
 
 
 def inflow_number(terms: Terms, among: Mask) -> float:

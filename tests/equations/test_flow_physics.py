@@ -7,7 +7,7 @@ from dolfinx import mesh
 from support import WORLD, integral, norm
 
 import fevms
-from fevms.equations import Dirichlet, Flow, Neumann, Open, Slip
+from fevms.equations import Dirichlet, Flow, Neumann, Open, Slip, Transport
 from fevms.errors import InputWarning
 from fevms.meshes import Domain, box_domain
 
@@ -175,3 +175,29 @@ def test_a_flow_rate_from_rest_starts_with_an_impulse():
     run = forms.evolve(end=0.05, time_tolerance=1e-3)
     *_, last = run
     assert run.step < 40 and forms.integral(last)["total"][0] == pytest.approx(2 + 2 * np.sin(0.05))
+
+
+def still_water(force):
+    return written(Flow(channel(), viscosity=1e-6, force=force, inertia=False), refine=1)
+
+
+def test_a_velocity_that_the_pressures_error_drives_is_warned_of():
+    def stratified(x):
+        return ufl.as_vector([0, -ufl.exp(-x[1])])
+
+    with pytest.warns(fevms.ResolutionWarning, match="mostly error.*hydrostatic"):
+        still_water(stratified).solve()
+    with pytest.warns(fevms.ResolutionWarning, match="mostly error") as caught:
+        still_water(stratified).evolve(end=1, steps=8).advance_to(1)
+    first, worst = (each.message.severity for each in caught)
+    assert worst == pytest.approx(8 * first, rel=0.01)
+    balanced = still_water([0, -9.81])
+    assert speed(balanced, balanced.solve().total) == pytest.approx(0, abs=1e-8)
+
+
+def test_a_run_warns_of_its_peclet_number_at_first_and_at_its_worst():
+    rod = box_domain("interval", [np.linspace(0, 1, 5)], WORLD)
+    forms = written(Transport(rod, diffusion=1e-3, velocity=lambda t: [2 - (2 * t - 1) ** 2]))
+    with pytest.warns(fevms.ResolutionWarning, match="Péclet") as caught:
+        forms.evolve(end=1, steps=10).advance_to(1)
+    assert [each.message.severity for each in caught] == pytest.approx([1.36 * 62.5, 2 * 62.5])
