@@ -140,7 +140,7 @@ class Evolution:
             drive=_drive,
         )
         self._u, self._comm, self.report = u, problem.nesting.comm, Report()
-        self._warn_of_another_runs_state(start)
+        self._left_at = self._time_of_another_runs_state(start)  # The warning waits for a `restore`.
         self._explained: Callable[[], AbstractContextManager] = nullcontext
         self._observers: list[Callable[[Evolution], object]] = []
         self._term: ClosureTerm | None = None
@@ -377,6 +377,7 @@ class Evolution:
             self._loop.resume(columns, facts)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        self._left_at = None
         if (drive := self._problem.drive) is not None and facts.get("forces"):
             drive.accepted = [np.array(force) for force in facts["forces"]]
             drive.force.value = drive.accepted[0]
@@ -404,6 +405,7 @@ class Evolution:
         self._publish(report, to_user=not problem.galerkin)
 
     def _advance(self, limit: float) -> None:
+        self._warn_of_another_runs_state()
         with recording(self.report), recording() as report, self._explained():
             if self._stepper.fine and self._is_shown and not self._is_as_left():
                 warn(
@@ -498,16 +500,20 @@ class Evolution:
     def _is_as_left(self) -> bool:
         return self._u in _LEFT and not anywhere(self._comm, (to_column(self._u) != _LEFT[self._u][1]).any())
 
-    def _warn_of_another_runs_state(self, start: float) -> None:
-        is_left = self._is_as_left() and anywhere(
-            self._comm, _LEFT[self._u][1].any()
-        )  # Zero is a usual start.
-        if is_left and not np.isclose(time := _LEFT[self._u][0], start, rtol=1e-9, atol=0):
+    def _time_of_another_runs_state(self, start: float) -> float | None:
+        """Return the time at which an earlier run left u as it is, unless that is the start or u is zero."""
+        if not (self._is_as_left() and anywhere(self._comm, _LEFT[self._u][1].any())):
+            return None
+        return None if np.isclose(time := _LEFT[self._u][0], start, rtol=1e-9, atol=0) else time
+
+    def _warn_of_another_runs_state(self) -> None:
+        time, self._left_at = self._left_at, None
+        if time is not None:
             warn(
                 StateWarning,
                 f"u holds the state that an earlier run reached at t = {time:g}, and this run starts from it "
-                f"at t = {start:g}. To repeat that run, put the initial state into u again. To go on from "
-                f"it, pass start = {time!r}.",
+                f"at t = {self.time:g}. To repeat that run, put the initial state into u again. To go on "
+                f"from it, pass start = {time!r}.",
             )
 
     def _require_own_states(self) -> None:

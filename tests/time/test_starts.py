@@ -148,10 +148,20 @@ def test_a_second_run_says_that_it_starts_from_the_end_of_the_first():
     rod = Rod((0, -1, 0, 0), 1.0)
     list(rod.run(end=1, steps=20))
     with pytest.warns(fevms.StateWarning, match="earlier run reached at t = 1"):
-        rod.run(end=1, steps=40)
+        next(iter(rod.run(end=1, steps=40)))
     rod = Rod((0, -1, 0, 0), 1.0)
     list(rod.run(end=1, steps=20))
     assert history(rod.run(start=1, end=2, steps=20))[1][-1] == pytest.approx(np.exp(-2), rel=3e-3)
+
+
+@pytest.mark.filterwarnings("error::fevms.StateWarning")
+def test_a_second_run_that_is_restored_draws_no_warning(folder):
+    rod = Rod((0, -1, 0, 0), 1.0)
+    list(first := rod.run(end=1, steps=20))
+    first.save(folder / "state")
+    longer = rod.run(end=2, steps=40)
+    longer.restore(folder / "state")
+    assert history(longer)[1][-1] == pytest.approx(np.exp(-2), rel=3e-3)
 
 
 def test_a_carried_capacity_follows_the_state():
