@@ -61,6 +61,7 @@ class Jumps:
         top, corners = domain.topology.dim, basix.geometry(domain.basix_cell())
         self.fractions: dict[str, float] = {}
         self.unseen: list[str] = []
+        self._formulas: list[Formula] = []
         self.at_seam: list[str] = []
         self._only_steep: set[str] = set()
         self._corners = Corners.of(domain) if is_periodic(domain) else None
@@ -94,7 +95,12 @@ class Jumps:
             "Put the jump on a line of the coarse mesh."
         )
 
+    def move_with(self, time: fem.Constant) -> bool:
+        """Return whether another time could put the jumps or the features elsewhere."""
+        return any(formula.has_features_that_follow(time) for formula in self._formulas)
+
     def _search(self, formula: Formula, vertices: Callable[[], Iterable[Samples]], dimension: int) -> None:
+        self._formulas.append(formula)
         if self._jumps_at_seam(formula, vertices, dimension):
             self.at_seam.append(formula.name)
         if not (formula.known and formula.may_be_narrow):
@@ -110,7 +116,8 @@ class Jumps:
             jumps = _switches(formula, comparisons, ends, means) if comparisons else none
             fronts = _fronts(formula, ends, peak) if steep else none
             # A comparison states a value on purpose, however small; the tail of a peak does not.
-            unseen = _unseen(formula, ends, dimension, degree, 0.0 if comparisons else _NOTICEABLE * peak)
+            negligible = peak * (_ROUND_OFF if comparisons else _NOTICEABLE)
+            unseen = _unseen(formula, ends, dimension, degree, negligible)
             found.append(np.array([ends.cells, sizes, jumps, fronts, unseen]))
         rows = np.hstack(found)
         cells, sizes, jumps, fronts, unseen = rows[:, rows[0] < len(self.cells)]

@@ -42,6 +42,8 @@ if TYPE_CHECKING:
 
 type Parts = Sequence[str | int] | Mapping[str, Facets]
 
+_REVIEWS_PER_SEARCH = 9  # of the 20 in a run, the first, one in the middle and one near the end
+
 
 class Forms:
     """An equation on one fine space, as its method `on` returns it.
@@ -365,7 +367,9 @@ class Forms:
     def _findings(self) -> Iterator[FevmsWarning]:
         self._check((self.u,))
         vars(self).pop("_diagnosis", None)
-        if self.moving:
+        self._reviews += 1
+        # A jump that stays in its place may still be switched on later, so it is looked for now and then.
+        if self.moving and (self._reviews % _REVIEWS_PER_SEARCH == 0 or self.jumps.move_with(self.time)):
             self.jumps = self._find_jumps()
         yield from self._warnings(self._warn)
         for each in self.blocks.values():
@@ -382,7 +386,7 @@ class Forms:
         self._refresh(fixed=True, moving=False)
         with suppress(InputError):
             self._refresh(fixed=False, moving=True)
-        self._warn, self.jumps = warn, self._find_jumps()
+        self._warn, self.jumps, self._reviews = warn, self._find_jumps(), -1
         self._start = None if self.linear else self.u.x.array.copy()
         _issue(self._warnings(warn and self.linear and not self.moving))
 

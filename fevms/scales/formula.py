@@ -83,6 +83,14 @@ class Formula:
         makers = (*_ORDERINGS, nodes.Exp)
         return self.may_be_steep or any(isinstance(node, makers) and _varies(node) for node in self._nodes)
 
+    def has_features_that_follow(self, terminal: Expr) -> bool:
+        """Return whether the place or the width of a jump, a front or a peak depends on a terminal."""
+        makers = (*_ORDERINGS, *_STEP_MAKERS, nodes.Exp)
+        shapers = (_steepener(node) for node in self._nodes if isinstance(node, makers))
+        return any(
+            _varies(node) and any(part is terminal for part in unique_pre_traversal(node)) for node in shapers
+        )
+
     def comparisons(self, without: Expr) -> list[Expr]:
         """Return the comparisons, where it may jump, that depend on the position and not on `without`."""
         varying = [node for node in self._nodes if type(node) in _ORDERINGS and _varies(node)]

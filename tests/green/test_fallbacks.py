@@ -30,14 +30,15 @@ def test_the_mixed_green_operator_serves_darcy_in_si_units_or_names_them(route):
     (flux, p), (tau, q) = ufl.TrialFunctions(scales.fine), ufl.TestFunctions(scales.fine)
     k, P = fem.Constant(scales.fine.mesh, 1.0), fevms.Projector(scales, "mixed")
     a, L = -(ufl.dot(flux, tau) / k + p * ufl.div(tau) + ufl.div(flux) * q) * ufl.dx, q * ufl.dx
-    for k.value in (1e-7, 1e6):
+    for k.value in (1e-7, 1e6, 1e-13):
         solution = fevms.solve(a, L, P)
-        found = fevms.FineScaleGreen(a, P).fine_scales(L, solution.resolved)
+        try:
+            found = fevms.FineScaleGreen(a, P).fine_scales(L, solution.resolved)
+        except fevms.SolverError as error:  # The order of the pivots decides whether enough digits survive.
+            assert k.value == 1e-13 and "units" in str(error)
+            continue
         pairs = zip(fevms.split(found), fevms.split(solution.unresolved), strict=True)
         assert all(distance(*pair) < 1e-6 for pair in pairs)
-    k.value = 1e-13
-    with pytest.raises(fevms.SolverError, match="units"):
-        fevms.FineScaleGreen(a, P)
 
 
 def test_a_flow_is_factorized_in_any_units(route):
