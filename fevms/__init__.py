@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from fevms.time.events import time_table
     from fevms.time.evolution import Evolution
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "Closure",

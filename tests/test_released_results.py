@@ -12,7 +12,7 @@ from running import summary_of
 import fevms
 
 STORED = Path(__file__).parent / "stored"
-SLOW = {"cooling-3d", "cylinder", "rough-2d", "shedding", "thin-layer-2d"}
+SLOW = {"cooling-3d", "cylinder", "heated-cavity", "rough-2d", "shedding", "thin-layer-2d"}
 # How a result was reached may change; what it is may not.
 FREE = {"iterations", "warnings", "fine", "dofs", "truncation"}
 

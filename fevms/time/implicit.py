@@ -5,7 +5,7 @@ import numpy as np
 from fevms import report
 from fevms.algebra.arrays import Array
 from fevms.algebra.sizes import FieldSizes
-from fevms.errors import ConvergenceError, InputError
+from fevms.errors import ConvergenceError, IncompatibleError, InputError
 from fevms.solvers.continuation import solve_from
 from fevms.solvers.newton import Newton
 from fevms.subgrid.transient import TransientProblem
@@ -70,6 +70,11 @@ class ImplicitStepper(FineStepper):
             self._kept_rate = rate
         try:
             return self._newton.solve(guess)
+        except IncompatibleError as error:
+            if self.problem.algebraic:
+                raise
+            # With a time derivative in every equation, a shorter step has a solution whatever the data.
+            raise ConvergenceError("Newton's method met a singular Jacobian") from error
         except (ConvergenceError, InputError):
             if not self.patient:
                 raise

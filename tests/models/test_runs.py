@@ -233,3 +233,14 @@ def test_a_comparison_refuses_a_fine_run_of_another_problem():
 def test_a_term_that_is_not_linear_in_the_test_function_is_refused_as_that(model):
     with pytest.raises(fevms.InputError, match="linear in the test function"):
         models.CoarseRun(burgers(), model, **STEPS)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fevms.AccuracyWarning")
+def test_a_step_without_a_solution_is_shortened_until_the_model_blows_up():
+    ring = box_domain("interval", [np.linspace(0, 1, 5)], WORLD, periodic=True)
+    level = Transport(ring, diffusion=1, initial=1)
+    forms = level.on(fevms.Scales(level.coarse_space(), refine=1, degree=2))
+    with pytest.raises(fevms.ConvergenceError, match="blow up") as failure:  # u = 1/(1 − t)
+        models.CoarseRun(forms, lambda resolved, v: -(resolved.u**2) * v, end=2, steps=20).solve()
+    assert failure.value.time == pytest.approx(1, abs=0.1)
