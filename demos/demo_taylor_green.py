@@ -91,7 +91,9 @@ for index, time in enumerate(np.linspace(0, END, round(END / MEASURED_EVERY) + 1
 (times, energy, dissipation), (moments, *drains) = np.transpose(rows), np.transpose(drains)
 report.value("largest dissipation", dissipation.max())
 report.value("largest dissipation: relative error", dissipation.max() / LARGEST - 1)
-report.value("largest dissipation: error of its time", times[dissipation.argmax()] - WHEN)
+# The curve has two humps of nearly equal height. The spectral peak is the later one.
+last_peak = np.flatnonzero(np.diff(dissipation) > 0)[-1] + 1
+report.value("last peak: error of its time", times[last_peak] - WHEN)
 lost = energy[0] - energy[-1]
 report.value("relative gap in the budget of energy", abs(np.trapezoid(dissipation, times) / lost - 1))
 for name, drain in zip(names, drains, strict=True):

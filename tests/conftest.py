@@ -1,3 +1,5 @@
+import gc
+import itertools
 import os
 import sys
 from pathlib import Path
@@ -27,6 +29,15 @@ def folder(tmp_path):
 def always_condense(monkeypatch):
     """Take the nested elimination even for problems too small to gain from it."""
     monkeypatch.setattr("fevms.green.operator.CONDENSE_FROM", 0)
+
+
+_FINISHED = itertools.count(1)
+
+
+def pytest_runtest_logfinish():
+    # MPI has 2,048 communicators, and each mesh that waits for a full collection holds about ten.
+    if next(_FINISHED) % 25 == 0:
+        gc.collect()
 
 
 def pytest_runtest_logreport(report):

@@ -30,12 +30,18 @@ _UNPINNED = ("report", "seconds", "ranks", "version", "residuals")
 _TIMES_KEPT = 21
 
 
+def shown(parameter: inspect.Parameter) -> str | None:
+    """Return the text of a default, or None if there is none or it holds an address in memory."""
+    text = repr(parameter.default)
+    return None if parameter.default is parameter.empty or " at 0x" in text else text
+
+
 def parameters(item: Any) -> list[list[str | None]] | None:
     """Return the name, kind and default of each public argument, or None for what cannot be called."""
     if not callable(item) or (inspect.isclass(item) and issubclass(item, BaseException)):
         return None
     return [
-        [name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        [name, each.kind.name, shown(each)]
         for name, each in inspect.signature(item).parameters.items()
         if not name.startswith("_")
     ]

@@ -98,8 +98,10 @@ class PetscSolver:
         if failure == reasons.FACTOR_OUTMEMORY:
             raise SolverError("the factorization ran out of memory. Use a smaller fine space.")
         if anywhere(self._matrix.comm.tompi4py(), failure != reasons.NOERROR):
+            code = f" (MUMPS error {self._mumps_error()})" if self._mumps_error() else ""
             raise SolverError(
-                f"{self._name()} could not be set up for this matrix. Change pc_type, or drop the options."
+                f"{self._name()} could not be set up for this matrix{code}. "
+                "Change pc_type, or drop the options."
             )
 
     def _new_ksp(self) -> PETSc.KSP:
@@ -153,10 +155,13 @@ class PetscSolver:
         return x
 
     def _short_of_workspace(self) -> bool:
+        return self._mumps_error() in _MUMPS_OUT_OF_WORKSPACE
+
+    def _mumps_error(self) -> int:
         pc = self._ksp.pc
         if pc.getType() not in FACTORIZATIONS or pc.getFactorSolverType() != "mumps":
-            return False
-        return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE
+            return 0
+        return int(pc.getFactorMatrix().getMumpsInfog(1))
 
     def _require_convergence(self) -> None:
         reason = self._ksp.getConvergedReason()

@@ -25,7 +25,8 @@ _LARGE_PHASE_ERROR = 5e-3  # radians, and so about the relative error of a wave
 _UNRESOLVED = 0.01
 # The Reynolds number of an inflow under a given traction. A disturbed channel flow held at 20 on every mesh
 # that was tried, and blew up from 50 on the coarsest and from 400 on one with 16 times as many cells.
-STRONG_INFLOW = 30
+# The vortices behind Schäfer and Turek's cylinder draw 34 through its outlet, without harm.
+STRONG_INFLOW = 40
 # The least |div u|/|∇u| and h|div u|/|u|, in the mean, of a velocity that is mostly error. Still water that
 # an error stirs had 0.37 to 0.9 and 2.3 to 5, and a vortex on far too few cells 0.23 and 0.33.
 _OF_GRADIENT, _OF_SPEED = 0.3, 1.5

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import common, cpp, fem, mesh
 from mesh_writing import gmsh_bytes
-from support import CELLS, WORLD, awkward_mesh, in_parallel
+from support import CELLS, WORLD, awkward_mesh, in_parallel, integral
 
 import fevms
 from fevms.meshes import Domain, box_domain, periods, read_mesh, write_mesh
@@ -218,6 +218,11 @@ def test_a_refined_periodic_mesh_is_written_and_joined_again(folder, cell):
 def test_a_mesh_that_has_lost_the_nodes_of_its_seam_is_refused(cell):
     strip = box_domain(cell, AXES[: DIMENSION[cell]], WORLD, periodic=["x"]).mesh
     folded = fem.interpolate_geometry(strip, fem.coordinate_element(strip.topology.cell_type, 1))
+    volumes = [integral(fem.Constant(each, 1.0) * ufl.dx(each)) for each in (strip, folded)]
+    # If the ranks meet at the seam, each may keep its own side of it, and then nothing folds.
+    if WORLD.size > 1 and volumes[1] == pytest.approx(volumes[0]):
+        fevms.Scales(fem.functionspace(folded, ("P", 1)))
+        return
     with pytest.raises(fevms.InputError, match="this mesh is folded"):
         fevms.Scales(fem.functionspace(folded, ("P", 1)))
 
