@@ -24,8 +24,9 @@ def test_the_steady_cylinder(folder):
     assert not summary["warnings"]
 
 
-def test_the_shedding_cylinder(folder):
-    summary = summary_of(folder, examples.text("shedding"))
+@pytest.mark.parametrize("steps", ["steps = 2000", 'tolerance = 1e-4\nscheme = "split"'])
+def test_the_shedding_cylinder(folder, steps):
+    summary = summary_of(folder, examples.text("shedding").replace("steps = 2000", steps))
     times, forces = (
         np.array(each[1:]) for each in (summary["history"]["time"], summary["history"]["forces"]["cylinder"])
     )
